@@ -19,7 +19,7 @@ from sparkproto.kernels.block import Block
 from sparkproto.kernels.groups import Groups
 from sparkproto.kernels.hashing import mix
 from sparkproto.kernels.moments import Profile
-from sparkproto.kernels.ranks import Piece, RankSums, Shape, rank_sums, sorted_features
+from sparkproto.kernels.ranks import Piece, RankSums, Shape, rank_sums, whole_features
 from sparkproto.kernels.replicates import Weights
 
 METHODS = ("population", "analytic", "bootstrap")
@@ -114,8 +114,8 @@ class _Ranking:
             weights = Weights.resampled(block.weights, keys, count, self.rows, self.seed)
         else:
             weights = Weights.fixed(block.weights / self.unit)
-        for feature, whole in enumerate(sorted_features(block.values, groups, weights, self.shape)):
-            for index, piece in whole.cut(self.bounds[feature]):
+        for feature, whole in enumerate(whole_features(block.values, groups, weights, self.shape)):
+            for index, piece in whole.cut(self.bounds[feature], self.shape):
                 yield int(self.first_keys[feature]) + index, piece
 
     def gather(self, key: int, pieces: Sequence[Piece]) -> dict[int, RankSums]:

@@ -1,7 +1,7 @@
 """Weighted rank sums of one feature, computed a range of values at a time.
 
-Each block sorts its values and cuts them into pieces, one for each range. A range is ranked on its
-own. Joining two neighbouring ranges only shifts their ranks, so their sums are all that must meet.
+Each block cuts its values into pieces, one for each range. A range is sorted and ranked on its own.
+Joining two neighbouring ranges only shifts their ranks, so their sums are all that must meet.
 """
 
 from __future__ import annotations
@@ -12,9 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.kernels.arrays import Array, Matrix, is_sparse
+from sparkproto.kernels.arrays import Array, Matrix, is_sparse, tiles
 from sparkproto.kernels.replicates import Weights
-from sparkproto.kernels.sorting import sort_with_order
+from sparkproto.kernels.sorting import by_range, sort_with_order
+
+# Places in a piece, spaced by the golden ratio so that no period in the rows can hide from them.
+_PROBES = np.arange(128) * 0.6180339887498949 % 1
 
 
 class Shape(NamedTuple):
@@ -51,31 +54,52 @@ class Ties(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Available values of one feature: single rows in ascending order, and ties."""
+    """Values of one feature: single rows, and ties."""
 
     values: Array  #: (n,)
     groups: Array  #: (n,)
     weights: Weights
     ties: Ties
 
-    def cut(self, bounds: Array) -> Iterator[tuple[int, Piece]]:
+    def cut(self, bounds: Array, shape: Shape) -> Iterator[tuple[int, Piece]]:
         """The number and content of each range that holds a value. A bound ends its range."""
-        edges = np.concatenate([[0], self.values.searchsorted(bounds, "right"), [len(self.values)]])
+        order, edges = by_range(self.values, bounds)
         tied = bounds.searchsorted(self.ties.values)
         for index in np.flatnonzero(np.diff(edges) + np.bincount(tied, minlength=len(bounds) + 1)):
-            rows, ties = slice(edges[index], edges[index + 1]), self.ties.take(tied == index)
-            piece = Piece(self.values[rows], self.groups[rows], self.weights.take(rows), ties)
-            yield int(index), piece
+            piece = self._take(
+                order[edges[index] : edges[index + 1]], self.ties.take(tied == index)
+            )
+            yield int(index), piece._with_ties_joined(shape)
+
+    def _take(self, rows: Array, ties: Ties) -> Piece:
+        return Piece(self.values.take(rows), self.groups.take(rows), self.weights.take(rows), ties)
+
+    def _with_ties_joined(self, shape: Shape) -> Piece:
+        # From this many equal values on, an entry for each group takes less room than their rows.
+        many = shape.groups * max(4, shape.replicates // 2)
+        if len(self.values) <= many or not _seems_tied(self.values):
+            return self
+        order, values = sort_with_order(self.values)
+        starts, lengths = _runs(values)
+        is_long = lengths > many
+        is_tied, count = np.repeat(is_long, lengths), int(is_long.sum())
+        tied = order[is_tied]
+        cells = np.repeat(np.arange(count) * shape.groups, lengths[is_long]) + self.groups[tied]
+        totals = _totals(cells, count * shape.groups, self.weights.take(tied), shape)
+        ties = Ties.of(values[starts[is_long]], *totals, shape)
+        return self._take(order[~is_tied], Ties.concat([self.ties, ties]))
 
 
-def sorted_features(
+def whole_features(
     values: Matrix, groups: Array, weights: Weights, shape: Shape
 ) -> Iterator[Piece]:
-    """One piece for each column of `values`. Sparse rows are never made dense."""
+    """One piece for each column of `values`, holes included. Sparse rows are never made dense."""
     groups = groups.astype(np.min_scalar_type(shape.groups))
     if not is_sparse(values):
-        for column in values.T:
-            yield _sorted(np.ascontiguousarray(column), groups, weights, shape)
+        columns = np.empty(values.shape[::-1])
+        for tile in tiles(len(values), 4 * values.shape[1]):  # Five times as fast as all at once.
+            columns[:, tile] = values[tile].T
+        yield from (Piece(column, groups, weights, Ties.none(shape)) for column in columns)
         return
     values = values.tocsc()
     all_rows, all_weights = _totals(groups, shape.groups, weights, shape)
@@ -85,31 +109,15 @@ def sorted_features(
         stored_rows, stored_weights = _totals(own_groups, shape.groups, own_weights, shape)
         unstored = np.maximum(all_weights - stored_weights, 0.0)
         zeros = Ties.of(np.zeros(1), all_rows - stored_rows, unstored, shape)
-        piece = _sorted(values.data[start:end], own_groups, own_weights, shape)
-        yield piece._replace(ties=Ties.concat([piece.ties, zeros]))
+        yield Piece(values.data[start:end], own_groups, own_weights, zeros)
 
 
-def _sorted(values: Array, groups: Array, weights: Weights, shape: Shape) -> Piece:
-    holes = np.isnan(values)
-    if holes.any():
-        present = np.flatnonzero(~holes)
-        order, values = sort_with_order(values[present])
-        order = present[order]
-    else:
-        order, values = sort_with_order(values)
-    ties = Ties.none(shape)
-    # From this many equal values on, an entry for each group takes less room than their rows.
-    many = shape.groups * max(4, shape.replicates // 2)
-    if (values[many:] == values[:-many]).any():
-        starts, lengths = _runs(values)
-        is_long = lengths > many
-        is_tied, count = np.repeat(is_long, lengths), int(is_long.sum())
-        tied = order[is_tied]
-        cells = np.repeat(np.arange(count) * shape.groups, lengths[is_long]) + groups[tied]
-        totals = _totals(cells, count * shape.groups, weights.take(tied), shape)
-        ties = Ties.of(values[starts[is_long]], *totals, shape)
-        values, order = values[~is_tied], order[~is_tied]
-    return Piece(values, groups[order], weights.take(order), ties)
+def _seems_tied(values: Array) -> bool:
+    """Whether a few of the values hold a repeat, as they do if ties could overload a range."""
+    if len(values) > 4 * len(_PROBES):
+        values = values.take((_PROBES * len(values)).astype(np.intp))
+    values = np.sort(values)
+    return bool((values[1:] == values[:-1]).any())
 
 
 def _totals(cells: Array, count: int, weights: Weights, shape: Shape) -> tuple[Array, Array]:

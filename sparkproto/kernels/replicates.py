@@ -46,9 +46,7 @@ class Weights(NamedTuple):
     def concat(cls, parts: Sequence[Weights]) -> Weights:
         return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
-    def take(self, rows: Array | slice) -> Weights:
-        if isinstance(rows, slice):
-            return Weights(self.base[rows], self.bits[:, rows])
+    def take(self, rows: Array) -> Weights:
         return Weights(self.base.take(rows), self.bits.take(rows, axis=1))
 
     def of(self, replicate: int) -> Array:
