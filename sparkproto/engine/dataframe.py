@@ -11,7 +11,7 @@ from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from sparkproto.dataset import Dataset, Scan, merge
@@ -39,13 +39,12 @@ class DataFrameDataset(Dataset):
     ) -> None:
         self._rows, self._layout, self._partitions = rows, layout, partitions
         self._spark = rows.sparkSession
-        limit = session.megabytes(self._spark, "workerCacheMB", _WORKER_CACHE_MB)
-        self._cache = WorkerCache(uuid.uuid4().hex, limit)
+        self._cache = new_cache(self._spark)
         self._folders: set[str] = set()
         self._all_folders_known = True
         whole = rows.coalesce(partitions)
         self._tickets = None
-        if stable and limit > 0:
+        if stable and self._cache.limit > 0:
             tickets = self._as_tickets(_map(whole, partial(tasks.load, layout, self._cache)))
             self._tickets = tickets if session.try_persist(tickets, cleanup) else None
         if self._tickets is None:
@@ -97,14 +96,27 @@ class DataFrameDataset(Dataset):
     def _clear_workers(self) -> None:
         # In local mode the driver can reach every folder itself.
         left = self._folders - self._cache.remove(self._folders)
-        clear = partial(tasks.clear, self._cache, sorted(left))
-        with session.described(self._spark, "clean-up", leave_group=True):
-            if left and self._all_folders_known:
-                left -= set(self._over_tickets(clear))
-            if left or not self._all_folders_known:
-                # No task can be sent to a chosen executor, so send enough to reach them all.
-                count = 4 * min(session.task_slots(self._spark), 4 * self._partitions)
-                _map(self._spark.range(0, count, 1, count), clear).collect()
+        if left and self._all_folders_known:
+            with session.described(self._spark, "clean-up", leave_group=True):
+                left -= set(self._over_tickets(partial(tasks.clear, self._cache, sorted(left))))
+        if left or not self._all_folders_known:
+            # No task can be sent to a chosen executor, so send enough to reach them all.
+            count = 4 * min(session.task_slots(self._spark), 4 * self._partitions)
+            clear_executors(self._spark, self._cache, count, left)
+
+
+def new_cache(spark: SparkSession) -> WorkerCache:
+    limit = session.megabytes(spark, "workerCacheMB", _WORKER_CACHE_MB)
+    return WorkerCache(uuid.uuid4().hex, limit)
+
+
+def clear_executors(
+    spark: SparkSession, cache: WorkerCache, count: int, folders: Iterable[str] = ()
+) -> None:
+    """Remove the cache's files wherever `count` tasks happen to run."""
+    clear = partial(tasks.clear, cache, sorted(folders))
+    with session.described(spark, "clean-up", leave_group=True):
+        _map(spark.range(0, count, 1, count), clear).collect()
 
 
 def _map(frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> DataFrame:

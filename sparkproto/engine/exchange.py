@@ -7,17 +7,17 @@ result, and the results are joined by `merge` in the order of their keys.
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby
-from operator import itemgetter
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 
 from sparkproto.dataset import merge
+from sparkproto.engine import spool
 from sparkproto.engine.decode import Layout, Tally, read_blocks
-from sparkproto.engine.tasks import PART
+from sparkproto.engine.tasks import PART, spare_the_collector
+from sparkproto.engine.worker_cache import WorkerCache
 from sparkproto.kernels.block import Block
 
 Scatter: TypeAlias = Callable[[Block, int], Iterable[tuple[int, Any]]]
@@ -31,6 +31,12 @@ _BATCH_BYTES = 1 << 20
 _PLACE_BITS = 40
 
 
+class Gathered(NamedTuple):
+    result: Any = None
+    left_out: Tally | None = None
+    lost: int = 0  #: keys whose spooled pieces were gone, and are missing from `result`
+
+
 def in_memory(blocks: Iterable[Block], scatter: Scatter, gather: Gather, keys: int) -> Any:
     pieces: list[list[Any]] = [[] for _ in range(keys)]
     for key, piece in _scattered(scatter, blocks, 0):
@@ -39,31 +45,39 @@ def in_memory(blocks: Iterable[Block], scatter: Scatter, gather: Gather, keys: i
 
 
 def scatter_input(
-    scatter: Scatter, layout: Layout, batches: Iterable[pa.RecordBatch]
+    scatter: Scatter, layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Key 0 carries the count of the rows left out, and the other keys move up by one."""
+    """Key 0 carries the count of the rows left out, and the other keys move up by one.
+
+    With a `cache`, which the other side must be able to reach, large arrays are spooled.
+    """
+    spare_the_collector()
     batches, left_out = (batch for batch in batches if batch.num_rows), Tally()
     if (first := next(batches, None)) is not None:
         place = first.column(PART)[0].as_py() << _PLACE_BITS
         blocks = read_blocks(chain([first], batches), layout, left_out, _BLOCK_VALUES)
-        yield from _packed((key + 1, piece) for key, piece in _scattered(scatter, blocks, place))
+        pieces = _scattered(scatter, blocks, place)
+        yield from _packed(((key + 1, piece) for key, piece in pieces), cache)
     yield from _packed([(0, left_out)])
 
 
 def gather_sorted(gather: Gather, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Takes rows in order of key, and so holds the pieces of one key at a time."""
 
-    def result(key: int, pieces: list[Any]) -> tuple[Any, Tally | None]:
-        return (gather(key - 1, pieces), None) if key else (None, merge_in_order(pieces))
+    def gathered(key: int, pieces: Iterable[Any]) -> Gathered:
+        try:
+            found = list(pieces)
+        except spool.LostSpoolError:
+            return Gathered(lost=1)
+        return Gathered(gather(key - 1, found)) if key else Gathered(None, merge_in_order(found))
 
-    keyed = groupby(_unpacked(batches), itemgetter(0))
-    return _packed((key, result(key, [piece for _, piece in pairs])) for key, pairs in keyed)
+    spare_the_collector()
+    return _packed((key, gathered(key, pieces)) for key, pieces in _grouped(batches, 1))
 
 
 def merge_neighbours(fan_in: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Takes results in order of key, and joins those with the same `key // fan_in`."""
-    keyed = groupby(_unpacked(batches), lambda pair: pair[0] // fan_in)
-    return _packed((key, merge_in_order([part for _, part in pairs])) for key, pairs in keyed)
+    return _packed((key, merge_in_order(list(parts))) for key, parts in _grouped(batches, fan_in))
 
 
 def merge_in_order(results: Sequence[Any]) -> Any:
@@ -74,10 +88,13 @@ def merge_in_order(results: Sequence[Any]) -> Any:
     return merge(merge_in_order(results[:half]), merge_in_order(results[half:]))
 
 
-def _unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
-    for batch in batches:
-        for key, packed in zip(batch.column(0).to_pylist(), batch.column(1), strict=True):
-            yield key, pickle.loads(packed.as_buffer())
+def _grouped(batches: Iterable[pa.RecordBatch], span: int) -> Iterator[tuple[int, Iterator[Any]]]:
+    """Each value of `key // span`, and its items, which are unpacked as they are taken."""
+    rows = chain.from_iterable(
+        zip(batch.column(0).to_pylist(), batch.column(1), strict=True) for batch in batches
+    )
+    for key, group in groupby(rows, lambda row: row[0] // span):
+        yield key, (spool.loads(packed.as_buffer()) for _, packed in group)
 
 
 def _scattered(scatter: Scatter, blocks: Iterable[Block], place: int) -> Iterator[tuple[int, Any]]:
@@ -86,11 +103,13 @@ def _scattered(scatter: Scatter, blocks: Iterable[Block], place: int) -> Iterato
         place += len(block)
 
 
-def _packed(pairs: Iterable[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
-    keys, items, size = [], [], 0
+def _packed(
+    pairs: Iterable[tuple[int, Any]], cache: WorkerCache | None = None
+) -> Iterator[pa.RecordBatch]:
+    dumps, keys, items, size = spool.Spool(cache).dumps, [], [], 0
     for key, item in pairs:
         keys.append(key)
-        items.append(pickle.dumps(item, protocol=5))
+        items.append(dumps(item))
         size += len(items[-1])
         if size >= _BATCH_BYTES:
             yield _batch(keys, items)

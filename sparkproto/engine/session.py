@@ -25,13 +25,22 @@ def has_context(spark: SparkSession) -> bool:
         return False
 
 
+def _setting(spark: SparkSession, name: str) -> str | None:
+    try:
+        return spark.conf.get(name, None)
+    except Exception:  # Serverless platforms refuse to read settings they do not know.
+        return None
+
+
+def has_one_executor(spark: SparkSession) -> bool:
+    """Whether Spark runs in local mode, where all tasks share a disk."""
+    return (_setting(spark, "spark.master") or "").partition("[")[0] == "local"
+
+
 def megabytes(spark: SparkSession, key: str, default: int) -> int:
     """The setting `spark.sparkproto.<key>`, in bytes."""
     name = f"spark.sparkproto.{key}"
-    try:
-        text = spark.conf.get(name, None)
-    except Exception:  # Serverless platforms refuse to read settings they do not know.
-        text = None
+    text = _setting(spark, name)
     try:
         return int(float(default if text is None else text) * 2**20)
     except ValueError:

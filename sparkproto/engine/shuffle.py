@@ -16,9 +16,10 @@ from pyspark.sql import functions as F
 from sparkproto.dataset import LocalDataset
 from sparkproto.engine import exchange, session
 from sparkproto.engine.columns import Columns
-from sparkproto.engine.dataframe import FAN_IN
+from sparkproto.engine.dataframe import FAN_IN, clear_executors, new_cache
 from sparkproto.engine.decode import Layout, Tally, read_blocks
 from sparkproto.engine.tasks import PART
+from sparkproto.engine.worker_cache import WorkerCache
 
 _TASK_VALUES = 1 << 22
 
@@ -48,10 +49,29 @@ class Stream:
 
         The keys lie below `keys`. However many they are, at most `FAN_IN` results reach the driver.
         """
+        spark, run = self.rows.sparkSession, partial(self._run, size, scatter, gather, keys)
+        cache, gathered = new_cache(spark), None
+        if cache.limit > 0 and session.has_one_executor(spark):
+            try:
+                gathered = run(cache)
+            finally:
+                session.quietly(clear_executors, spark, cache, 1)
+        if gathered is None or gathered.lost:
+            gathered = run(None)
+        return gathered.result, Tally(gathered.left_out)
+
+    def _run(
+        self,
+        size: int,
+        scatter: exchange.Scatter,
+        gather: exchange.Gather,
+        keys: int,
+        cache: WorkerCache | None,
+    ) -> exchange.Gathered:
         spark = self.rows.sparkSession
         slots = session.task_slots(spark)
         tasks = max(slots, size // _TASK_VALUES)
-        send = partial(exchange.scatter_input, scatter, self.layout)
+        send = partial(exchange.scatter_input, scatter, self.layout, cache)
         pieces = _map(self.rows.coalesce(max(slots, tasks // 4)), send)
         pieces = pieces.repartition(min(tasks, keys), "key").sortWithinPartitions("key")
         results = _map(pieces, partial(exchange.gather_sorted, gather))
@@ -62,8 +82,8 @@ class Stream:
             results = _map(results.sortWithinPartitions("key"), join)
         with session.described(spark, "shuffle"):
             collected = sorted(results.collect(), key=itemgetter(0))
-        result, left_out = exchange.merge_in_order([pickle.loads(row[1]) for row in collected])
-        return result, Tally(left_out)
+        merged = exchange.merge_in_order([pickle.loads(row[1]) for row in collected])
+        return merged or exchange.Gathered()
 
 
 def _map(

@@ -86,7 +86,7 @@ def summarise_input(layout: Layout, batches: Iterable[pa.RecordBatch]) -> Loaded
 
 
 def scan_cached(task: Scan, cache: WorkerCache, tickets: list[Ticket]) -> Outcome:
-    _spare_the_collector()
+    spare_the_collector()
     outcome = Outcome(None, [], {})
     for ticket in tickets:
         blocks = cache.read(ticket.file) if ticket.file else None
@@ -96,7 +96,7 @@ def scan_cached(task: Scan, cache: WorkerCache, tickets: list[Ticket]) -> Outcom
 
 
 @once
-def _spare_the_collector() -> None:
+def spare_the_collector() -> None:
     """Spark runs a full garbage collection after each task, and the next task waits for it.
 
     Nearly all of that time goes on imported modules, which this sets aside: 0.1 s a pass.

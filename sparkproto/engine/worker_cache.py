@@ -56,7 +56,7 @@ class WorkerCache:
         """Store `blocks`, or stop part of the way and return None if there is no room."""
         path, extents, saved = None, [], None
         try:
-            path = self._own_folder() / uuid.uuid4().hex
+            path = self.new_path()
             with open(path, "xb") as file:
                 for block in blocks:
                     if not self.has_room(path.parent, 8 * block.size):
@@ -91,6 +91,16 @@ class WorkerCache:
             shutil.rmtree(path, ignore_errors=True)
         return found
 
+    def new_path(self) -> Path:
+        """An unused name in this fit's private folder, which is made if need be."""
+        folder = self._folder()
+        if not folder.exists():
+            _remove_abandoned(folder.parent)
+            folder.mkdir(mode=0o700, exist_ok=True)
+        if not _is_private(folder):
+            raise PermissionError(f"{folder} is not private")
+        return folder / uuid.uuid4().hex
+
     def has_room(self, folder: Path, size: int) -> bool:
         """Within the limit, and never more than the space that is left free."""
         used = size
@@ -102,15 +112,6 @@ class WorkerCache:
     def _folder(self) -> Path:
         root = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or tempfile.gettempdir()
         return Path(root) / f"{_PREFIX}{self.token}"
-
-    def _own_folder(self) -> Path:
-        folder = self._folder()
-        if not folder.exists():
-            _remove_abandoned(folder.parent)
-            folder.mkdir(mode=0o700, exist_ok=True)
-        if not _is_private(folder):
-            raise PermissionError(f"{folder} is not private")
-        return folder
 
     def _mapped_blocks(self, file: BinaryIO, saved: CacheFile) -> Iterator[Block]:
         with file:
