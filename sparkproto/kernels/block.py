@@ -85,8 +85,13 @@ class Block:
 
     def take(self, rows: Array | slice) -> Block:
         """The rows that a mask, an index array or a slice selects."""
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Once for all the arrays.
+        is_indexed = not isinstance(rows, slice) and not is_sparse(self.values)
+        # On narrow rows `take` is several times as fast as indexing.
+        values = self.values.take(rows, axis=0) if is_indexed else self.values[rows]
         extras = {name: column[rows] for name, column in self.extras.items()}
-        return Block(self.values[rows], self.weights[rows], self.keys[rows], self.complete, extras)
+        return Block(values, self.weights[rows], self.keys[rows], self.complete, extras)
 
     def reweighted(self, weights: Array) -> Block:
         return replace(self, weights=weights, memo=Memo())
@@ -101,8 +106,11 @@ class Block:
 
         Nothing done with the result can depend on row order, or tell a weight from repeats.
         """
-        _, first, group = np.unique(self.keys, return_index=True, return_inverse=True)
-        return self.take(first).reweighted(np.bincount(group, self.weights, len(first)))
+        order = self.keys.argsort()
+        keys = self.keys[order]
+        starts = np.flatnonzero(np.concatenate([[len(keys) > 0], keys[1:] != keys[:-1]]))
+        first = np.minimum.reduceat(order, starts)
+        return self.take(first).reweighted(np.add.reduceat(self.weights[order], starts))
 
     def has_repeats(self) -> bool:
         ordered = np.sort(self.keys)

@@ -38,6 +38,12 @@ def middle_of(centers: Array) -> Array:
     return np.sort(few, axis=0)[(len(few) - 1) // 2]
 
 
+def _lie_around_zero(rows: Array, middle: Array) -> bool:
+    """Whether moving the origin to `middle` would save a typical row less than a digit."""
+    few = rows[:: len(rows) // 8 + 1]
+    return bool(2 * np.count_nonzero(middle @ middle < 4 * row_squares(few - middle)) > len(few))
+
+
 class _Centred:
     """Moves the origin among the centers: the formulas cancel badly far from it."""
 
@@ -51,10 +57,7 @@ class _Centred:
             self.stored_per_row = block.values.nnz // max(len(block), 1) + 1
         else:
             self.origin = middle_of(centers)
-        # Transposing wide centers in memory takes as long as measuring a hundred rows.
-        is_wide = block.width > 256 and not is_sparse(block.values)
-        #: (d, k)
-        self.columns = np.subtract(centers.T, self.origin[:, None], order="F" if is_wide else "C")
+        self.columns = np.subtract(centers.T, self.origin[:, None], order="C")  #: (d, k)
 
     def centred(self, rows: Matrix) -> Matrix:
         if is_sparse(rows):
@@ -62,26 +65,33 @@ class _Centred:
         return rows - self.origin
 
 
-class DenseSquares(_Centred):
+class DenseSquares:
     """|x - c|² as one product: [x, p, |x|²] · [-2c, c², 1], where p marks what x has."""
 
     def __init__(self, block: Block, centers: Array) -> None:
-        super().__init__(block, centers)
-        squares = self.columns**2
-        if self.complete:
-            squares = squares.sum(axis=0, keepdims=True)
-        self.right = np.concatenate([-2 * self.columns, squares, np.ones((1, len(centers)))])
+        self.complete, self.origin = block.complete, middle_of(centers)
+        # Copying a row takes half the time of subtracting from it.
+        self.moves = not (self.complete and _lie_around_zero(block.values, self.origin))
+        centers, width = centers - self.origin if self.moves else centers, block.width
+        factors = np.empty((len(centers), width + (1 if self.complete else width) + 1))
+        np.multiply(centers, -2, out=factors[:, :width])
+        factors[:, width:-1] = row_squares(centers)[:, None] if self.complete else centers**2
+        factors[:, -1] = 1.0
+        # Transposing wide centers in memory takes as long as measuring a hundred rows.
+        self.right = factors.T if width > 256 else np.ascontiguousarray(factors.T)
         self.scratch = sum(self.right.shape)
 
     def __call__(self, rows: Array) -> tuple[Array, Array]:
         width = rows.shape[1]
         left = np.empty((len(rows), len(self.right)))
-        values = left[:, :width]
-        if self.complete:
+        values, marks = left[:, :width], left[:, width:-1]
+        if not self.complete:
+            values[:] = zero_holes(rows - self.origin)
+        elif self.moves:
             np.subtract(rows, self.origin, out=values)
-            left[:, width] = 1.0
         else:
-            values[:], left[:, width:-1] = zero_holes(self.centred(rows)), rows == rows
+            values[:] = rows
+        marks[:] = 1.0 if self.complete else rows == rows
         norms = left[:, -1] = row_squares(values)
         return left @ self.right, norms
 
