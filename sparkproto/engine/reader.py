@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -20,6 +19,7 @@ from sparkproto.engine.columns import Columns
 from sparkproto.engine.dataframe import DataFrameDataset
 from sparkproto.engine.decode import WEIGHTLESS, Layout, Tally, prefers_sparse, read_blocks
 from sparkproto.engine.rdd import RddDataset
+from sparkproto.engine.survey import survey_batches, survey_frame
 from sparkproto.engine.tasks import PART
 
 _logger = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def open_source(
     """Read `frame` once. Whatever is cached is released on leaving, after a failure too.
 
     Invalid rows raise a ValueError, and so does a frame with no usable row. `check_width` is told
-    the number of features before any row reaches Python, and may raise.
+    the number of features before any row is decoded, and may raise.
     """
     started, spark = time.perf_counter(), frame.sparkSession
     if frame.isStreaming:
@@ -70,7 +70,10 @@ def open_source(
     with ExitStack() as cleanup:
         with session.described(spark, "reading"):
             rows, stable = _steady_rows(frame, selected, cleanup)
-            survey = _survey(rows, layout, columns.skip_invalid)
+            is_small = engine in ("auto", "local") and _is_surely_small(frame, layout)
+            batches = session.collect_arrow(rows) if is_small else []
+            survey = survey_batches(batches, layout)
+            survey = survey or survey_frame(rows, layout, columns.skip_invalid)
             if check_width:
                 check_width(survey.width)
             if layout.kind == "vector" and not survey.sparse_rows:
@@ -83,15 +86,15 @@ def open_source(
                 engine = _choose_engine(frame, size)
             data: Dataset
             if engine == "local":
-                batches, left_out = session.collect_arrow(rows.drop(PART)), Tally()
+                batches, left_out = batches or session.collect_arrow(rows.drop(PART)), Tally()
                 data = LocalDataset(*read_blocks(batches, layout, left_out, size=1 << 22))
-                del batches
             else:
                 # A task costs tens of milliseconds, so small partitions are read several at once.
                 wanted = max(session.task_slots(spark), size // _PARTITION_BYTES)
                 kind = RddDataset if engine == "rdd" else DataFrameDataset
                 data = kind(rows, layout, min(survey.partitions, wanted), stable, cleanup)
                 left_out = data.left_out
+            del batches
         skipped = report_left_out(data, layout, left_out, columns.skip_invalid)
         seconds = time.perf_counter() - started
         _logger.info(
@@ -99,14 +102,6 @@ def open_source(
             *(data.profile.rows, survey.width, seconds, engine),
         )
         yield Source(data, engine, columns.feature_names(frame, survey.width), skipped, seconds)
-
-
-class _Survey(NamedTuple):
-    entries: int
-    rows: int
-    width: int
-    partitions: int
-    sparse_rows: int
 
 
 def _steady_rows(
@@ -123,30 +118,11 @@ def _steady_rows(
     return (marked.drop("owner"), True) if session.try_persist(marked, cleanup) else (rows, False)
 
 
-def _survey(rows: DataFrame, layout: Layout, skip_invalid: bool) -> _Survey:
-    """Measure the input inside the JVM."""
-    # As SQL text, since each Column operation takes several calls to the JVM: 0.1 s in all.
-    entries = str(layout.width) if layout.kind == "columns" else "size(`values`)"
-    length = f"coalesce(`size`, {entries})" if layout.kind == "vector" else entries
-    is_present = f"{length} > 0" + (" AND NOT weight <=> 0" if layout.weight is not None else "")
-    length = f"if({is_present}, {length}, null)"
-    listed = "count(`size`)" if layout.kind == "vector" else "0"
-    total, count, least, most, last, sparse_rows = rows.selectExpr(
-        f"sum({entries})", "count(1)", f"min({length})", f"max({length})", f"max({PART})", listed
-    ).collect()[0]
-    if not count:
-        raise ValueError("the DataFrame has no rows")
-    if most is None:
-        raise ValueError("no usable rows: all have null features or a weight of zero")
-    if least != most:
-        if not skip_invalid:
-            raise ValueError(
-                f"featuresCol {layout.names[0]!r} holds vectors of unequal length, from {least} to "
-                f'{most}; fix them or set handleInvalid="skip" to keep the most common length'
-            )
-        counts = rows.where(is_present).groupBy(F.expr(length).alias("length")).count()
-        most = counts.orderBy(F.desc("count"), "length").head(1)[0]["length"]
-    return _Survey(total, count, most, last + 1, sparse_rows)
+def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:
+    """Whether the rows can be fetched unmeasured, which saves a Spark job."""
+    rows, size = session.cached_size(frame) or (0, 0)
+    # The margin is for narrow types, which grow on their way to doubles.
+    return rows > 0 and fits_driver(frame, 4 * max(size, 8 * rows * layout.width))
 
 
 def fits_driver(frame: DataFrame, size: int) -> bool:

@@ -60,6 +60,24 @@ def is_cached(frame: DataFrame) -> bool:
     return level.useMemory or level.useDisk
 
 
+def cached_size(frame: DataFrame) -> tuple[int, int] | None:
+    """The rows and bytes of a frame that is cached in full, where Spark's internals will tell."""
+    inside: Any = frame
+    if not has_context(frame.sparkSession):
+        return None
+    try:
+        caches = inside.sparkSession._jsparkSession.sharedState().cacheManager()
+        if (found := caches.lookupCachedData(inside._jdf)).isEmpty():
+            return None
+        relation = found.get().cachedRepresentation()
+        if not relation.cacheBuilder().isCachedColumnBuffersLoaded():
+            return None
+        statistics = relation.computeStats()
+        return int(statistics.rowCount().get()), int(statistics.sizeInBytes())
+    except Exception:  # None of this is public, and a platform may hide or change it.
+        return None
+
+
 def try_persist(frame: Any, cleanup: ExitStack) -> bool:
     """Cache a DataFrame or RDD until `cleanup` closes. False where the platform refuses."""
     try:
