@@ -44,12 +44,15 @@ def seed_only(data: Dataset, mode: str, k: int) -> Array:
 
 
 def compare_times(data: Dataset, engine: str, k: int, modes: list[str], repeats: int) -> None:
-    seed_only(data, "random", 2)  # Warms up the workers.
-    results = []
-    for mode in modes:
-        seconds, _ = timed(partial(seed_only, data, mode, k), repeats)
-        results.append((mode, data.passes, seconds))
-        print(f"{mode}: {seconds:.1f} s", flush=True)
+    """The modes take turns, so that a slow spell of the machine falls on all of them."""
+    seconds: dict[str, list[float]] = {mode: [] for mode in modes}
+    passes = {}
+    for _ in range(1 + repeats):  # The first turn warms up.
+        for mode in modes:
+            seconds[mode].append(timed(partial(seed_only, data, mode, k), 1)[0])
+            passes[mode] = data.passes
+            print(f"{mode}: {seconds[mode][-1]:.1f} s", flush=True)
+    results = [(mode, passes[mode], float(np.median(seconds[mode][1:]))) for mode in modes]
     print_table(
         f"Seeding on the {engine} engine, without reading",
         ["initMode", "passes", "seconds", f"times as fast as {modes[0]}"],

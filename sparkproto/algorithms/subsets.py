@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -82,9 +82,8 @@ class SubsetSeeder:
         projected = partial(_projected, subset, projection, new_slot())
         fit = yield from viewing(projected, batched(self._fit(geometry, flat, k, seed)))
         labelled = partial(_labelled_in_projection, subset, projected, fit.centers, geometry.metric)
-        lifted = _prototypes(geometry, profile, len(fit.centers))
-        centers = yield from viewing(labelled, batched(lifted))
-        cost = yield from viewing(subset, batched(_cost(geometry, centers)))
+        lifted = _prototypes_with_cost(geometry, profile, len(fit.centers))
+        centers, cost = yield from viewing(labelled, batched(lifted))
         return replace(fit, centers=centers, costs=(cost,))
 
     def _fit(self, geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Fit]:
@@ -113,7 +112,9 @@ def by_folds(
 
 def random_partition(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
     """The prototypes of a random labelling; fewer than `k` if a label got no row."""
-    return viewing(partial(_labelled_at_random, k, seed), _prototypes(geometry, profile, k))
+    labelled = partial(_labelled_at_random, k, seed)
+    clusters, _ = yield from viewing(labelled, _prototypes(geometry, profile, k))
+    return clusters.centers
 
 
 def random_labels(count: int, seed: int, block: Block) -> Array:
@@ -121,8 +122,8 @@ def random_labels(count: int, seed: int, block: Block) -> Array:
     return (uniforms(block.keys, seed) * count).astype(np.int32)
 
 
-def _prototypes(geometry: Geometry, profile: Profile, k: int) -> Plan[Array]:
-    """The prototype of each label that some row has. A spatial median is only approached."""
+def _prototypes(geometry: Geometry, profile: Profile, k: int) -> Plan[tuple[Labelled, Array]]:
+    """The prototype and `Sums.mass` of each label in use. A spatial median is only approached."""
     clusters = Labelled(profile.mean[None], geometry.metric, "", np.arange(k))
     sums: Sums = yield scan(sum_clusters, clusters, k)
     used = np.flatnonzero(sums.mass.any(axis=1))
@@ -131,7 +132,29 @@ def _prototypes(geometry: Geometry, profile: Profile, k: int) -> Plan[Array]:
     for _ in range(0 if isinstance(geometry, Means) else steps):
         totals: Totals = yield scan(geometry.accumulate, clusters)
         clusters = replace(clusters, centers=(yield from geometry.update(clusters, totals)))
-    return clusters.centers
+    return clusters, sums.mass[used]
+
+
+def _prototypes_with_cost(
+    geometry: Geometry, profile: Profile, k: int
+) -> Plan[tuple[Array, float]]:
+    """The labels' prototypes, and the cost of keeping each row with its own.
+
+    The article moves each row to its nearest prototype first. That is k times the work, and picks
+    subsets that are no better after refinement.
+    """
+    finding = _prototypes(geometry, profile, k)
+    if not isinstance(geometry, Means):
+        clusters, _ = yield from finding
+        return clusters.centers, (yield scan(_own_cost, clusters))
+    # Means need no second pass: the scatter within clusters is the whole less that between them.
+    plans: list[Plan[Any]] = [finding, _cost(geometry, profile.mean[None])]
+    (clusters, mass), scatter = yield from together(plans)
+    return clusters.centers, scatter - float((mass * (clusters.centers - profile.mean) ** 2).sum())
+
+
+def _own_cost(block: Block, clusters: Labelled) -> float:
+    return float(block.weights @ clusters.measure(block, remember=False)[1])
 
 
 def _cost(geometry: Geometry, centers: Array) -> Plan[float]:

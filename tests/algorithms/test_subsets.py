@@ -11,8 +11,13 @@ from sparkproto import KMeans, KMedians, KSpatialMedians, centroid_index
 from sparkproto.algorithms.batching import batched
 from sparkproto.algorithms.geometry import GEOMETRIES, Means
 from sparkproto.algorithms.seeding import kmeans_plus_plus, maximin, random_rows
-from sparkproto.algorithms.subsets import SubsetSeeder, random_labels, random_partition
-from sparkproto.dataset import merge, scan
+from sparkproto.algorithms.subsets import (
+    SubsetSeeder,
+    _prototypes_with_cost,
+    random_labels,
+    random_partition,
+)
+from sparkproto.dataset import LocalDataset, merge, scan
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.ml.seeding import INIT_MODES
@@ -86,6 +91,19 @@ def test_the_subset_with_the_lowest_cost_per_weight_wins():
     np.testing.assert_array_equal(centers, found[np.argmin(costs)])
 
 
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine"])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("missing", [0.0, 0.2])
+def test_a_projected_subset_costs_what_its_rows_do_in_their_own_clusters(metric, form, missing):
+    x, weights = blobs(300, 6, missing=missing) + 1000 * (metric != "cosine"), np.arange(300) + 1.0
+    labels = np.arange(300) % 3 * 2
+    block = Block.of(form(x), weights, {"label": labels})
+    data = LocalDataset(block.take(slice(100)), block.take(slice(100, None)))
+    centers, cost = data.run(_prototypes_with_cost(GEOMETRIES[metric], data.profile, 6))
+    own = naive_distances(x, centers, metric)[np.arange(300), labels // 2]
+    assert cost == pytest.approx(weights @ own, rel=1e-7)
+
+
 def test_subsets_are_fewer_where_distinct_rows_are_few():
     calls = []
 
@@ -97,7 +115,7 @@ def test_subsets_are_fewer_where_distinct_rows_are_few():
     assert len(calls) == 3
 
 
-@pytest.mark.parametrize(("dim", "most"), [(None, 14), (4, 16)])
+@pytest.mark.parametrize(("dim", "most"), [(None, 14), (4, 15)])
 def test_subsets_share_their_passes(dim, most):
     assert seeds_of(SubsetSeeder(dim=dim), blobs(1000, 8), 5)[1] <= most
 
