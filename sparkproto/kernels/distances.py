@@ -29,9 +29,9 @@ _NOISE = 1e-14
 
 def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tuple[slice, Array]]:
     """Yield a run of rows and its (rows, k) distances, so that (n, k) is never held."""
-    for tile, rows, distances, sizes in _measured(block, centers, metric):
-        _mend(distances, sizes, rows, centers, metric)
-        yield tile, _finish(distances, metric)
+    measure = _measure(block, centers, metric)
+    for tile in tiles(len(block), measure.scratch):
+        yield tile, _finish(_mended(measure, block.values[tile], centers, metric), metric)
 
 
 def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
@@ -44,14 +44,18 @@ def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
 
 def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
     """The index of each row's nearest center and the distance to it, (n,) each."""
-    labels, least = np.empty(len(block), dtype=np.int32), np.empty(len(block))
-    for tile, rows, distances, sizes in _measured(block, centers, metric):
+    measure = _measure(block, centers, metric)
+    labels, least, sizes = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
+    for tile in tiles(len(block), measure.scratch):
+        distances, sizes[tile] = measure(block.values[tile])
         labels[tile], least[tile] = smallest(distances)
-        doubtful = np.flatnonzero(least[tile] < _DOUBTFUL * sizes)
-        if len(doubtful):
-            distances = distances[doubtful]
-            _mend(distances, sizes[doubtful], rows[doubtful], centers, metric)
-            labels[tile][doubtful], least[tile][doubtful] = smallest(distances)
+    # Most tiles have a few doubtful rows or none, so those of all the tiles are mended together.
+    doubtful = np.flatnonzero(least < _DOUBTFUL * sizes)
+    for tile in tiles(len(doubtful), measure.scratch):
+        again = doubtful[tile]
+        labels[again], least[again] = smallest(
+            _mended(measure, block.values[again], centers, metric)
+        )
     return labels, _finish(least, metric)
 
 
@@ -77,15 +81,6 @@ def to_own_center(block: Block, centers: Array, labels: Array, metric: Metric) -
     return own
 
 
-def _measured(
-    block: Block, centers: Array, metric: Metric
-) -> Iterator[tuple[slice, Matrix, Array, Array]]:
-    measure = _measure(block, centers, metric)
-    for tile in tiles(len(block), measure.scratch):
-        rows = block.values[tile]
-        yield tile, rows, *measure(rows)
-
-
 def _measure(block: Block, centers: Array, metric: Metric) -> measures.Measure:
     if metric == "cosine":
         return measures.Cosine(block, centers)
@@ -99,14 +94,16 @@ def _has_direct_form(rows: Matrix, metric: Metric) -> bool:
     return metric != "cosine" and not is_sparse(rows)
 
 
-def _mend(distances: Array, sizes: Array, rows: Matrix, centers: Array, metric: Metric) -> None:
+def _mended(measure: measures.Measure, rows: Matrix, centers: Array, metric: Metric) -> Array:
+    distances, sizes = measure(rows)
     if not _has_direct_form(rows, metric):
         distances[distances < _NOISE * sizes[:, None]] = 0.0
-        return
+        return distances
     doubtful = np.flatnonzero(distances < _DOUBTFUL * sizes[:, None])
     for tile in tiles(len(doubtful), 2 * rows.shape[1], least=1):
         row, center = np.divmod(doubtful[tile], len(centers))
         distances[row, center] = _direct(rows[row], centers[center], metric)
+    return distances
 
 
 def _direct(rows: Array, partners: Array, metric: Metric) -> Array:
