@@ -14,7 +14,9 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 # A tile and its products should stay in the processor's cache.
-_TILE_VALUES = 1 << 17
+_TILE_VALUES = 96 << 10  # 768 KB
+# Up to this many multiplications, OpenBLAS neither repacks the factors nor wakes its threads.
+_SMALL_PRODUCT = 1_000_000
 
 
 def is_sparse(values: Matrix) -> bool:
@@ -77,6 +79,18 @@ def row_squares(values: Matrix) -> Array:
     if is_sparse(values):
         return row_sums(with_stored(values, values.data**2))
     return np.einsum("ij,ij->i", values, values)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, in small runs of rows where `right` is small enough for that to pay."""
+    run = _SMALL_PRODUCT // max(right.size, 1)
+    if not 64 <= run < len(left):
+        return left @ right
+    result, whole = np.empty((len(left), right.shape[1])), len(left) - len(left) % run
+    runs = (whole // run, run, -1)
+    np.matmul(left[:whole].reshape(runs), right, out=result[:whole].reshape(runs))
+    np.matmul(left[whole:], right, out=result[whole:])
+    return result
 
 
 def smallest(distances: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from sparkproto.kernels.arrays import (
     Array,
     Matrix,
     is_sparse,
+    product,
     row_squares,
     row_sums,
     split_holes,
@@ -93,7 +94,7 @@ class DenseSquares:
             values[:] = rows
         marks[:] = 1.0 if self.complete else rows == rows
         norms = left[:, -1] = row_squares(values)
-        return left @ self.right, norms
+        return product(left, self.right), norms
 
 
 class SparseSquares(_Centred):

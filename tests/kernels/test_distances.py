@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sparkproto import centroid_index
+from sparkproto.kernels.arrays import product
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distances import nearest, nearest_two, pairwise, to_own_center
 from tests.support import blobs, naive_distances
@@ -65,3 +66,11 @@ def test_centroid_index_counts_misplaced_prototypes():
     true = [[0.0], [10.0], [20.0]]
     assert centroid_index([[21], [1], [9]], true) == 0
     assert centroid_index([[-1], [1], [16]], true) == 1
+
+
+@pytest.mark.parametrize("rows", [0, 1, 100, 101, 300, 377])
+@pytest.mark.parametrize("columns", [1, 100, 200])
+def test_a_product_in_runs_is_the_whole_product(rows, columns):
+    random = np.random.default_rng(0)
+    left, right = random.integers(9, size=(rows, 100)), random.integers(9, size=(100, columns))
+    np.testing.assert_array_equal(product(1.0 * left, 1.0 * right), left @ right)
