@@ -116,8 +116,8 @@ def _packed_features(
         # Spark's Arrow writer takes quadratic time over a run of null lists, such as the indices
         # of dense vectors: 14 s against 2 s for a million rows. Empty lists cost nothing.
         return "vector", {
-            "values": _doubles(parts["values"]),
-            "indices": F.coalesce(parts["indices"], F.array().cast("array<int>")),
+            "values": _or_empty(parts["values"], "double"),
+            "indices": _or_empty(parts["indices"], "int"),
             "size": parts["size"],
         }
     if _is_numeric_array(described.dataType):
@@ -129,7 +129,12 @@ def _packed_features(
 
 
 def _doubles(array: Column) -> Column:
-    return F.coalesce(array.cast("array<double>"), F.array().cast("array<double>"))
+    return _or_empty(array.cast("array<double>"), "double")
+
+
+def _or_empty(array: Column, element: str) -> Column:
+    # As SQL text, since each Column operation takes several calls to the JVM.
+    return F.coalesce(array, F.expr(f"cast(array() AS array<{element}>)"))
 
 
 def _is_number(data_type: T.DataType) -> bool:
