@@ -70,17 +70,29 @@ class Case:
         print(f"  {name}: {seconds:.2f} s", file=sys.stderr, flush=True)
         return self.results[-1], value
 
-    def ours(self, name: str, estimator: Any, frame: DataFrame, warm_up: bool = False) -> Any:
-        if warm_up:
-            estimator.fit(frame)
-        result, model = self.measure(name, lambda: estimator.fit(frame), self.repeats)
+    def ours(self, name: str, estimator: Any, frame: DataFrame, repeats: int = 0) -> Any:
+        result, model = self.measure(name, lambda: estimator.fit(frame), repeats or self.repeats)
         summary = model.summary
         result.cost, result.passes = summary.trainingCost, summary.numPasses
         stages = ("reading", "seeding", "refinement")
         result.note = ", ".join(f"{stage} {summary.timings[stage]:.1f}" for stage in stages)
         return model
 
-    def mllib(self, k: int, frame: DataFrame) -> Any:
+    def against_mllib(self, k: int, frame: DataFrame) -> dict[str, Any]:
+        """Each library's model. They take turns, so that a slow spell falls on both."""
+        estimator, models = sparkproto.KMeans(k=k), {}
+        estimator.fit(frame)
+        for turn in range(max(self.repeats, self.peer_repeats)):
+            models["sparkproto"] = self.ours("sparkproto", estimator, frame, repeats=1)
+            if turn < self.peer_repeats:
+                models["MLlib"] = self._mllib(k, frame)
+        runs: dict[str, list[Result]] = {result.name: [] for result in self.results}
+        for result in sorted(self.results, key=lambda result: result.seconds):
+            runs[result.name].append(result)
+        self.results = [ordered[len(ordered) // 2] for ordered in runs.values()]
+        return models
+
+    def _mllib(self, k: int, frame: DataFrame) -> Any:
         """Both solvers. The second is stopped once it is clearly the slower."""
         small, model = frame.sample(fraction=0.02, seed=0).cache(), None
         blas = self.spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance()  # type: ignore[union-attr]
@@ -90,7 +102,7 @@ class Case:
             estimator.fit(small)
             try:
                 fit = partial(self._within, limit, partial(estimator.fit, frame))
-                result, model = self.measure(name, fit, self.peer_repeats)
+                result, model = self.measure(name, fit, 1)
             except TimeoutError:
                 self.results.append(Result(name, limit, note="stopped unfinished"))
                 continue
@@ -143,27 +155,23 @@ def all_rows(rows: int, chunk: Callable[[int], Array]) -> Array:
 
 def against_peers(case: Case, rows: int, width: int, k: int) -> None:
     frame = common.vector_frame(case.spark, rows, common.gaussians(width))
-    case.ours("sparkproto", sparkproto.KMeans(k=k), frame, warm_up=True)
+    case.against_mllib(k, frame)
     if case.peer_repeats:
-        case.mllib(k, frame)
         case.in_memory(k, all_rows(rows, common.gaussians(width)))
 
 
 def core(case: Case) -> None:
     """1,000,000 × 64, k = 100"""
     frame = common.vector_frame(case.spark, 1_000_000, common.gaussians(64))
-    model = case.ours("sparkproto", sparkproto.KMeans(k=100), frame, warm_up=True)
+    models = case.against_mllib(100, frame)
     case.ours("sparkproto, tol=1e-3", sparkproto.KMeans(k=100, tol=1e-3), frame)
     case.ours("sparkproto, dataframe engine", sparkproto.KMeans(k=100, engine="dataframe"), frame)
-    centers = np.array(model.clusterCenters())
+    centers = np.array(models["sparkproto"].clusterCenters())
     with open_source(frame, Columns("features"), "rdd") as source:
         one_pass = partial(source.data.aggregate, Means().accumulate, Means().assign(centers))
         case.measure("one pass, sparkproto", one_pass, 9)
-    transformers = {"sparkproto": model}
-    if case.peer_repeats:
-        transformers["MLlib"] = case.mllib(100, frame)
-    for name, transformer in transformers.items():
-        sink = transformer.transform(frame).write.format("noop").mode("overwrite")
+    for name, model in models.items():
+        sink = model.transform(frame).write.format("noop").mode("overwrite")
         sink.save()
         case.measure(f"transform, {name}", sink.save, case.repeats)
     if case.peer_repeats:
@@ -192,7 +200,8 @@ def robust(case: Case) -> None:
         return np.where(np.random.default_rng([2, index]).random(x.shape) < 0.1, np.nan, x)
 
     frame = common.vector_frame(case.spark, 1_000_000, chunk)
-    case.ours("KMeans", sparkproto.KMeans(k=100), frame, warm_up=True)
+    sparkproto.KMeans(k=100).fit(frame)
+    case.ours("KMeans", sparkproto.KMeans(k=100), frame)
     case.ours("KMedians", sparkproto.KMedians(k=100), frame)
     frame = common.vector_frame(case.spark, 1_000_000, with_holes)
     case.ours("KSpatialMedians, 10% missing", sparkproto.KSpatialMedians(k=100), frame)
@@ -202,7 +211,9 @@ def growth(case: Case) -> None:
     """400,000 to 4,000,000 × 64, k = 100"""
     for rows in (400_000, 1_000_000, 4_000_000):
         frame = common.vector_frame(case.spark, rows, common.gaussians(64))
-        case.ours(f"{rows:,} rows", sparkproto.KMeans(k=100), frame, warm_up=not case.results)
+        if not case.results:
+            sparkproto.KMeans(k=100).fit(frame)
+        case.ours(f"{rows:,} rows", sparkproto.KMeans(k=100), frame)
         frame.unpersist(blocking=True)
 
 
@@ -229,9 +240,7 @@ def sparse(case: Case) -> None:
 
     frame = case.spark.sparkContext.range(200_000).map(document).toDF(["features"]).cache()
     frame.count()
-    case.ours("sparkproto", sparkproto.KMeans(k=50), frame, warm_up=True)
-    if case.peer_repeats:
-        case.mllib(50, frame)
+    case.against_mllib(50, frame)
 
 
 def birch2(case: Case) -> None:
@@ -240,17 +249,15 @@ def birch2(case: Case) -> None:
     true, x = table.groupby("label").mean(), table.drop(columns="label").to_numpy(float)
     chunks = np.split(x, len(x) // common.CHUNK_ROWS)
     frame = common.vector_frame(case.spark, len(x), chunks.__getitem__)
-
-    def note_misplaced(model: Any) -> None:
-        misplaced = sparkproto.centroid_index(model.clusterCenters(), true)
-        case.results[-1].note += f"; centroid index {misplaced}"
-
     # Fits this short are noisy, and the JVM is still compiling during the first few.
     case.repeats *= 3
-    note_misplaced(case.ours("sparkproto", sparkproto.KMeans(k=100), frame, warm_up=True))
+    case.peer_repeats = case.peer_repeats and case.repeats
+    models = case.against_mllib(100, frame)
+    for result, name in ((case.results[0], "sparkproto"), (case.results[-1], "MLlib")):
+        if name in models:
+            misplaced = sparkproto.centroid_index(models[name].clusterCenters(), true)
+            result.note += f"; centroid index {misplaced}"
     if case.peer_repeats:
-        case.peer_repeats = case.repeats
-        note_misplaced(case.mllib(100, frame))
         case.in_memory(100, x)
 
 
