@@ -81,8 +81,9 @@ class Case:
     def against_mllib(self, k: int, frame: DataFrame) -> dict[str, Any]:
         """Each library's model. They take turns, so that a slow spell falls on both."""
         estimator, models = sparkproto.KMeans(k=k), {}
-        estimator.fit(frame)
         for turn in range(max(self.repeats, self.peer_repeats)):
+            if turn <= self.peer_repeats:
+                estimator.fit(frame)  # Spark ends the Python workers that idle for a minute.
             models["sparkproto"] = self.ours("sparkproto", estimator, frame, repeats=1)
             if turn < self.peer_repeats:
                 models["MLlib"] = self._mllib(k, frame)
@@ -164,6 +165,7 @@ def core(case: Case) -> None:
     """1,000,000 × 64, k = 100"""
     frame = common.vector_frame(case.spark, 1_000_000, common.gaussians(64))
     models = case.against_mllib(100, frame)
+    sparkproto.KMeans(k=100, maxIter=0).fit(frame)  # Warms up again.
     case.ours("sparkproto, tol=1e-3", sparkproto.KMeans(k=100, tol=1e-3), frame)
     case.ours("sparkproto, dataframe engine", sparkproto.KMeans(k=100, engine="dataframe"), frame)
     centers = np.array(models["sparkproto"].clusterCenters())
