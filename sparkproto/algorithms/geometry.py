@@ -11,9 +11,16 @@ import numpy as np
 
 from sparkproto.algorithms.quantiles import quantiles
 from sparkproto.dataset import Plan, new_slot, scan
+from sparkproto.kernels import screening
 from sparkproto.kernels.arrays import Array, row_squares, split_holes
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distances import Metric, nearest, to_own_center
+from sparkproto.kernels.distances import (
+    Metric,
+    cluster_squares,
+    nearest,
+    nearest_labels,
+    to_own_center,
+)
 from sparkproto.kernels.measures import inverse_root
 from sparkproto.kernels.moments import Sums, available_sums, deviations
 
@@ -45,11 +52,14 @@ class Assignment:
             block.memo.put(self.slot, (self._stamp(), labels))
         return labels, distances
 
-    def labels(self, block: Block) -> Array:
+    def labels(self, block: Block, remember: bool = True) -> Array:
         kept = block.memo.get(self.slot)
         if kept and kept[0] == self._stamp():
             return kept[1]
-        return self.measure(block, remember=True)[0]
+        labels = nearest_labels(block, self.centers, self.metric)
+        if remember:
+            block.memo.put(self.slot, (self._stamp(), labels))
+        return labels
 
     def _stamp(self) -> tuple[int, int]:
         content = self.centers.tobytes()
@@ -113,6 +123,16 @@ class Means(Geometry):
     """Squared Euclidean distance and the weighted mean."""
 
     metric: ClassVar[Metric] = "sqeuclidean"
+
+    def accumulate(self, block: Block, assignment: Assignment) -> Totals:
+        centers, k = assignment.centers, len(assignment.centers)
+        if not screening.suits(block, k):
+            return super().accumulate(block, assignment)
+        # The costs follow from the sums, so no row needs its distance.
+        labels = assignment.labels(block, remember=False)
+        sums = available_sums(block, labels, block.weights, k)
+        costs = cluster_squares(block, centers, labels, sums)
+        return Totals(costs, np.bincount(labels, minlength=k), sums.mass[:, 0], sums)
 
     def length(self, distance: float) -> float:
         return float(np.sqrt(distance))

@@ -37,7 +37,7 @@ class Labelled(Assignment):
         labels = self.labels(block)
         return labels, to_own_center(block, self.centers, labels, self.metric)
 
-    def labels(self, block: Block) -> Array:
+    def labels(self, block: Block, remember: bool = True) -> Array:
         if self.names is None:
             return one_group(block)
         return np.searchsorted(self.names, block.extras[LABEL])

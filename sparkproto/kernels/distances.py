@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sparkproto.kernels import measures
+from sparkproto.kernels import measures, screening
 from sparkproto.kernels.arrays import (
     Array,
     Matrix,
@@ -18,11 +18,14 @@ from sparkproto.kernels.arrays import (
     zero_holes,
 )
 from sparkproto.kernels.block import Block
+from sparkproto.kernels.moments import Sums
 
 Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cityblock", "cosine"]
 
 # A result this much smaller than the terms behind it has lost seven digits: compute it directly.
 _DOUBTFUL = 1e-7
+# The same for a sum over many rows, whose terms carry more rounding.
+_DOUBTFUL_SUM = 1e-3
 # Where there is no direct formula, a result this much smaller is rounding noise around zero.
 _NOISE = 1e-14
 
@@ -59,6 +62,16 @@ def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]
     return labels, _finish(least, metric)
 
 
+def nearest_labels(block: Block, centers: Array, metric: Metric) -> Array:
+    """The labels of `nearest`, which come cheaper without the distances."""
+    if metric not in ("sqeuclidean", "euclidean") or not screening.suits(block, len(centers)):
+        return nearest(block, centers, metric)[0]
+    labels, doubtful = screening.screen(block, centers)
+    if len(doubtful):
+        labels[doubtful] = nearest(block.take(doubtful), centers, metric)[0]
+    return labels
+
+
 def nearest_two(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array, Array, Array]:
     """Index and distance of the nearest center, then of the next nearest (infinite if k = 1)."""
     labels, values = np.empty((2, len(block)), dtype=np.int32), np.empty((2, len(block)))
@@ -79,6 +92,20 @@ def to_own_center(block: Block, centers: Array, labels: Array, metric: Metric) -
     for tile, distances in pairwise_tiles(block, centers, metric):
         own[tile] = distances[np.arange(len(distances)), labels[tile]]
     return own
+
+
+def cluster_squares(block: Block, centers: Array, labels: Array, sums: Sums) -> Array:
+    """Σ w·|x - c|² for each cluster of complete rows, (k,), from the `sums` of its rows."""
+    k, weights = len(centers), block.weights
+    with np.errstate(over="ignore", invalid="ignore"):
+        sizes = np.bincount(labels, weights * block.squares, k)
+        sizes += sums.mass[:, 0] * row_squares(centers)
+        costs = sizes - 2 * np.einsum("kj,kj->k", centers, sums.total)
+        is_doubtful = ~(costs >= _DOUBTFUL_SUM * sizes)
+    if is_doubtful.any():
+        own = to_own_center(block, centers, labels, "sqeuclidean")
+        return np.bincount(labels, weights * own, k)
+    return costs
 
 
 def _measure(block: Block, centers: Array, metric: Metric) -> measures.Measure:

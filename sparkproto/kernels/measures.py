@@ -39,10 +39,13 @@ def middle_of(centers: Array) -> Array:
     return np.sort(few, axis=0)[(len(few) - 1) // 2]
 
 
-def _lie_around_zero(rows: Array, middle: Array) -> bool:
-    """Whether moving the origin to `middle` would save a typical row less than a digit."""
-    few = rows[:: len(rows) // 8 + 1]
-    return bool(2 * np.count_nonzero(middle @ middle < 4 * row_squares(few - middle)) > len(few))
+def origin_for(block: Block, centers: Array) -> Array:
+    """A point among the centers; zero if moving there would save a typical row under a digit."""
+    middle, few = middle_of(centers), block.values[:: len(block) // 8 + 1]
+    if not block.complete:
+        return middle
+    lie_around_zero = middle @ middle < 4 * row_squares(few - middle)
+    return np.zeros(block.width) if 2 * np.count_nonzero(lie_around_zero) > len(few) else middle
 
 
 class _Centred:
@@ -70,9 +73,9 @@ class DenseSquares:
     """|x - c|² as one product: [x, p, |x|²] · [-2c, c², 1], where p marks what x has."""
 
     def __init__(self, block: Block, centers: Array) -> None:
-        self.complete, self.origin = block.complete, middle_of(centers)
+        self.complete, self.origin = block.complete, origin_for(block, centers)
         # Copying a row takes half the time of subtracting from it.
-        self.moves = not (self.complete and _lie_around_zero(block.values, self.origin))
+        self.moves = self.origin.any()
         centers, width = centers - self.origin if self.moves else centers, block.width
         factors = np.empty((len(centers), width + (1 if self.complete else width) + 1))
         np.multiply(centers, -2, out=factors[:, :width])

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distances import Metric, nearest
+from sparkproto.kernels.distances import Metric, nearest, nearest_labels
 
 
 def cluster_of(centers: Array, metric: Metric, block: Block) -> Array:
-    return nearest(block, centers, metric)[0]
+    return nearest_labels(block, centers, metric)
 
 
 def cluster_and_distance(centers: Array, metric: Metric, block: Block) -> dict[str, Array]:
