@@ -17,7 +17,7 @@ from sparkproto.algorithms.merging import agglomerate
 from sparkproto.algorithms.refine import Fit, StopRule, refine, rows_as_centers
 from sparkproto.algorithms.sample import Guide, covering_sample, subsample
 from sparkproto.dataset import LocalDataset, Plan
-from sparkproto.kernels.arrays import Array, row_sums, split_holes
+from sparkproto.kernels.arrays import Array, is_sparse, row_sums, split_holes
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distances import nearest, nearest_two, pairwise
 from sparkproto.kernels.hashing import derive_seed
@@ -72,7 +72,9 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     on_rows = SwapSearch(geometry, rows, derive_seed(seed, "sample"))
     start, polish = on_rows.start(k), _POLISH
     size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
-    if len(rows) <= 1.5 * size:
+    if not is_whole and on_rows.cut_work(k) > _WORK_PER_CUT:
+        centers = start  # The few swaps that passes this dear allow would gain next to nothing.
+    elif len(rows) <= 1.5 * size:
         centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
             polish = StopRule(100, 0.0)
@@ -121,13 +123,9 @@ class SwapSearch:
         Lloyd's iterations take very long to hand a whole group of rows from one center to another.
         Merging decides for whole groups at once.
         """
-        # Means make good enough cells for the robust geometries too, and cost less.
-        fine = self._geometry if self._geometry.metric == "cosine" else Means()
-        count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
-        # Few features need few rows a cell. The rows are in the order of their hashes.
-        rows = self._rows.take(slice(count * (12 + 2 * self._rows.width)))
-        if count < 2 * k or len(rows) * _work(fine, rows, count) > _WORK_PER_CUT:
+        if not self.cut_work(k):
             return self.greedy(k)
+        fine, rows, count = self._cut(k)
         cells = rows_as_centers(fine, rows.take(self._draw(rows.weights, count // 2)), self._mean)
         costs = rows.weights * nearest(rows, cells, fine.metric)[1]
         if costs.any():
@@ -142,6 +140,13 @@ class SwapSearch:
         if len(rivals) > 1:
             return self.better(rivals, k, _GLANCE)
         return self.grow(rivals[0], k - len(rivals[0]))
+
+    def cut_work(self, k: int) -> float:
+        """The work of one pass over the cells of `start`, or 0 where it has none."""
+        fine, rows, count = self._cut(k)
+        work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
+        # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
+        return 0.0 if is_sparse(rows.values) and work > _WORK_PER_CUT else work
 
     def improve(self, centers: Array, effort: float = _WORK_PER_SEARCH) -> Fit:
         """Swap until `_PATIENCE` swaps in a row fail, or `effort` units of work are done."""
@@ -217,6 +222,14 @@ class SwapSearch:
                 losses[heirs > heirs.max() / 3] = np.inf
             centers = centers[kept]
         return centers
+
+    def _cut(self, k: int) -> tuple[Geometry, Block, int]:
+        """The geometry of the cells, the rows to cut, and the number of cells."""
+        # Means make good enough cells for the robust geometries too, and cost less.
+        fine = self._geometry if self._geometry.metric == "cosine" else Means()
+        count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
+        # Few features need few rows a cell. The rows are in the order of their hashes.
+        return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
 
     def _is_clear_cut(self, centers: Array) -> bool:
         """Whether losing any center would cost far more than the dearest cluster has to give."""
