@@ -88,9 +88,9 @@ def read_blocks(
             left_out.update(decoded.left_out)
             yield decoded.block
 
-    # A kernel prepares the centers once a block, so wide rows get larger blocks.
+    # A kernel prepares the centers and their sums once a block, so wide rows get larger blocks.
     return rebatch(
-        blocks(), size if layout.sparse else max(size, min(1024 * layout.width, 1 << 22))
+        blocks(), size if layout.sparse else max(size, min(4096 * layout.width, 1 << 22))
     )
 
 

@@ -55,6 +55,7 @@ TicketTask: TypeAlias = Callable[[list[Ticket]], Any]
 
 def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]) -> Ticket:
     """Decode a partition, one block at a time, into the worker's cache."""
+    spare_the_collector()
     parts, left_out, profile = set[int](), Tally(), None
 
     def noting_parts() -> Iterator[pa.RecordBatch]:
