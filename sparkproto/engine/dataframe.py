@@ -45,7 +45,7 @@ class DataFrameDataset(Dataset):
         whole = rows.coalesce(partitions)
         self._tickets = None
         if stable and self._cache.limit > 0:
-            tickets = self._as_tickets(_map(whole, partial(tasks.load, layout, self._cache)))
+            tickets = _map(whole, partial(tasks.load, layout, self._cache))
             self._tickets = tickets if session.try_persist(tickets, cleanup) else None
         if self._tickets is None:
             loaded = self._reduce(whole, partial(tasks.summarise_input, layout))
@@ -70,9 +70,6 @@ class DataFrameDataset(Dataset):
                 rows = rows.where(F.col(tasks.PART).isin(missed))
             scan_input = partial(tasks.scan_input, task, self._layout)
             return merge(state, self._reduce(rows.coalesce(self._partitions), scan_input))
-
-    def _as_tickets(self, loaded: DataFrame) -> Any:
-        return loaded
 
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None

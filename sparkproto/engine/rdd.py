@@ -21,11 +21,10 @@ _BROADCAST_BYTES = 1 << 19
 
 
 class RddDataset(DataFrameDataset):
-    def _as_tickets(self, loaded: DataFrame) -> Any:
-        return loaded.rdd
-
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
+        if not self.passes:  # Reading is a query, since an RDD job would not get smaller batches.
+            return super()._over_tickets(task)
         with ExitStack() as cleanup:
             sent: Any = cloudpickle.dumps(task)
             if len(sent) > _BROADCAST_BYTES:
@@ -36,7 +35,7 @@ class RddDataset(DataFrameDataset):
                 received = pickle.loads(sent if isinstance(sent, bytes) else sent.value)
                 return [received([pickle.loads(row[0]) for row in rows])]
 
-            partials = self._tickets.mapPartitions(sparkproto_pass)
+            partials = self._tickets.rdd.mapPartitions(sparkproto_pass)
             if self._partitions <= FAN_IN:
                 return reduce(merge, partials.collect(), None)
             depth = math.ceil(math.log(self._partitions, FAN_IN))

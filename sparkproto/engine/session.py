@@ -16,6 +16,10 @@ from pyspark.sql import DataFrame, SparkSession
 
 _logger = logging.getLogger(__name__)
 
+# Past 32 MB, malloc maps fresh pages for every Arrow batch, which slows reading by a quarter.
+# Spark 4's tasks look this up among their job's properties, where a session's setting replaces it.
+_SMALL_BATCHES = {"spark.sql.execution.arrow.maxBytesPerBatch": str(16 << 20)}
+
 
 def has_context(spark: SparkSession) -> bool:
     """Whether RDDs and broadcasts are available. Connect and shared clusters have neither."""
@@ -117,11 +121,11 @@ def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
 
 @contextmanager
 def described(spark: SparkSession, text: str, leave_group: bool = False) -> Iterator[None]:
-    """Name this thread's jobs in the Spark UI, and put the user's description back afterwards.
+    """Name this thread's jobs and keep their batches small; the user's properties return after.
 
     With `leave_group`, the jobs also run outside the user's job group, which may be cancelled.
     """
-    properties: dict[str, Any] = {"spark.job.description": f"sparkproto: {text}"}
+    properties: dict[str, Any] = {"spark.job.description": f"sparkproto: {text}", **_SMALL_BATCHES}
     if leave_group:
         properties["spark.jobGroup.id"] = None
     with ExitStack() as restore:

@@ -1,4 +1,5 @@
 import numpy as np
+import pyspark
 import pytest
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
@@ -77,6 +78,26 @@ def test_a_failure_releases_ours_and_keeps_the_users_cache(spark, frame, engine)
     assert frame.storageLevel.useMemory
     assert not cache_folders(spark)
     assert spark.sparkContext.getLocalProperty("spark.job.description") is None
+
+
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3 limits a batch by its rows alone")
+@ON_SPARK
+def test_wide_rows_arrive_in_small_batches_unless_the_session_says_otherwise(spark, engine):
+    key = "spark.sql.execution.arrow.maxBytesPerBatch"
+    wide = spark.range(0, 3000, 1, 1).selectExpr("array_repeat(double(id), 1000) AS features")
+
+    def largest_block():
+        with open_source(wide, Columns("features"), engine) as source:
+            return max(source.data.aggregate(lambda block: [block.values.nbytes]))
+
+    assert largest_block() < 17 << 20
+    assert spark.conf.get(key, None) is None
+    assert spark.sparkContext.getLocalProperty(key) is None
+    spark.conf.set(key, str(64 << 20))
+    try:
+        assert largest_block() == 24_000_000
+    finally:
+        spark.conf.unset(key)
 
 
 @ON_SPARK
