@@ -66,3 +66,12 @@ def test_rows_that_repeat_across_blocks_still_give_a_varied_sample():
     sample = data.run(draw_sample(data.profile, 1000, 0))
     assert len(sample) >= 250
     assert sample.weights.sum() == pytest.approx(100_000, rel=0.2)
+
+
+@SEEDS
+def test_every_cluster_of_a_large_wide_table_is_found(seeds):
+    random = np.random.default_rng(0)
+    true = 0.7 * random.normal(size=(120, 600))
+    x = true[random.integers(120, size=16_000)] + random.normal(size=(16_000, 600))
+    fits = [fit_locally(KMeans(k=120, seed=seed), x) for seed in range(seeds)]
+    assert np.mean([centroid_index(fit.centers, true) == 0 for fit in fits]) >= 0.95
