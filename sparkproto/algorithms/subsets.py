@@ -22,7 +22,7 @@ from sparkproto.algorithms.seeding import Seeder, kmeans_parallel, kmeans_plus_p
 from sparkproto.dataset import LocalDataset, Plan, new_slot, scan, together, viewing
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distances import Metric, nearest
+from sparkproto.kernels.distances import Metric, nearest_labels
 from sparkproto.kernels.folds import deal, neighbour_order
 from sparkproto.kernels.hashing import derive_seed, uniforms
 from sparkproto.kernels.moments import Profile, Sums
@@ -201,4 +201,4 @@ def _labelled_at_random(count: int, seed: int, block: Block) -> Block:
 def _labelled_in_projection(
     subset: _View, projected: _View, centers: Array, metric: Metric, block: Block
 ) -> Block:
-    return replace(subset(block), extras={LABEL: nearest(projected(block), centers, metric)[0]})
+    return replace(subset(block), extras={LABEL: nearest_labels(projected(block), centers, metric)})

@@ -20,7 +20,7 @@ from sparkproto.algorithms.search import search_sample
 from sparkproto.dataset import Plan, new_slot, scan, together, viewing
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distances import Metric, nearest
+from sparkproto.kernels.distances import Metric, nearest_labels
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.moments import Profile
 
@@ -62,7 +62,7 @@ class Tree(NamedTuple):
             nodes[rows] = node
             if len(rows) and (children := self.children(node)):
                 inside = block.take(rows) if node else block
-                labels = nearest(inside, self.centers[children], metric)[0]
+                labels = nearest_labels(inside, self.centers[children], metric)
                 waiting += [(child, rows[labels == n]) for n, child in enumerate(children)]
         return nodes
 

@@ -10,7 +10,6 @@ from functools import reduce
 from typing import Any
 
 from pyspark import cloudpickle
-from pyspark.sql import DataFrame
 
 from sparkproto.dataset import merge
 from sparkproto.engine import session, tasks

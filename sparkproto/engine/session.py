@@ -121,7 +121,7 @@ def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
 
 @contextmanager
 def described(spark: SparkSession, text: str, leave_group: bool = False) -> Iterator[None]:
-    """Name this thread's jobs and keep their batches small; the user's properties return after.
+    """Name this thread's jobs in the Spark UI and keep their Arrow batches small, until leaving.
 
     With `leave_group`, the jobs also run outside the user's job group, which may be cancelled.
     """
