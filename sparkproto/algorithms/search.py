@@ -72,8 +72,10 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     on_rows = SwapSearch(geometry, rows, derive_seed(seed, "sample"))
     start, polish = on_rows.start(k), _POLISH
     size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
-    if not is_whole and on_rows.cut_work(k) > _WORK_PER_CUT:
-        centers = start  # The few swaps that passes this dear allow would gain next to nothing.
+    is_robust = geometry.metric in ("euclidean", "cityblock")
+    if on_rows.cut_work(k) > _WORK_PER_CUT and not (is_whole or is_robust):
+        # Passes this dear allow few swaps, and those gain little unless outliers took the cells.
+        centers = start
     elif len(rows) <= 1.5 * size:
         centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
