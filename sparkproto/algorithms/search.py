@@ -80,6 +80,8 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
         centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
             polish = StopRule(100, 0.0)
+    elif on_rows.is_clear_cut(start):
+        centers = start
     else:
         part = subsample(
             rows, size, derive_seed(seed, "part"), Guide.measured(geometry, start, rows)
@@ -158,7 +160,7 @@ class SwapSearch:
         best, failures = self.refined(centers, _SETTLE), 0
         most = int(np.clip(k // 4, 2, 8))
         while k > 1 and best.cost > 0 and failures < _PATIENCE and self._data.passes < last_pass:
-            if not failures and self._is_clear_cut(best.centers):
+            if not failures and self.is_clear_cut(best.centers):
                 break
             count = int(self._random.integers(most)) + 1
             grown = self.refined(self.grow(best.centers, count), _BRIEF).centers
@@ -225,6 +227,14 @@ class SwapSearch:
             centers = centers[kept]
         return centers
 
+    def is_clear_cut(self, centers: Array) -> bool:
+        """Whether losing any center would cost far more than the dearest cluster has to give."""
+        own, near, _, far = nearest_two(self._rows, centers, self._geometry.metric)
+        costs, losses = (
+            np.bincount(own, self._rows.weights * d, len(centers)) for d in (near, far - near)
+        )
+        return bool(losses.min() > 3 * costs.max())
+
     def _cut(self, k: int) -> tuple[Geometry, Block, int]:
         """The geometry of the cells, the rows to cut, and the number of cells."""
         # Means make good enough cells for the robust geometries too, and cost less.
@@ -232,14 +242,6 @@ class SwapSearch:
         count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
         # Few features need few rows a cell. The rows are in the order of their hashes.
         return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
-
-    def _is_clear_cut(self, centers: Array) -> bool:
-        """Whether losing any center would cost far more than the dearest cluster has to give."""
-        own, near, _, far = nearest_two(self._rows, centers, self._geometry.metric)
-        costs, losses = (
-            np.bincount(own, self._rows.weights * d, len(centers)) for d in (near, far - near)
-        )
-        return bool(losses.min() > 3 * costs.max())
 
     def _draw(self, rates: Array, count: int) -> Array:
         running = np.cumsum(rates)

@@ -17,7 +17,7 @@ _SHORTEST, _LONGEST = 1e-24, 1e32
 def suits(block: Block, k: int) -> bool:
     """Whether the rows can be screened against `k` centers, and it pays."""
     # With many centers and few features, comparing the scores outweighs the cheaper product.
-    pays = len(block) * k >= _LEAST_DISTANCES and k <= 100 + block.width**2
+    pays = len(block) * k >= _LEAST_DISTANCES and k <= 32 + block.width**2
     return pays and block.complete and not is_sparse(block.values)
 
 

@@ -44,7 +44,7 @@ def test_few_rows_are_left_in_doubt(scale, offset, far):
 
 def test_ties_are_settled_in_double_precision():
     random = np.random.default_rng(0)
-    centers = random.integers(-3, 4, size=(100, 3)).astype(float)  # Some of them twice.
+    centers = random.integers(-3, 4, size=(40, 3)).astype(float)
     x = random.integers(-6, 7, size=(2000, 3)) / 2
     assert suits(Block.of(x), len(centers))
     expected = cdist(x, centers, "sqeuclidean").argmin(axis=1)
