@@ -16,7 +16,7 @@ from sparkproto.algorithms.sample import covering_sample
 from sparkproto.dataset import LocalDataset, Plan
 from sparkproto.kernels.arrays import Array, fill_holes, to_dense
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distances import nearest, pairwise, to_own_center
+from sparkproto.kernels.distances import nearest, nearest_labels, pairwise, to_own_center
 from sparkproto.kernels.hashing import derive_seed, row_keys
 from sparkproto.kernels.linkage import average_linkage
 from sparkproto.kernels.moments import Profile, available_sums
@@ -80,7 +80,7 @@ def _seed_rows(seeder: seeding.Seeder, rows: Block, k: int, seed: int) -> Array:
 def _medoids(rows: Block, k: int, seed: int) -> Array:
     start = _seeded(seeding.kmeans_plus_plus, rows, k, seed)
     centers = LocalDataset(rows).run(refine(Means(), start, StopRule())).centers
-    return _most_central(rows, nearest(rows, centers, "sqeuclidean")[0])
+    return _most_central(rows, nearest_labels(rows, centers, "sqeuclidean"))
 
 
 def _upgma(rows: Block, k: int, seed: int) -> Array:

@@ -32,7 +32,7 @@ _PATIENCE = 20  # failed swaps in a row before the search ends
 # what one row costs against one center; see `_work`.
 _WORK_PER_PASS = 1_500_000
 _WORK_PER_SEARCH = 150_000_000
-_WORK_PER_CUT = 100_000_000
+_WORK_PER_CUT = 100_000_000  # a pass over the cells that takes more is dear
 _MOST_CELLS = 2000
 _GLANCE = StopRule(max_iter=1)
 _BRIEF = StopRule(max_iter=3, tol=3e-3)
@@ -73,7 +73,7 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     start, polish = on_rows.start(k), _POLISH
     size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
     is_robust = geometry.metric in ("euclidean", "cityblock")
-    if on_rows.cut_work(k) > _WORK_PER_CUT and not (is_whole or is_robust):
+    if not (is_whole or is_robust) and on_rows.cut_work(k) > _WORK_PER_CUT:
         # Passes this dear allow few swaps, and those gain little unless outliers took the cells.
         centers = start
     elif len(rows) <= 1.5 * size:

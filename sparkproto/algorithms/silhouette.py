@@ -37,7 +37,7 @@ def from_sample(
     """
     metric = clusterings[0].metric
     rows, last = yield from _stratified_sample(profile, clusterings[-1], sample_size, seed)
-    labels = [*(clusters.measure(rows, remember=False)[0] for clusters in clusterings[:-1]), last]
+    labels = [*(clusters.labels(rows, remember=False) for clusters in clusterings[:-1]), last]
     # A drawn row stands for others, but lends none of them its distance of zero to itself.
     is_whole = abs(rows.weights.sum() - profile.weight) <= 1e-9 * profile.weight
     draw = 1.0 if is_whole else max(1.0, 2 * profile.weight / len(rows))
