@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import sparkproto
-from sparkproto.ml.params import Setting, _settings_of
+from sparkproto.ml.base.settings import Setting, _settings_of
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 #: A parameter that at least this many estimators declare alike is described only once.

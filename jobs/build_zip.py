@@ -8,7 +8,7 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    from sparkproto.cli.archive import write_zip
+    from sparkproto.cli.package_zip import write_zip
 
     target = Path(sys.argv[1] if len(sys.argv) > 1 else "dist/sparkproto.zip")
     write_zip(target)

@@ -12,8 +12,8 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "kernels.matching": ["centroid_index", "matched_prototype_distance"],
-    "ml.clustering": [
+    "kernels.validation.matching": ["centroid_index", "matched_prototype_distance"],
+    "ml.clustering.lloyd": [
         "KMeans",
         "KMeansModel",
         "KMedians",
@@ -21,12 +21,17 @@ _EXPORTS = {
         "KSpatialMedians",
         "KSpatialMediansModel",
     ],
-    "ml.evaluation": ["ClusterValidityEvaluator", "ExternalValidityEvaluator"],
-    "ml.folds": ["BalancedFolds"],
-    "ml.hierarchy": ["HierarchicalClustering", "HierarchicalClusteringModel"],
-    "ml.kmeans_star": ["KMeansStar", "KMeansStarModel"],
-    "ml.mlm": ["MLMClassificationModel", "MLMClassifier", "MLMRegressionModel", "MLMRegressor"],
-    "ml.plots": [
+    "ml.validation.evaluators": ["ClusterValidityEvaluator", "ExternalValidityEvaluator"],
+    "ml.sampling.balanced_folds": ["BalancedFolds"],
+    "ml.selection.hierarchy": ["HierarchicalClustering", "HierarchicalClusteringModel"],
+    "ml.variants.kmeans_star": ["KMeansStar", "KMeansStarModel"],
+    "ml.learning.mlm": [
+        "MLMClassificationModel",
+        "MLMClassifier",
+        "MLMRegressionModel",
+        "MLMRegressor",
+    ],
+    "ml.display.plots": [
         "plot_clusters",
         "plot_convergence",
         "plot_missingness",
@@ -34,14 +39,18 @@ _EXPORTS = {
         "plot_ranking",
         "plot_scores",
     ],
-    "ml.profiles": ["cluster_profile"],
-    "ml.projection": ["RandomProjection", "RandomProjectionModel"],
-    "ml.prototypes": ["ClusteringModel"],
-    "ml.ranker": ["KruskalWallisRanker", "KruskalWallisRankerModel", "kendall_tau_distance"],
-    "ml.rpkm": ["RecursivePartitionKMeans", "RecursivePartitionKMeansModel"],
-    "ml.scaler": ["AvailableDataScaler", "AvailableDataScalerModel"],
-    "ml.selector": ["KSelector", "KSelectorModel"],
-    "ml.summary": ["ClusteringSummary"],
+    "ml.explaining.profiles": ["cluster_profile"],
+    "ml.features.projection": ["RandomProjection", "RandomProjectionModel"],
+    "ml.clustering.model": ["ClusteringModel"],
+    "ml.ranking.ranker": [
+        "KruskalWallisRanker",
+        "KruskalWallisRankerModel",
+        "kendall_tau_distance",
+    ],
+    "ml.variants.rpkm": ["RecursivePartitionKMeans", "RecursivePartitionKMeansModel"],
+    "ml.features.scaler": ["AvailableDataScaler", "AvailableDataScalerModel"],
+    "ml.selection.selector": ["KSelector", "KSelectorModel"],
+    "ml.clustering.summary": ["ClusteringSummary"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

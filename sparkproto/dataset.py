@@ -15,7 +15,7 @@ from functools import cached_property, partial
 from typing import Any, TypeAlias, TypeVar
 
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.moments import Profile
+from sparkproto.kernels.statistics.moments import Profile
 
 T = TypeVar("T")
 

@@ -25,12 +25,12 @@ from pyspark.sql import DataFrame
 
 import sparkproto
 from jobs.benchmarks import common
-from sparkproto.algorithms.geometry import Means
-from sparkproto.engine.columns import Columns
-from sparkproto.engine.reader import open_source
+from sparkproto.algorithms.clustering.geometry import Means
+from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.source import open_source
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.predict import total_cost
+from sparkproto.kernels.clustering.predict import total_cost
 
 RESULTS = common.ROOT / "build" / "bench"
 

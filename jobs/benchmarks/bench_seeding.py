@@ -19,7 +19,7 @@ from jobs.benchmarks.common import (
 )
 from jobs.benchmarks.plans import fit_on
 from sparkproto import KMeans
-from sparkproto.algorithms.geometry import Means
+from sparkproto.algorithms.clustering.geometry import Means
 from sparkproto.dataset import Dataset, LocalDataset
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block, rebatch

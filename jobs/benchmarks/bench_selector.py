@@ -9,8 +9,8 @@ from functools import partial
 from pyspark.sql import DataFrame
 
 from jobs.benchmarks.common import gaussians, print_table, start_spark, timed, vector_frame
-from sparkproto.ml.clustering import KMeans, KMedians, KSpatialMedians
-from sparkproto.ml.selector import KSelector
+from sparkproto.ml.clustering.lloyd import KMeans, KMedians, KSpatialMedians
+from sparkproto.ml.selection.selector import KSelector
 
 ESTIMATORS = {kind.__name__: kind for kind in (KMeans, KMedians, KSpatialMedians)}
 MAX_K = 25

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkproto.algorithms.refine import Fit
+from sparkproto.algorithms.clustering.refine import Fit
 from sparkproto.dataset import Dataset, LocalDataset
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block

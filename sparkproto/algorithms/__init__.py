@@ -1,1 +1,4 @@
-"""The methods, each written once as a plan of passes. Nothing here knows of Spark."""
+"""The methods, as plans of passes, each written once for every geometry and engine.
+
+Imports the dataset and the kernels, and never Spark.
+"""

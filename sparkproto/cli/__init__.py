@@ -1,1 +1,4 @@
-"""The command line: reading tables as people save them, running the job, writing results."""
+"""The `sparkproto` command: its flags, the job, the output folder and the report.
+
+May import every other package, and imports Spark only once it is needed.
+"""

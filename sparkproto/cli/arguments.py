@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from sparkproto import __version__
-from sparkproto.cli.reading.options import FORMATS
 from sparkproto.cli.recipe import INDICES, MAX_K, METHODS, SCALES, Recipe
+from sparkproto.tables.options import FORMATS
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -13,16 +13,16 @@ from importlib.util import find_spec
 from typing import Any
 
 from sparkproto import __version__
-from sparkproto.cli import selection
+from sparkproto.cli import column_choice
+from sparkproto.cli.column_choice import Choice, Wishes, listing
+from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.output import ROWS, Output
 from sparkproto.cli.progress import Progress, printable
-from sparkproto.cli.reading.files import is_uri, literal
-from sparkproto.cli.reading.opening import open_table
-from sparkproto.cli.reading.options import ReadOptions
-from sparkproto.cli.reading.table import Column, Contents, Table, note_conventions
 from sparkproto.cli.recipe import Recipe
-from sparkproto.cli.selection import Choice, Wishes, listing
-from sparkproto.cli.session import LazySpark
+from sparkproto.tables.files import is_uri, literal
+from sparkproto.tables.opening import open_table
+from sparkproto.tables.options import ReadOptions
+from sparkproto.tables.table import Column, Contents, Table, note_conventions
 
 _RESULTS = (*ROWS, "model", "summary.json", "report.html")
 
@@ -67,8 +67,8 @@ class Run:
 
     def choose(self) -> tuple[Table, Contents, Choice]:
         wishes = self.options(Wishes)
-        table, contents = self.open(lambda first: selection.check_early(first, wishes))
-        choice = selection.choose(contents, wishes)
+        table, contents = self.open(lambda first: column_choice.check_early(first, wishes))
+        choice = column_choice.choose(contents, wishes)
         note_conventions(choice.used, self.reading)
         return table, contents, choice
 
@@ -113,8 +113,8 @@ def predict(run: Run) -> None:
     if path == _model_path(output.folder, must_exist=False):
         raise ValueError("--output is the model's own folder; choose another")
     needed = _features_on_record(path)
-    table, contents = run.open(lambda first: selection.find_for_model(first, needed))
-    selection.for_model(contents.columns, needed)
+    table, contents = run.open(lambda first: column_choice.find_for_model(first, needed))
+    column_choice.for_model(contents.columns, needed)
     with output.staged():
         spark = run.spark()
 
@@ -128,11 +128,11 @@ def predict(run: Run) -> None:
             except (KeyError, TypeError) as error:
                 raise ValueError(f"it is not a saved PipelineModel ({error!r})") from None
             features = job.features_of(pipeline)
-        used = selection.for_model(contents.columns, features)
+        used = column_choice.for_model(contents.columns, features)
         note_conventions(used, run.reading)
         job.rename_features(pipeline, [c.name for c in used], run.arguments.skip_invalid)
         run.progress.say(f"Assigning {contents.rows:,} rows")
-        frame = table.frame(contents.columns, selection.as_numbers(contents, used))
+        frame = table.frame(contents.columns, column_choice.as_numbers(contents, used))
         entry = run.write_rows(output, table, job.label(pipeline, frame))
     _show([f"Wrote {contents.rows:,} rows with their clusters to {output.folder}/{entry}"])
 

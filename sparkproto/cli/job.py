@@ -13,18 +13,18 @@ from pyspark.ml import PipelineModel, Transformer
 from pyspark.sql import DataFrame
 
 import sparkproto
+from sparkproto.cli.column_choice import Choice
 from sparkproto.cli.progress import Progress
-from sparkproto.cli.reading.grid import unused_name
 from sparkproto.cli.recipe import METHODS, Recipe
-from sparkproto.cli.selection import Choice
 from sparkproto.engine import session
-from sparkproto.engine.columns import column
+from sparkproto.engine.reading.columns import column
 from sparkproto.kernels.arrays import Array
-from sparkproto.ml.profiles import cluster_profile
-from sparkproto.ml.prototypes import ClusteringModel
-from sparkproto.ml.ranker import KruskalWallisRanker
-from sparkproto.ml.scaler import AvailableDataScaler, AvailableDataScalerModel
-from sparkproto.ml.selector import KSelector, KSelectorModel
+from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.explaining.profiles import cluster_profile
+from sparkproto.ml.features.scaler import AvailableDataScaler, AvailableDataScalerModel
+from sparkproto.ml.ranking.ranker import KruskalWallisRanker
+from sparkproto.ml.selection.selector import KSelector, KSelectorModel
+from sparkproto.tables.text.header_rows import unused_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     from sparkproto.cli import commands
-    from sparkproto.cli.session import LazySpark
+    from sparkproto.cli.lazy_spark import LazySpark
 
     progress = Progress(arguments.quiet, arguments.verbose)
     with progress.listening(), ExitStack() as cleanup:

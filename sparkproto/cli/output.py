@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sparkproto.cli.reading.files import is_uri, spark_path
-from sparkproto.cli.reading.table import GetSpark
+from sparkproto.tables.files import is_uri, spark_path
+from sparkproto.tables.table import GetSpark
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -179,7 +179,7 @@ def _for_spreadsheets(rows: DataFrame) -> DataFrame:
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
-    from sparkproto.engine.columns import column
+    from sparkproto.engine.reading.columns import column
 
     selected = []
     for field in rows.schema.fields:

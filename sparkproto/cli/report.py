@@ -10,11 +10,11 @@ from html import escape
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
+from sparkproto.cli.column_choice import listing
 from sparkproto.cli.job import Result
 from sparkproto.cli.recipe import METHODS
-from sparkproto.cli.selection import listing
-from sparkproto.ml import plots
-from sparkproto.ml.display import number, table
+from sparkproto.ml.display import plots
+from sparkproto.ml.display.html import number, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the numerical work that runs on every block."""
+"""Arrays in, arrays out: one step on one block of rows. Imports NumPy and SciPy only."""

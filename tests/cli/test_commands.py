@@ -15,8 +15,8 @@ from scipy.stats import kruskal
 
 from sparkproto.cli import report
 from sparkproto.cli.main import main
-from tests.cli.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
 from tests.support import blobs, naive_distances, public_table
+from tests.tables.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
 
 
 def run(*words):

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from sparkproto.cli.output import Output
-from tests.cli.saving import no_spark, saved
+from tests.tables.saving import no_spark, saved
 
 ENTRIES = ("a", "b", "c")
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparkproto.algorithms.validity import INDICES
+from sparkproto.algorithms.validation.validity import INDICES
 from sparkproto.cli import arguments, recipe
+from sparkproto.cli.column_choice import MAX_COLUMNS
+from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.main import main
-from sparkproto.cli.reading import opening
-from sparkproto.cli.selection import MAX_COLUMNS
-from sparkproto.cli.session import LazySpark
-from tests.cli.saving import PENGUINS, TEXT, no_spark, penguins, saved
+from sparkproto.tables import opening
 from tests.support import ROOT
+from tests.tables.saving import PENGUINS, TEXT, no_spark, penguins, saved
 
 
 @pytest.fixture

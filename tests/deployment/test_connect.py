@@ -5,9 +5,9 @@ import pandas as pd
 import pyspark
 import pytest
 
-from tests.cli.saving import FORMS, saved
 from tests.deployment.servers import connect_server
 from tests.support import ROOT
+from tests.tables.saving import FORMS, saved
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ import zipfile
 
 import pytest
 
-from tests.cli.saving import PENGUINS
 from tests.support import ROOT
+from tests.tables.saving import PENGUINS
 
 
 def test_the_zip_holds_the_sources_and_is_repeatable(tmp_path):

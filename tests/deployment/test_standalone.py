@@ -9,9 +9,9 @@ import psutil
 import pytest
 import yaml
 
-from tests.cli.saving import FORMS, PENGUINS, saved
 from tests.deployment.servers import end, free_port, wait_for
 from tests.support import ROOT
+from tests.tables.saving import FORMS, PENGUINS, saved
 
 NODE = ROOT / "docker" / "spark-node"
 SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]

@@ -3,7 +3,7 @@ from scipy import sparse, stats
 
 from sparkproto.kernels.block import Block, rebatch
 from sparkproto.kernels.hashing import row_keys, uniforms
-from sparkproto.kernels.moments import Bounds, available_sums
+from sparkproto.kernels.statistics.moments import Bounds, available_sums
 from tests.support import blobs
 
 

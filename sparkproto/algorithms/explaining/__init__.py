@@ -1,0 +1,1 @@
+"""What each cluster looks like. Imports the dataset, kernels and other algorithms."""

@@ -1,0 +1,62 @@
+"""Per-feature scaling, learnt from the available values with their weights."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkproto.algorithms.statistics.quantiles import quantiles
+from sparkproto.dataset import Plan, scan, together
+from sparkproto.kernels.arrays import Array, to_dense
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.statistics.moments import Bounds, Deviations, Profile, deviations, one_group
+
+
+class Scaling(NamedTuple):
+    """x ↦ (x - origin) / unit + target."""
+
+    origin: Array  #: (d,)
+    unit: Array  #: (d,), positive
+    target: Array  #: (d,)
+
+    def apply(self, block: Block) -> Array:
+        return (to_dense(block.values) - self.origin) / self.unit + self.target
+
+    def invert(self, points: Array) -> Array:
+        return (points - self.target) * self.unit + self.origin
+
+
+def minmax(low: float, high: float) -> Plan[Scaling]:
+    """Onto [low, high]. A constant feature goes to the middle."""
+    bounds: Bounds = yield scan(Bounds.of)
+    varies = bounds.high > bounds.low
+    unit = np.where(varies, (bounds.high - bounds.low) / (high - low), 1.0)
+    return Scaling(bounds.low, unit, np.where(varies, low, (low + high) / 2))
+
+
+def standard(profile: Profile) -> Plan[Scaling]:
+    """To mean 0 and standard deviation 1. The variance divides by the total weight."""
+    bounds, spread = yield scan(_measure_spread, profile.mean, 2)
+    varies = bounds.high > bounds.low
+    unit = np.where(varies, np.sqrt(spread.total[0] / spread.mass[0]), 1.0)
+    return Scaling(np.where(varies, profile.mean, bounds.low), unit, np.zeros(profile.width))
+
+
+def robust(profile: Profile) -> Plan[Scaling]:
+    """To median 0 and interquartile range 1, both exact.
+
+    Where the quartiles coincide, the mean absolute deviation from the median is the unit.
+    """
+    _, spread = yield scan(_measure_spread, profile.mean, 1)
+    plans = [quantiles(one_group, profile.mean[None], spread, level) for level in (0.25, 0.5, 0.75)]
+    (lower,), (median,), (upper,) = yield from together(plans)
+    unit = upper - lower
+    if (unit == 0).any():
+        _, spread = yield scan(_measure_spread, median, 1)
+        unit = np.where(unit > 0, unit, spread.total[0] / spread.mass[0])
+    return Scaling(median, np.where(unit > 0, unit, 1.0), np.zeros(profile.width))
+
+
+def _measure_spread(block: Block, around: Array, power: int) -> tuple[Bounds, Deviations]:
+    return Bounds.of(block), deviations(block, one_group(block), around[None], power)

@@ -1,0 +1,265 @@
+"""The default seeding: a swap search on a sample, where passes are cheap.
+
+A swap adds prototypes where they help most, refines briefly, removes as many where they are missed
+least, and is kept if the cost falls. This repairs what Lloyd's iterations cannot: two prototypes
+in one cluster while two other clusters share one.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.geometry import Geometry, Means, SpatialMedians
+from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine, rows_as_centers
+from sparkproto.algorithms.sampling.weighted_sample import Guide, covering_sample, subsample
+from sparkproto.algorithms.seeding.agglomeration import agglomerate
+from sparkproto.dataset import LocalDataset, Plan
+from sparkproto.kernels.arrays import Array, is_sparse, row_sums, split_holes
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.to_centers import nearest, nearest_two, pairwise
+from sparkproto.kernels.hashing import derive_seed
+from sparkproto.kernels.statistics.moments import Profile
+
+_logger = logging.getLogger(__name__)
+
+_SAMPLE_ROWS = 40_000
+_SAMPLE_VALUES = 8_000_000  # 64 MB
+_PATIENCE = 20  # failed swaps in a row before the search ends
+# The search is bounded by counted work, not by a clock, so that it is repeatable. A unit is about
+# what one row costs against one center; see `_work`.
+_WORK_PER_PASS = 1_500_000
+_WORK_PER_SEARCH = 150_000_000
+_WORK_PER_CUT = 100_000_000  # a pass over the cells that takes more is dear
+_MOST_CELLS = 2000
+_GLANCE = StopRule(max_iter=1)
+_BRIEF = StopRule(max_iter=3, tol=3e-3)
+_SETTLE = StopRule(max_iter=20, tol=3e-4)
+_POLISH = StopRule(max_iter=20, tol=2e-4)
+
+
+def auto_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
+    """Up to `k` centers, close to a good optimum, in at most two passes."""
+    sample = yield from search_sample(geometry, profile, k, seed)
+    return search(geometry, sample, k, seed, is_whole=profile.rows <= sample_size(profile, k))
+
+
+def sample_size(profile: Profile, k: int) -> int:
+    """Rows that the driver holds for the search. It does not grow with the table."""
+    affordable = int(_SAMPLE_VALUES * profile.rows / profile.size)
+    return max(min(max(_SAMPLE_ROWS, 100 * k), affordable), 20 * k)
+
+
+def search_sample(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Block]:
+    """A sample fit for searching up to `k` clusters."""
+
+    def rough(pilot: Block) -> Array:
+        # Each center makes the draw dearer, and twice the cost of all k is rough enough.
+        centers = SwapSearch(geometry, pilot, derive_seed(seed, "rough")).greedy(k)
+        enough, count = 2 * Guide.measured(geometry, centers, pilot).cost, 1
+        while Guide.measured(geometry, centers[:count], pilot).cost > enough:
+            count *= 2
+        return centers[:count]
+
+    return covering_sample(geometry, profile, sample_size(profile, k), seed, rough)
+
+
+def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool = False) -> Array:
+    """The best centers found for `sample`; fewer than `k` if fewer match every row."""
+    rows = trusted(sample)
+    on_rows = SwapSearch(geometry, rows, derive_seed(seed, "sample"))
+    start, polish = on_rows.start(k), _POLISH
+    size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
+    is_robust = geometry.metric in ("euclidean", "cityblock")
+    if not (is_whole or is_robust) and on_rows.cut_work(k) > _WORK_PER_CUT:
+        # Passes this dear allow few swaps, and those gain little unless outliers took the cells.
+        centers = start
+    elif len(rows) <= 1.5 * size:
+        centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
+        if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
+            polish = StopRule(100, 0.0)
+    elif on_rows.is_clear_cut(start):
+        centers = start
+    else:
+        part = subsample(
+            rows, size, derive_seed(seed, "part"), Guide.measured(geometry, start, rows)
+        )
+        swapped = SwapSearch(geometry, part, seed).improve(start, _WORK_PER_SEARCH / 2).centers
+        # Swaps can fit the noise of the part, so the whole sample judges them.
+        centers = on_rows.better([start, swapped], k, _GLANCE)
+    return SwapSearch(geometry, sample, seed).refined(centers, polish).centers
+
+
+def trusted(rows: Block) -> Block:
+    """`rows` for a search, each weighed down by the squared share of the features that it has.
+
+    A row with half its features is served by any center that matches that half. Such rows reward
+    centers that spread along each axis, in clusters or between them, and can make a wrong layout
+    the cheapest. Refinement uses the true weights.
+    """
+    if rows.complete:
+        return rows
+    shares = 1 - row_sums(split_holes(rows.values)[1]) / rows.width
+    return rows.reweighted(rows.weights * shares**2)
+
+
+class SwapSearch:
+    """Greedy seeding and swaps on rows in memory."""
+
+    def __init__(self, geometry: Geometry, rows: Block, seed: int) -> None:
+        if isinstance(geometry, SpatialMedians):
+            geometry = replace(geometry, max_steps=1)
+        self._geometry, self._rows = geometry, rows
+        self._data = LocalDataset(rows)
+        self._mean = self._data.profile.mean[None]
+        self._random = np.random.default_rng(derive_seed(seed, "swap search"))
+
+    def greedy(self, k: int) -> Array:
+        """Greedy k-means++: each center is the best of a few drawn in proportion to cost."""
+        first = self._rows.take(self._draw(self._rows.weights, 1))
+        return self.grow(rows_as_centers(self._geometry, first, self._mean), k - 1, splits=False)
+
+    def start(self, k: int) -> Array:
+        """Cut the rows into several cells a cluster, then merge the cells.
+
+        Lloyd's iterations take very long to hand a whole group of rows from one center to another.
+        Merging decides for whole groups at once.
+        """
+        if not self.cut_work(k):
+            return self.greedy(k)
+        fine, rows, count = self._cut(k)
+        cells = rows_as_centers(fine, rows.take(self._draw(rows.weights, count // 2)), self._mean)
+        costs = rows.weights * nearest(rows, cells, fine.metric)[1]
+        if costs.any():
+            far = rows.take(self._draw(costs, count - len(cells)))
+            cells = np.concatenate([cells, rows_as_centers(fine, far, cells)])
+        cut = LocalDataset(rows).run(refine(fine, cells, StopRule(max_iter=5, tol=2e-3)))
+        used = cut.weights > 0
+        # Overlapping cells cost about their squared distance to merge, whatever the geometry.
+        # Only far ones, such as outliers, cost the geometry's own distance.
+        judges = dict.fromkeys([self._geometry, fine])
+        rivals = [agglomerate(judge, cut.centers[used], cut.weights[used], k) for judge in judges]
+        if len(rivals) > 1:
+            return self.better(rivals, k, _GLANCE)
+        return self.grow(rivals[0], k - len(rivals[0]))
+
+    def cut_work(self, k: int) -> float:
+        """The work of one pass over the cells of `start`, or 0 where it has none."""
+        fine, rows, count = self._cut(k)
+        work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
+        # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
+        return 0.0 if is_sparse(rows.values) and work > _WORK_PER_CUT else work
+
+    def improve(self, centers: Array, effort: float = _WORK_PER_SEARCH) -> Fit:
+        """Swap until `_PATIENCE` swaps in a row fail, or `effort` units of work are done."""
+        k = len(centers)
+        work = len(self._rows) * _work(self._geometry, self._rows, k)
+        last_pass = self._data.passes + max(effort / work, 30)
+        best, failures = self.refined(centers, _SETTLE), 0
+        most = int(np.clip(k // 4, 2, 8))
+        while k > 1 and best.cost > 0 and failures < _PATIENCE and self._data.passes < last_pass:
+            if not failures and self.is_clear_cut(best.centers):
+                break
+            count = int(self._random.integers(most)) + 1
+            grown = self.refined(self.grow(best.centers, count), _BRIEF).centers
+            trial = self.refined(self.prune(grown, k), _BRIEF)
+            if trial.cost < best.cost * (1 + 0.2 / k):  # Close enough to win once it has settled.
+                trial = self.refined(trial.centers, _SETTLE)
+            failures = 0 if trial.cost < best.cost * (1 - 1e-2 / k) else failures + 1
+            if trial.cost < best.cost * (1 - 1e-9):
+                best = trial
+        _logger.debug("swap search: k=%d, %d passes, cost %.8g", k, self._data.passes, best.cost)
+        return best
+
+    def better(self, rivals: list[Array], k: int, stop: StopRule) -> Array:
+        """The rival with the lowest cost, once each has `k` centers and is refined."""
+        fits = [self.refined(self.grow(centers, k - len(centers)), stop) for centers in rivals]
+        return fits[_first_of_best(-np.array([fit.cost for fit in fits]))].centers
+
+    def refined(self, centers: Array, stop: StopRule) -> Fit:
+        return self._data.run(refine(self._geometry, centers, stop))
+
+    def grow(self, centers: Array, count: int, splits: bool = True) -> Array:
+        """Add `count` centers where they lower the cost most, or fewer if it reaches zero."""
+        if count <= 0:
+            return centers
+        geometry, rows, goal = self._geometry, self._rows, len(centers) + count
+        labels, distances = nearest(rows, centers, geometry.metric)
+        while len(centers) < goal and distances.any():
+            batch = min(goal - len(centers), max(1, len(centers) // 4), 8)
+            drawn = self._draw(rows.weights * distances, 3 * batch + 3)
+            candidates = rows_as_centers(geometry, rows.take(drawn), centers)
+            if splits:
+                # Among many features, rows are further from each other than from a center, so a
+                # center on a row wins that row alone. One a short way towards it splits a cluster.
+                halfway = 0.8 * centers[labels[drawn]] + 0.2 * candidates
+                candidates = np.concatenate([candidates, geometry.as_centers(halfway)])
+            reach = np.ascontiguousarray(pairwise(rows, candidates, geometry.metric).T)
+            chosen: list[int] = []
+            while len(chosen) < batch:
+                gains = np.maximum(distances - reach, 0.0) @ rows.weights
+                best = _first_of_best(gains)
+                if gains[best] <= 0:
+                    break
+                distances = np.minimum(distances, reach[best])
+                chosen.append(best)
+            if not chosen:
+                break
+            centers = np.concatenate([centers, candidates[chosen]])
+        return centers
+
+    def prune(self, centers: Array, k: int) -> Array:
+        """Keep the `k` centers whose rows would be served worst by their next nearest."""
+        while len(centers) > k:
+            own, near, other, far = nearest_two(self._rows, centers, self._geometry.metric)
+            losses = np.bincount(own, self._rows.weights * (far - near), len(centers))
+            kept = np.ones(len(centers), dtype=bool)
+            for _ in range(len(centers) - k):
+                if np.isinf(losses).all():
+                    break
+                least = _first_of_best(-losses)
+                kept[least], losses[least] = False, np.inf
+                # Two centers in one cluster both look useless, but only one of them is.
+                heirs = np.bincount(other[own == least], minlength=len(centers))
+                losses[heirs > heirs.max() / 3] = np.inf
+            centers = centers[kept]
+        return centers
+
+    def is_clear_cut(self, centers: Array) -> bool:
+        """Whether losing any center would cost far more than the dearest cluster has to give."""
+        own, near, _, far = nearest_two(self._rows, centers, self._geometry.metric)
+        costs, losses = (
+            np.bincount(own, self._rows.weights * d, len(centers)) for d in (near, far - near)
+        )
+        return bool(losses.min() > 3 * costs.max())
+
+    def _cut(self, k: int) -> tuple[Geometry, Block, int]:
+        """The geometry of the cells, the rows to cut, and the number of cells."""
+        # Means make good enough cells for the robust geometries too, and cost less.
+        fine = self._geometry if self._geometry.metric == "cosine" else Means()
+        count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
+        # Few features need few rows a cell. The rows are in the order of their hashes.
+        return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
+
+    def _draw(self, rates: Array, count: int) -> Array:
+        running = np.cumsum(rates)
+        return np.unique(
+            np.searchsorted(running, self._random.random(count) * running[-1], "right")
+        )
+
+
+def _first_of_best(values: Array) -> int:
+    """Like argmax, but rounding does not decide between equal values."""
+    best = values.max()
+    return int(np.argmax(values >= best - 1e-9 * abs(best)))
+
+
+def _work(geometry: Geometry, rows: Block, k: int) -> float:
+    """The time that one row takes in a pass, from the shape alone."""
+    stored = rows.size / len(rows)
+    # Matrix products do about 25 features in the time that one distance is written and compared.
+    per_center = 1 + stored / (4 if geometry.metric == "cityblock" or stored < rows.width else 25)
+    updates = 4 * k * rows.width / len(rows)
+    return k * per_center + 20 + stored * (10 if geometry.metric == "cityblock" else 1) + updates

@@ -1,0 +1,1 @@
+"""Exact weighted quantiles in a few passes. Imports the dataset and kernels."""

@@ -1,1 +1,0 @@
-"""Tables as people save them. Spark is imported only where it is needed, so errors come quickly."""

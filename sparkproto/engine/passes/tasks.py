@@ -1,0 +1,139 @@
+"""What a Spark task does with its partition. Both Spark engines send these same functions."""
+
+from __future__ import annotations
+
+import gc
+import os
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache as once
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from sparkproto.dataset import Scan, merge
+from sparkproto.engine.passes.worker_cache import CacheFile, WorkerCache
+from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.statistics.moments import Profile
+
+#: The column that holds the number of a row's partition in the input.
+PART = "part"
+
+
+class Ticket(NamedTuple):
+    """Stands for a loaded partition. Spark caches it, so later tasks go to where the file is."""
+
+    file: CacheFile | None
+    parts: list[int]
+    profile: Profile | None
+    left_out: Tally
+
+    @property
+    def folders(self) -> dict[str, int]:
+        return {os.path.dirname(self.file.path): 1} if self.file else {}
+
+
+class Loaded(NamedTuple):
+    profile: Profile | None
+    left_out: Tally
+    folders: dict[str, int]  #: the cache folders in use, and the files in each
+
+
+class Outcome(NamedTuple):
+    state: Any
+    missed: list[int]  #: input partitions whose file was not found
+    folders: dict[str, int]  #: as in `Loaded`; a replaced executor has a new one
+
+
+#: Turns the tickets of one partition into a partial result.
+TicketTask: TypeAlias = Callable[[list[Ticket]], Any]
+
+
+def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]) -> Ticket:
+    """Decode a partition, one block at a time, into the worker's cache."""
+    spare_the_collector()
+    parts, left_out, profile = set[int](), Tally(), None
+
+    def noting_parts() -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            parts.update(np.unique(batch.column(PART).to_numpy()).tolist())
+            yield batch
+
+    def profiled() -> Iterator[Block]:
+        nonlocal profile
+        for block in read_blocks(noting_parts(), layout, left_out):
+            profile = merge(profile, Profile.of(block))
+            yield block
+
+    blocks = profiled()
+    file = cache.write(blocks) if cache else None
+    deque(blocks, maxlen=0)  # The rest, if the cache took only part.
+    return Ticket(file, sorted(parts), profile, left_out)
+
+
+def summarise(tickets: list[Ticket]) -> Loaded:
+    loaded = Loaded(None, Tally(), {})
+    for ticket in tickets:
+        loaded = merge(loaded, Loaded(ticket.profile, ticket.left_out, ticket.folders))
+    return loaded
+
+
+def summarise_input(layout: Layout, batches: Iterable[pa.RecordBatch]) -> Loaded:
+    return summarise([load(layout, None, batches)])
+
+
+def scan_cached(task: Scan, cache: WorkerCache, tickets: list[Ticket]) -> Outcome:
+    spare_the_collector()
+    outcome = Outcome(None, [], {})
+    for ticket in tickets:
+        blocks = cache.read(ticket.file) if ticket.file else None
+        state, missed = (None, ticket.parts) if blocks is None else (task.over(blocks), [])
+        outcome = merge(outcome, Outcome(state, missed, ticket.folders))
+    return outcome
+
+
+@once
+def spare_the_collector() -> None:
+    """Spark runs a full garbage collection after each task, and the next task waits for it.
+
+    Nearly all of that time goes on imported modules, which this sets aside: 0.1 s a pass.
+    """
+    gc.collect()
+    gc.freeze()
+
+
+def scan_input(task: Scan, layout: Layout, batches: Iterable[pa.RecordBatch]) -> Any:
+    return task.over(read_blocks(batches, layout, Tally()))
+
+
+def clear(cache: WorkerCache, folders: list[str], _: object) -> list[str]:
+    return sorted(cache.remove(folders))
+
+
+def packing(
+    function: Callable[[Iterable[pa.RecordBatch]], Any],
+) -> Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]:
+    """Wrap `function` for `mapInArrow`: its result for a partition becomes one binary row."""
+
+    def sparkproto_pass(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        result = pickle.dumps(function(batches), protocol=5)
+        deque(batches, maxlen=0)  # Spark does not reuse a worker that left input unread.
+        yield pa.RecordBatch.from_arrays([pa.array([result], pa.binary())], ["packed"])
+
+    return sparkproto_pass
+
+
+def unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    return (pickle.loads(item.as_buffer()) for batch in batches for item in batch.column(0))
+
+
+def merge_packed(batches: Iterable[pa.RecordBatch]) -> Any:
+    return reduce(merge, unpacked(batches), None)
+
+
+def on_packed_tickets(task: TicketTask, batches: Iterable[pa.RecordBatch]) -> Any:
+    return task(list(unpacked(batches)))

@@ -1,0 +1,1 @@
+"""From a DataFrame's columns to blocks. Imports Spark, `passes`, the dataset and kernels."""

@@ -1,0 +1,106 @@
+"""Prepares a frame whose rows are in groups, by a label of any plain type."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparkproto.engine import session
+from sparkproto.engine.reading.columns import Columns, column, resolve
+from sparkproto.kernels.statistics.groups import LABEL, Groups
+
+MAX_GROUPS = 10_000
+
+
+@dataclass(frozen=True)
+class Labelled:
+    frame: DataFrame
+    columns: Columns  #: with the label among the extras; a null or NaN leaves its row out
+    labels: list[Any]  #: ascending
+    groups: Groups  #: gives each row its index in `labels`
+    rows: int  #: that have a label
+
+
+@contextmanager
+def labelled(frame: DataFrame, columns: Columns, label: str) -> Iterator[Labelled]:
+    """List the labels. The frame that comes back is cached, where that is allowed, until exit."""
+    if frame.isStreaming:
+        raise ValueError("a streaming DataFrame cannot be fitted; fit on a batch, then transform")
+    columns.select(frame)  # Refuses unsuitable columns before any job runs.
+    value, described = resolve(frame, label, "labelCol")
+    kind = described.dataType
+    if not isinstance(kind, T.AtomicType) or isinstance(kind, T.BinaryType):
+        raise ValueError(
+            f"labelCol {label!r} must hold numbers or strings, but is {kind.simpleString()}; "
+            "cast it first"
+        )
+    features = [columns.features] if isinstance(columns.features, str) else columns.features
+    read = [*features, *([columns.weight] if columns.weight else [])]
+    with ExitStack() as cleanup:
+        with session.described(frame.sparkSession, "listing the labels"):
+            codes = None
+            if isinstance(kind, T.NumericType | T.BooleanType) and session.is_cached(frame):
+                codes = _list_codes(frame, value, value.cast("double"), label)
+            carrier = label
+            if codes is None:
+                is_read = label.lower() in (name.lower() for name in read)
+                carrier = f"{label} (as the label)" if is_read else label
+                frame, value = _coded_copy(frame, read, value, kind, carrier, cleanup)
+                codes = _list_codes(frame, value, column(carrier), label)
+            if codes is None:
+                raise ValueError(f"two values of labelCol {label!r} share a hash; number them")
+        columns, labels = replace(columns, extras={LABEL: carrier}), sorted(codes)
+        groups = Groups(np.array([codes[found][0] for found in labels]))
+        yield Labelled(frame, columns, labels, groups, sum(rows for _, rows in codes.values()))
+
+
+def _coded_copy(
+    frame: DataFrame,
+    read: list[str],
+    label: Column,
+    kind: T.DataType,
+    carrier: str,
+    cleanup: ExitStack,
+) -> tuple[DataFrame, Column]:
+    """The columns to read and a number for each label, cached; and the label in that copy.
+
+    The number is a hash, which needs no list of the labels, so the input is computed only once.
+    """
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        code = label
+    else:
+        code = F.when(label.isNotNull(), F.shiftright(F.xxhash64(label), 11))
+    kept = []
+    for name in dict.fromkeys(read):
+        found, described = resolve(frame, name, "column")
+        kept.append(found.alias(name, metadata=described.metadata))
+    # The constant keeps this cache from being shared with, and released with, an equal plan's.
+    token = uuid.uuid4().hex
+    own = [code.cast("double").alias(carrier), label.alias(token), F.lit(token).alias(f"{token}_")]
+    copy = frame.select(*kept, *own)
+    session.try_persist(copy, cleanup)
+    return copy, column(token)
+
+
+def _list_codes(
+    frame: DataFrame, label: Column, code: Column, name: str
+) -> dict[Any, tuple[float, int]] | None:
+    """The code and the row count of each label, or None if two labels have the same code."""
+    pairs = frame.select(label.alias("label"), code.alias("code"))
+    pairs = pairs.where(F.abs("code") < float("inf"))  # Spark sorts NaN above infinity.
+    counts = pairs.groupBy("label", "code").count().limit(MAX_GROUPS + 1)
+    codes = {row[0]: (row[1], row[2]) for row in counts.collect()}
+    if len(codes) > MAX_GROUPS:
+        raise ValueError(
+            f"labelCol {name!r} has more than {MAX_GROUPS:,} different values; it should name "
+            "each row's group, so bin a continuous column first"
+        )
+    return codes if len({code for code, _ in codes.values()}) == len(codes) else None

@@ -1,0 +1,1 @@
+"""Applying a kernel to each row, for `transform`. Imports Spark, `reading` and kernels."""

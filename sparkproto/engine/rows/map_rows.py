@@ -1,0 +1,72 @@
+"""Apply a kernel to every row of a frame: lazy, without a shuffle, and valid on streams."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparkproto.engine import session
+from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.rows.arrow_results import RowKernel, apply_to_batch
+
+_HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
+
+
+def map_rows(
+    frame: DataFrame,
+    columns: Columns,
+    width: int,
+    kernel: RowKernel,
+    result_type: T.DataType,
+    keyed: bool = False,
+) -> Column:
+    """A column of `kernel(block)`, which is null for the rows that a fit would leave out.
+
+    The kernel returns an (n,) array for a scalar `result_type`, an (n, m) array or an Arrow array
+    for an array type, and a dict of these for a struct. It is sent to the executors, so it should
+    be a function of the core with plain arguments. `keyed` gives the block its row keys.
+    """
+    selected, layout = replace(columns, weight=None).select(frame)
+    if layout.width not in (0, width):
+        raise ValueError(f"the model has {width} features, but featuresCols lists {layout.width}")
+    layout, names, skip = replace(layout, width=width), list(selected), columns.skip_invalid
+
+    def sparkproto_transform(*arrays: pa.Array) -> pa.Array:
+        batch = pa.RecordBatch.from_arrays(list(arrays), names)
+        return apply_to_batch(batch, layout, skip, keyed, kernel)
+
+    return _vectorised(sparkproto_transform, result_type)(*selected.values())
+
+
+def with_vectors(frame: DataFrame, name: str, arrays: Column, features: Sequence[str]) -> DataFrame:
+    """Add `arrays` as dense Vectors that carry the features' names. Null stays null."""
+    attributes = [{"idx": index, "name": feature} for index, feature in enumerate(features)]
+    metadata = {"ml_attr": {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}}
+    filled = arrays
+    if not _HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
+        filled = F.transform(arrays, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
+    vectors = F.when(arrays.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
+    return frame.select("*", vectors.alias(name, metadata=metadata))
+
+
+def _vectorised(
+    function: Callable[..., pa.Array], result_type: T.DataType
+) -> Callable[..., Column]:
+    function.__annotations__ = {}  # Spark would read the kind of UDF from them.
+    if _HAS_ARROW_UDF:
+        return F.arrow_udf(function, result_type)  # type: ignore[call-overload]
+
+    def through_pandas(*series: Any) -> Any:
+        result = function(*(pa.array(column) for column in series))
+        if pa.types.is_struct(result.type):
+            return pa.RecordBatch.from_struct_array(result).to_pandas()
+        return result.to_pandas()
+
+    through_pandas.__annotations__, through_pandas.__name__ = {}, function.__name__
+    return F.pandas_udf(through_pandas, result_type)  # type: ignore[call-overload]

@@ -1,0 +1,1 @@
+"""Giving each row of a DataFrame its fold. Imports Spark, `reading` and kernels."""

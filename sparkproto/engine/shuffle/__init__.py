@@ -1,0 +1,1 @@
+"""Moving values between executors by key. Imports Spark, `reading`, `passes` and kernels."""

@@ -1,0 +1,1 @@
+"""Comparing two columns of labels inside Spark. Imports Spark, `reading` and kernels."""

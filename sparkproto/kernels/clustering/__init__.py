@@ -1,0 +1,1 @@
+"""What a fitted clustering computes for each row. Imports only kernels."""

@@ -1,0 +1,1 @@
+"""Distances over the available values, to centers and between rows. Imports only kernels."""

@@ -1,0 +1,1 @@
+"""Maps from a row's values to the features that are clustered. Imports only kernels."""

@@ -1,0 +1,1 @@
+"""Steps of the minimal learning machine. Imports only kernels, and none of `ranking`."""

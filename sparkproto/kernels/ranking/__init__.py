@@ -1,0 +1,4 @@
+"""Weighted rank sums for the feature ranking.
+
+Imports only kernels, and none of `learning`.
+"""

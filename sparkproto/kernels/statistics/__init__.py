@@ -1,0 +1,1 @@
+"""Weighted sums, bounds and quantile windows, by group and feature. Imports only kernels."""

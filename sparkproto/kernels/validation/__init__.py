@@ -1,0 +1,1 @@
+"""Comparing two labelings, or two sets of prototypes. Imports only kernels."""

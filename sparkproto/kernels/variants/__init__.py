@@ -1,0 +1,1 @@
+"""Steps that only a variant of k-means needs, such as RPKM's grid. Imports only kernels."""

@@ -1,0 +1,119 @@
+"""The parameters that many classes share, and how they open a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame
+
+from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.label_codes import Labelled, labelled
+from sparkproto.engine.reading.source import ENGINES, Source, open_source
+from sparkproto.kernels.block import Block
+from sparkproto.ml.base.settings import Component, Setting, integer, names, one_of, setting, text
+
+#: The most values (k × features) in the prototypes of one fit. Every pass sends them to each
+#: executor and gets as many back from each task: 400 MB.
+MAX_PROTOTYPE_VALUES = 50_000_000
+
+
+class HasFeatures(Component):
+    featuresCol: Setting[str] = setting(
+        "a Vector or numeric array column; NaN and null entries are missing values",
+        text,
+        default="features",
+    )
+    featuresCols: Setting[Sequence[str] | None] = setting(
+        "numeric columns to use in place of featuresCol", names, default=None
+    )
+    handleInvalid: Setting[str] = setting(
+        '"error" or "skip" for rows with an infinite value, another length, or a negative or '
+        "missing weight; a skipped row is left out of the fit and transforms to null",
+        one_of("error", "skip"),
+        default="error",
+    )
+
+    def _columns(self) -> Columns:
+        listed = self._value(self.featuresCols)
+        if listed and self.isSet(self.featuresCol) and self._value(self.featuresCol) != "features":
+            raise ValueError("featuresCol and featuresCols are both set; clear one of them")
+        skip = self._value(self.handleInvalid) == "skip"
+        return Columns(listed or self._value(self.featuresCol), skip_invalid=skip)
+
+
+class ReadsRows(HasFeatures):
+    weightCol: Setting[str | None] = setting(
+        "a column of row weights: 3 acts as three copies, 0 as an absent row", text, default=None
+    )
+    engine: Setting[str] = setting(
+        '"local" (on the driver), "rdd", "dataframe" (for Spark Connect), or "auto" to choose by '
+        "the size of the data and the kind of session",
+        one_of(*ENGINES),
+        default="auto",
+    )
+
+    def _columns(self) -> Columns:
+        return replace(super()._columns(), weight=self._value(self.weightCol) or None)
+
+    def _open(
+        self, frame: DataFrame, check_width: Callable[[int], None] | None = None
+    ) -> AbstractContextManager[Source]:
+        return open_source(frame, self._columns(), self._value(self.engine), check_width)
+
+
+class HasSeed(Component):
+    seed: Setting[int] = setting("the seed of all random draws", integer(), default=0)
+
+
+class HasPrediction(Component):
+    predictionCol: Setting[str] = setting("the prediction column", text, default="prediction")
+
+
+class KnowsFeatures:
+    """A model that remembers the features it was fitted on."""
+
+    _feature_names: list[str]
+
+    @property
+    def numFeatures(self) -> int:
+        return len(self._feature_names)
+
+    @property
+    def featureNames(self) -> list[str]:
+        """From the training columns, or the metadata of the training Vector."""
+        return list(self._feature_names)
+
+    def _one_row(self, value: Any, nonzero: bool = False) -> Block | None:
+        """A Vector or sequence as a block, or None if it has no available value."""
+        if value is None:
+            return None
+        row = np.array(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
+        if row.shape != (self.numFeatures,):
+            raise ValueError(
+                f"the model has {self.numFeatures} features, but the row has {row.size}"
+            )
+        if np.isinf(row).any():
+            raise ValueError("the row has an infinite value")
+        if np.isnan(row).all():
+            return None
+        if nonzero and not np.nansum(np.abs(row)):
+            raise ValueError("cosine distance is undefined for a row of all zeros")
+        return Block.of(row[None])
+
+
+class ReadsGroups(ReadsRows):
+    labelCol: Setting[str] = setting(
+        "each row's group, as a number or a string; rows with a null are left out",
+        text,
+        default="prediction",
+    )
+
+    def _labelled(
+        self, frame: DataFrame, keep_empty: bool = False
+    ) -> AbstractContextManager[Labelled]:
+        columns = replace(self._columns(), keep_empty=keep_empty)
+        return labelled(frame, columns, self._value(self.labelCol))

@@ -1,0 +1,160 @@
+"""KMeans, KMedians and KSpatialMedians."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.fit import Recipe, cluster
+from sparkproto.algorithms.clustering.geometry import (
+    Directions,
+    Geometry,
+    Means,
+    Medians,
+    SpatialMedians,
+)
+from sparkproto.algorithms.clustering.refine import Fit, StopRule
+from sparkproto.dataset import Plan, scan
+from sparkproto.kernels.statistics.moments import Bounds, Profile
+from sparkproto.ml.base.settings import Setting, integer, one_of, real, setting
+from sparkproto.ml.clustering.estimator import ClusteringEstimator
+from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.seeding.init_modes import SeedingParams
+
+M = TypeVar("M", bound=ClusteringModel)
+
+
+class LloydParams(SeedingParams):
+    numRestarts: Setting[int] = setting(
+        "fits from different seeds, sharing their passes; the lowest cost wins",
+        integer(1),
+        default=1,
+    )
+    maxIter: Setting[int] = setting(
+        "the most iterations on all the rows; 0 returns the seeds", integer(0), default=100
+    )
+    tol: Setting[float] = setting(
+        "stop when the cost falls by less than this share; 0 runs until nothing changes",
+        real(0),
+        default=1e-4,
+    )
+    reassignmentTol: Setting[float | None] = setting(
+        "also stop when at most this share of the rows, by weight, changes cluster",
+        real(0, 1),
+        default=None,
+    )
+
+
+class LloydEstimator(LloydParams, ClusteringEstimator[M]):
+    """Seeds, then alternates assignment and update in the subclass's geometry."""
+
+    def _recipe(self, profile: Profile) -> Plan[Recipe]:
+        yield from ()
+        stop = StopRule(
+            self._value(self.maxIter), self._value(self.tol), self._value(self.reassignmentTol)
+        )
+        restarts = 1 if self._value(self.initialCenters) else self._value(self.numRestarts)
+        seeder = self._seeder(profile.width)
+        return Recipe(self._geometry(), seeder, stop, restarts, self._value(self.seed))
+
+    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+        recipe = yield from self._recipe(profile)
+        return (yield from cluster(recipe, profile, k, timings))
+
+
+class _KMeansParams(LloydParams):
+    distanceMeasure: Setting[str] = setting(
+        '"euclidean" or "cosine"', one_of("euclidean", "cosine"), default="euclidean"
+    )
+    solver: Setting[str] = setting(
+        "accepted so that programs written for MLlib run; it has no effect",
+        one_of("auto", "row", "block"),
+        default="auto",
+    )
+    maxBlockSizeInMB: Setting[float] = setting(
+        "accepted so that programs written for MLlib run; it has no effect", real(0), default=0.0
+    )
+
+    def _geometry(self) -> Geometry:
+        return Directions() if self._value(self.distanceMeasure) == "cosine" else Means()
+
+
+class KMeansModel(_KMeansParams, ClusteringModel):
+    """The result of `KMeans.fit`."""
+
+
+class KMeans(_KMeansParams, LloydEstimator[KMeansModel]):
+    """Minimises the weighted sum of squared Euclidean distances. A center is a weighted mean.
+
+    It takes the place of `pyspark.ml.clustering.KMeans`, and also accepts missing values.
+
+    >>> rows = [(0.0, 1.0), (0.2, None), (9.0, 8.0), (None, 8.2)]
+    >>> frame = spark.createDataFrame(rows, "x double, y double")
+    >>> KMeans(k=2, featuresCols=["x", "y"]).fit(frame).summary.clusterSizes
+    [2, 2]
+    """
+
+    _model_class = KMeansModel
+
+
+class _KMediansParams(LloydParams):
+    def _geometry(self) -> Geometry:
+        return Medians()
+
+
+class KMediansModel(_KMediansParams, ClusteringModel):
+    """The result of `KMedians.fit`."""
+
+
+class KMedians(_KMediansParams, LloydEstimator[KMediansModel]):
+    """Minimises the weighted sum of city-block distances, which outliers barely sway.
+
+    Each coordinate of a center is the exact weighted median of the cluster's available values.
+    """
+
+    _model_class = KMediansModel
+
+
+class _KSpatialMediansParams(LloydParams):
+    relaxation: Setting[float] = setting(
+        "the factor ω by which each Weiszfeld step is lengthened", real(0, 2, "()"), default=1.5
+    )
+    maxInnerIter: Setting[int] = setting(
+        "the most Weiszfeld steps, of one pass each, between assignments; the paper has 100",
+        integer(1),
+        default=1,
+    )
+    innerTol: Setting[float] = setting(
+        "the steps end when the median over the clusters of the largest move of a coordinate is "
+        "at most this share of half the widest feature's range",
+        real(0),
+        default=1e-3,
+    )
+
+    def _geometry(self) -> SpatialMedians:
+        return SpatialMedians(self._value(self.relaxation), self._value(self.maxInnerIter))
+
+
+class KSpatialMediansModel(_KSpatialMediansParams, ClusteringModel):
+    """The result of `KSpatialMedians.fit`."""
+
+
+class KSpatialMedians(_KSpatialMediansParams, LloydEstimator[KSpatialMediansModel]):
+    """Minimises the weighted sum of Euclidean distances. A center is a spatial median.
+
+    It resists outliers like KMedians, and like KMeans does not depend on the axes' directions.
+    `initMode="k-means||", maxInnerIter=100, reassignmentTol=0, tol=0` is K-spatialmedians‖ as
+    published by Hämäläinen, Kärkkäinen and Rossi (2018).
+    """
+
+    _model_class = KSpatialMediansModel
+
+    def _recipe(self, profile: Profile) -> Plan[Recipe]:
+        recipe = yield from super()._recipe(profile)
+        if self._value(self.maxInnerIter) == 1:
+            return recipe
+        bounds: Bounds = yield scan(Bounds.of)
+        step_tol = self._value(self.innerTol) * float(np.nanmax(bounds.high - bounds.low)) / 2
+        return replace(recipe, geometry=replace(self._geometry(), step_tol=step_tol))

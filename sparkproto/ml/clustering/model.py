@@ -1,0 +1,139 @@
+"""The model of every estimator that ends in a set of prototypes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyspark.ml import Model
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from sparkproto.algorithms.clustering.geometry import Geometry, Means
+from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.engine.reading.columns import Columns, refuse_existing
+from sparkproto.engine.reading.source import Source
+from sparkproto.engine.rows.map_rows import map_rows
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.clustering import predict
+from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.settings import Setting, integer, setting, text
+from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
+from sparkproto.ml.clustering.summary import ClusteringSummary
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class ClusteringParams(ReadsRows, HasPrediction, HasSeed, Saveable):
+    k: Setting[int] = setting("the number of clusters", integer(1), default=2)
+    distanceCol: Setting[str | None] = setting(
+        "a column for each row's distance to its center, as the cost measures it (so it is "
+        "squared for KMeans)",
+        text,
+        default=None,
+    )
+
+    def _geometry(self) -> Geometry:
+        return Means()
+
+    def _columns(self) -> Columns:
+        return replace(super()._columns(), nonzero=self._geometry().metric == "cosine")
+
+
+class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
+    """Prototypes, and the rule that gives each row to its nearest."""
+
+    def _initialise(self) -> None:
+        self._centers: Array = np.empty((0, 0))
+        self._feature_names: list[str] = []
+        self._summary: ClusteringSummary | None = None
+
+    def clusterCenters(self) -> list[Array]:
+        """The prototypes: one array of `numFeatures` values for each cluster."""
+        return list(self._centers.copy())
+
+    @property
+    def hasSummary(self) -> bool:
+        return self._summary is not None
+
+    @property
+    def summary(self) -> ClusteringSummary:
+        if self._summary is None:
+            raise RuntimeError(
+                "this model has no training summary; a loaded model does not keep it"
+            )
+        return self._summary
+
+    def predict(self, value: Any) -> int | None:
+        """The cluster of one Vector or sequence, or None if it has no available value."""
+        metric = self._geometry().metric
+        row = self._one_row(value, nonzero=metric == "cosine")
+        return None if row is None else int(predict.cluster_of(self._centers, metric, row)[0])
+
+    def computeCost(self, dataset: DataFrame) -> float:
+        """The weighted sum of the distances from the rows of `dataset` to their centers."""
+        with self._open(dataset, self._check_width) as source:
+            return source.data.aggregate(predict.total_cost, self._centers, self._geometry().metric)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        prediction, distance = self._value(self.predictionCol), self._value(self.distanceCol)
+        refuse_existing(dataset, prediction, "predictionCol")
+        apply = partial(map_rows, dataset, self._columns(), self.numFeatures)
+        arguments = self._centers, self._geometry().metric
+        if not distance:
+            clusters = apply(partial(predict.cluster_of, *arguments), T.IntegerType())
+            return dataset.withColumn(prediction, clusters)
+        fields = T.StructType().add("cluster", T.IntegerType()).add("distance", T.DoubleType())
+        both = apply(partial(predict.cluster_and_distance, *arguments), fields)
+        clustered = dataset.withColumn(prediction, both["cluster"])
+        refuse_existing(clustered, distance, "distanceCol")
+        return dataset.withColumns({prediction: both["cluster"], distance: both["distance"]})
+
+    def _check_width(self, width: int) -> None:
+        if width != self.numFeatures:
+            raise ValueError(
+                f"the model has {self.numFeatures} features, but the rows have {width}"
+            )
+
+    def _state(self) -> State:
+        return State({"centers": self._centers}, {"featureNames": self._feature_names})
+
+    def _restore(self, state: State) -> None:
+        self._centers = state.arrays["centers"]
+        self._feature_names = state.attributes["featureNames"]
+
+    def _summarised(
+        self, fit: Fit, source: Source, frame: DataFrame, timings: dict[str, float]
+    ) -> Self:
+        """Take on the result of a fit."""
+        self._centers, self._feature_names = fit.centers, source.feature_names
+        self._summary = ClusteringSummary(
+            k=len(fit.centers),
+            numIter=fit.iterations,
+            clusterSizes=fit.sizes.tolist(),
+            clusterWeights=fit.weights.tolist(),
+            trainingCost=fit.cost,
+            initialCost=fit.costs[0],
+            objectiveHistory=list(fit.costs),
+            converged=fit.converged,
+            numPasses=source.data.passes,
+            numRowsLeftOut=source.left_out,
+            engine=source.engine,
+            timings={"reading": source.seconds, **timings},
+            featuresCol=self._value(self.featuresCol),
+            predictionCol=self._value(self.predictionCol),
+            _predict=partial(self.copy().transform, frame),
+        )
+        return self
+
+    def _repr_html_(self) -> str:
+        from sparkproto.ml.display.html import clustering_html
+
+        return clustering_html(self)
+
+    def __repr__(self) -> str:
+        shape = f"k={len(self._centers)}, numFeatures={self.numFeatures}"
+        return f"{type(self).__name__}: uid={self.uid}, {shape}"

@@ -1,0 +1,48 @@
+"""What a clustering fit reports about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from sparkproto.engine.reading.columns import column
+from sparkproto.ml.display.html import summary_html
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+@dataclass(frozen=True)
+class ClusteringSummary:
+    """MLlib's summary fields, and more. As in MLlib, a saved model does not keep its summary."""
+
+    k: int  #: the clusters found, which may be fewer than were asked for
+    numIter: int  #: iterations on all the rows
+    clusterSizes: list[int]  #: rows, without those of weight zero
+    clusterWeights: list[float]  #: the total weight of each cluster
+    trainingCost: float  #: of the returned centers, on all the rows
+    initialCost: float  #: of the seeds
+    objectiveHistory: list[float]  #: from `initialCost` to `trainingCost`
+    converged: bool  #: false if the limit on iterations ended the fit
+    numPasses: int  #: over all the rows, after reading them
+    numRowsLeftOut: int  #: rows with no available value, and invalid rows that were skipped
+    engine: str  #: the one that ran
+    timings: dict[str, float]  #: seconds for each stage
+    featuresCol: str
+    predictionCol: str
+    _predict: Callable[[], DataFrame] = field(repr=False, compare=False)
+
+    @cached_property
+    def predictions(self) -> DataFrame:
+        """The training frame, transformed. It is lazy, and derives from no cache of ours."""
+        return self._predict()
+
+    @property
+    def cluster(self) -> DataFrame:
+        """The prediction column alone."""
+        return self.predictions.select(column(self.predictionCol))
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)

@@ -1,0 +1,1 @@
+"""Describing each cluster. Imports `base` and the layers below."""

@@ -1,0 +1,1 @@
+"""Stages that prepare features for clustering. Imports `base` and the layers below."""

@@ -1,0 +1,83 @@
+"""A random projection that takes holes, and never makes sparse rows dense."""
+
+from __future__ import annotations
+
+import numpy as np
+from pyspark.ml import Estimator, Model
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from sparkproto.engine.reading.columns import refuse_existing
+from sparkproto.engine.rows.map_rows import map_rows, with_vectors
+from sparkproto.kernels.features.projection import Projection
+from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.settings import Setting, integer, real, setting, text
+from sparkproto.ml.base.shared_params import HasSeed, ReadsRows
+
+
+class _ProjectionParams(ReadsRows, HasSeed, Saveable):
+    outputDim: Setting[int] = setting(
+        "the length of the output; a squared distance changes by about √(2 / outputDim) of itself",
+        integer(1, 10_000),
+        default=40,
+    )
+    density: Setting[float] = setting(
+        "the share of the matrix that is not zero; Achlioptas has 1 and 1/3",
+        real(0, 1, "(]"),
+        default=1.0,
+    )
+    outputCol: Setting[str] = setting(
+        "the column of projected dense Vectors", text, default="projectedFeatures"
+    )
+
+
+class RandomProjectionModel(_ProjectionParams, Model):
+    """The result of `RandomProjection.fit`."""
+
+    def _initialise(self) -> None:
+        self._projection = Projection(np.empty(0), 1, 1.0, 0)
+
+    @property
+    def numFeatures(self) -> int:
+        return len(self._projection.mean)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        output, projection = self._value(self.outputCol), self._projection
+        refuse_existing(dataset, output, "outputCol")
+        arrays = T.ArrayType(T.DoubleType())
+        projected = map_rows(dataset, self._columns(), self.numFeatures, projection.apply, arrays)
+        names = [f"{output}[{index}]" for index in range(projection.dim)]
+        return with_vectors(dataset, output, projected, names)
+
+    def _state(self) -> State:
+        used = self._projection
+        return State(
+            {"mean": used.mean}, {"dim": used.dim, "density": used.density, "seed": used.seed}
+        )
+
+    def _restore(self, state: State) -> None:
+        shape = {name: state.attributes[name] for name in ("dim", "density", "seed")}
+        self._projection = Projection(state.arrays["mean"], **shape)
+
+
+class RandomProjection(_ProjectionParams, Estimator[RandomProjectionModel]):
+    """Centres the features and multiplies them by a random matrix of signs.
+
+    Euclidean distances are roughly kept. `fit` learns only the weighted means of the available
+    values. A hole is projected as its feature's mean, so the output has none.
+
+    >>> frame = spark.createDataFrame([([0.0, 1.0, 2.0],), ([4.0, None, 0.0],)], ["features"])
+    >>> model = RandomProjection(outputDim=2).fit(frame)
+    >>> len(model.transform(frame).head().projectedFeatures)
+    2
+    """
+
+    def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
+        with self._open(dataset) as source:
+            source.refuse_absent_features()
+            mean = source.data.profile.mean
+        model = self._copyValues(RandomProjectionModel()._resetUid(self.uid))
+        model._projection = Projection(
+            mean, self._value(self.outputDim), self._value(self.density), self._value(self.seed)
+        )
+        return model

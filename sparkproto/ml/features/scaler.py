@@ -1,0 +1,91 @@
+"""A scaler that leaves holes as holes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyspark.ml import Estimator, Model
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from sparkproto.algorithms.features import scaling
+from sparkproto.algorithms.features.scaling import Scaling
+from sparkproto.engine.reading.columns import refuse_existing
+from sparkproto.engine.rows.map_rows import map_rows, with_vectors
+from sparkproto.kernels.arrays import Array
+from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
+from sparkproto.ml.base.shared_params import KnowsFeatures, ReadsRows
+
+
+class _ScalerParams(ReadsRows, Saveable):
+    method: Setting[str] = setting(
+        '"minmax" (onto [min, max]), "standard" (mean 0, standard deviation 1) or "robust" '
+        "(median 0, interquartile range 1)",
+        one_of("minmax", "standard", "robust"),
+        default="minmax",
+    )
+    min: Setting[float] = setting("the lower end of the minmax range", real(), default=-1.0)
+    max: Setting[float] = setting("the upper end of the minmax range", real(), default=1.0)
+    outputCol: Setting[str] = setting(
+        "the column of scaled dense Vectors, with NaN in the holes", text, default="scaledFeatures"
+    )
+
+
+class AvailableDataScalerModel(_ScalerParams, KnowsFeatures, Model):
+    """The result of `AvailableDataScaler.fit`."""
+
+    def _initialise(self) -> None:
+        self._scaling = Scaling(*np.empty((3, 0)))
+        self._feature_names: list[str] = []
+
+    def inverseTransform(self, points: Any) -> Array:
+        """Scaled points in their original units: one point, or a list such as the centers."""
+        scaled = np.array(
+            [p.toArray() if hasattr(p, "toArray") else p for p in points], dtype=float
+        )
+        if scaled.shape[-1] != self.numFeatures:
+            raise ValueError(
+                f"the scaler has {self.numFeatures} features, but a point has {scaled.shape[-1]}"
+            )
+        return self._scaling.invert(scaled)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        output, columns = self._value(self.outputCol), replace(self._columns(), keep_empty=True)
+        refuse_existing(dataset, output, "outputCol")
+        arrays = T.ArrayType(T.DoubleType())
+        scaled = map_rows(dataset, columns, self.numFeatures, self._scaling.apply, arrays)
+        return with_vectors(dataset, output, scaled, self._feature_names)
+
+    def _state(self) -> State:
+        return State(self._scaling._asdict(), {"featureNames": self._feature_names})
+
+    def _restore(self, state: State) -> None:
+        self._scaling = Scaling(**state.arrays)
+        self._feature_names = state.attributes["featureNames"]
+
+
+class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
+    """Scales each feature by weighted statistics of its available values.
+
+    Holes stay holes, where MLlib's StandardScaler spreads one NaN over its whole column. The
+    output is dense, since shifting a feature moves its zeros.
+    """
+
+    def _fit(self, dataset: DataFrame) -> AvailableDataScalerModel:
+        low, high = self._value(self.min), self._value(self.max)
+        if low >= high:
+            raise ValueError(f"min must be below max, but they are {low} and {high}")
+        with self._open(dataset) as source:
+            source.refuse_absent_features()
+            plans = {
+                "minmax": scaling.minmax(low, high),
+                "standard": scaling.standard(source.data.profile),
+                "robust": scaling.robust(source.data.profile),
+            }
+            learnt = source.data.run(plans[self._value(self.method)])
+        model = self._copyValues(AvailableDataScalerModel()._resetUid(self.uid))
+        model._scaling, model._feature_names = learnt, source.feature_names
+        return model

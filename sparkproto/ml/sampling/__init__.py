@@ -1,0 +1,1 @@
+"""Balanced folds for cross-validation. Imports `base` and the layers below."""

@@ -1,0 +1,4 @@
+"""Estimators that choose k.
+
+Imports `base`, `clustering`, `validation`, `display` and the layers below.
+"""

@@ -1,0 +1,143 @@
+"""KSelector: fits a range of k on one reading of the data and keeps the best."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pyspark.ml import Estimator, Model
+from pyspark.ml.param import Param
+from pyspark.sql import DataFrame
+
+from sparkproto.algorithms.validation.validity import Scores, ranked
+from sparkproto.ml.base.persistence import State
+from sparkproto.ml.base.settings import Setting, integer, setting
+from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
+from sparkproto.ml.validation.evaluators import HasSampleSize, check_ch_weight
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from typing_extensions import Self
+
+
+class _SelectorParams(WrapsEstimator, HasSampleSize):
+    minK: Setting[int] = setting("the fewest clusters to try", integer(2), default=2)
+    maxK: Setting[int] = setting("the most clusters to try", integer(2), default=25)
+
+
+class KSelectorModel(_SelectorParams, Model):
+    """The result of `KSelector.fit`. It transforms as `bestModel` does."""
+
+    def _initialise(self) -> None:
+        self._best = ClusteringModel()
+        self._scores: dict[int, Scores] = {}
+
+    @property
+    def bestK(self) -> int:
+        return len(self._best._centers)
+
+    @property
+    def bestModel(self) -> ClusteringModel:
+        """The estimator's model at `bestK`. Its summary's passes and times are of all the range."""
+        return self._best
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each k and a column for each index."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._scores, orient="index").rename_axis("k")
+
+    @property
+    def suggestions(self) -> dict[str, int]:
+        """The k that each index favours."""
+        indices = next(iter(self._scores.values()), {})
+        return {index: ranked(self._scores, index)[0] for index in indices}
+
+    def copy(self, extra: dict[Param[Any], Any] | None = None) -> Self:
+        """A copy, with a copy of `bestModel`. `extra` may hold the parameters of both."""
+        copied = super().copy(extra)
+        copied._best = self._best.copy(extra)
+        return copied
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        return self._configured(self._best).transform(dataset)
+
+    def _state(self) -> State:
+        table = self.scores
+        arrays = {"k": table.index.to_numpy(), "scores": table.to_numpy()}
+        return State(arrays, {"indices": list(table.columns)}, {"bestModel": self._best})
+
+    def _restore(self, state: State) -> None:
+        best = state.children["bestModel"]
+        if not isinstance(best, ClusteringModel):
+            raise TypeError("bestModel is no clustering model")
+        self._best = best
+        self._scores = {
+            int(k): dict(zip(state.attributes["indices"], row.tolist(), strict=True))
+            for k, row in zip(state.arrays["k"], state.arrays["scores"], strict=True)
+        }
+
+    def _repr_html_(self) -> str:
+        from sparkproto.ml.display.html import selector_html
+
+        return selector_html(self)
+
+    def __repr__(self) -> str:
+        return f"KSelectorModel: uid={self.uid}, bestK={self.bestK}"
+
+
+class KSelector(_SelectorParams, Estimator[KSelectorModel]):
+    """Fits `estimator` at every k from `minK` to `maxK`, and keeps the best by `metricName`.
+
+    The data is read once, and all the fits share their sample and their passes. Every index is
+    reported, in the estimator's own distance.
+
+    >>> rows = [(center + step / 10,) for center in (0, 5, 10) for step in range(10)]
+    >>> frame = spark.createDataFrame(rows, "x double")
+    >>> KSelector(featuresCols=["x"], maxK=6).fit(frame).bestK
+    3
+    """
+
+    def _fit(self, dataset: DataFrame) -> KSelectorModel:
+        started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
+        ks = range(self._value(self.minK), self._value(self.maxK) + 1)
+        if not ks:
+            raise ValueError(f"minK is {ks.start}, above maxK, which is {ks.stop - 1}")
+        chooser = replace(chooser_for(inner, ks, index), sample_size=self._value(self.sampleSize))
+        with inner._open(dataset, partial(check_range_width, ks)) as source:
+            source.refuse_absent_features()
+            profile = source.data.profile
+            found = source.data.run(chooser.choose(profile))
+        if found.fit is None:
+            raise ValueError(
+                f"the data has too few distinct rows to fill minK = {ks[0]} clusters; "
+                "there is no k to choose"
+            )
+        check_ch_weight(profile, max(found.scores), is_decisive=index == "ch")
+        k = len(found.fit.centers)
+        _warn_of_range(ks, list(found.scores), k, index)
+        timings = {**found.timings, "total": time.perf_counter() - started}
+        model = self.copy()._copyValues(KSelectorModel()._resetUid(self.uid))
+        model._best = inner.setParams(k=k)._model(found.fit, source, dataset, timings)
+        model._scores = found.scores
+        return model
+
+
+def _warn_of_range(asked: range, scored: list[int], best: int, index: str) -> None:
+    if len(scored) < len(asked):
+        warnings.warn(
+            f"only {len(scored)} of k = {asked[0]}…{asked[-1]} are scored, up to {scored[-1]}: the "
+            "data has too few distinct rows to fill more clusters",
+            stacklevel=4,
+        )
+    elif best == asked[-1] and len(asked) > 1:
+        warnings.warn(
+            f"the best k by {index} is {best}, the top of the range; raise maxK to see if a "
+            "larger one is better",
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Judging a clustering. Imports `base`, `clustering` and the layers below."""

@@ -1,0 +1,4 @@
+"""K-means* and RPKM as estimators.
+
+Imports `base`, `clustering`, `seeding` and the layers below.
+"""

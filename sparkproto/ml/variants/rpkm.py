@@ -1,0 +1,117 @@
+"""RecursivePartitionKMeans."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, cast
+
+from pyspark.sql import DataFrame
+
+from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.algorithms.variants.rpkm import GridFit, Level, Rpkm
+from sparkproto.dataset import Plan
+from sparkproto.engine.reading.source import Source
+from sparkproto.kernels.statistics.moments import Profile
+from sparkproto.kernels.variants.grid import MAX_DEPTH
+from sparkproto.ml.base.settings import Setting, integer, real, setting
+from sparkproto.ml.clustering.estimator import ClusteringEstimator
+from sparkproto.ml.clustering.model import ClusteringModel, ClusteringParams
+from sparkproto.ml.clustering.summary import ClusteringSummary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from typing_extensions import Self
+
+
+class _GridParams(ClusteringParams):
+    maxDepth: Setting[int] = setting(
+        "the finest level; level i cuts each side of the bounding box into 2ⁱ",
+        integer(1, MAX_DEPTH),
+        default=6,
+    )
+    maxRepresentatives: Setting[int] = setting(
+        "the most occupied cells, which bounds the depth; where level 1 has more, the grid lies "
+        "over a random projection",
+        integer(2),
+        default=20_000,
+    )
+    tol: Setting[float] = setting(
+        "stop when a level moves no center by this share of the root mean square distance to the "
+        "centers; 0 runs every level",
+        real(0),
+        default=1e-4,
+    )
+    fullIter: Setting[int] = setting(
+        "the most iterations on all the rows after the last level", integer(0), default=0
+    )
+
+
+@dataclass(frozen=True)
+class GridSummary(ClusteringSummary):
+    """The usual fields, which are about all the rows, and what happened at each level."""
+
+    projectionDim: int | None  #: None if the grid lies over the features themselves
+    _levels: tuple[Level, ...] = field(repr=False, compare=False)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """A row for each level that was run: `level representatives iterations distances cost`.
+
+        The cost is on the representatives, so it lacks the scatter inside the cells.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._levels, columns=Level._fields).drop(columns="centers")
+
+    @property
+    def numDistances(self) -> int:
+        """Over all levels. Measuring `trainingCost` takes another rows × k, as `fullIter`'s do."""
+        return sum(level.distances for level in self._levels)
+
+
+class RecursivePartitionKMeansModel(_GridParams, ClusteringModel):
+    """The result of `RecursivePartitionKMeans.fit`."""
+
+    @property
+    def summary(self) -> GridSummary:
+        return cast(GridSummary, super().summary)
+
+    def _summarised(
+        self, fit: Fit, source: Source, frame: DataFrame, timings: dict[str, float]
+    ) -> Self:
+        assert isinstance(fit, GridFit)
+        usual = super()._summarised(fit, source, frame, timings).summary
+        shared = {part.name: getattr(usual, part.name) for part in fields(ClusteringSummary)}
+        self._summary = GridSummary(**shared, projectionDim=fit.projection_dim, _levels=fit.levels)
+        return self
+
+
+class RecursivePartitionKMeans(_GridParams, ClusteringEstimator[RecursivePartitionKMeansModel]):
+    """K-means on the cells of ever finer grids (Capó, Pérez and Lozano, 2017).
+
+    It suits very many rows of few features, and takes three passes: for the bounding box, the
+    cells, and the cost of the result.
+
+    >>> frame = spark.range(1000).selectExpr("id % 100 + 1000 * (id % 2) AS x")
+    >>> summary = RecursivePartitionKMeans(k=2, featuresCols=["x"]).fit(frame).summary
+    >>> summary.clusterSizes, summary.numPasses
+    ([500, 500], 3)
+    """
+
+    _model_class = RecursivePartitionKMeansModel
+
+    def _check_width(self, k: int, width: int) -> None:
+        super()._check_width(k, width)
+        most = self._value(self.maxRepresentatives)
+        if most <= k:
+            raise ValueError(f"maxRepresentatives must be above k, but they are {most} and {k}")
+
+    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+        method = Rpkm(
+            self._value(self.maxDepth),
+            self._value(self.maxRepresentatives),
+            self._value(self.tol),
+            self._value(self.fullIter),
+            self._value(self.seed),
+        )
+        return method.fit(profile, k, timings)

@@ -1,0 +1,171 @@
+"""The files that a path, a pattern or a URI stands for, and their first bytes."""
+
+from __future__ import annotations
+
+import bz2
+import glob
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
+
+from sparkproto.tables.options import ReadOptions
+from sparkproto.tables.table import GetSpark
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_SUFFIXES = {
+    **dict.fromkeys((".csv", ".tsv", ".tab"), "csv"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
+    ".orc": "orc",
+}
+_HEAD_LINES = 2000
+
+
+def is_uri(source: str) -> bool:
+    """One letter before the colon is a Windows drive."""
+    return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", source))
+
+
+def spark_path(path: str) -> str:
+    """A bare path is on this machine, though Spark would look on the cluster's file system."""
+    return path if is_uri(path) else "file:" + os.path.abspath(path)
+
+
+def literal(path: str) -> str:
+    """For Spark's readers, which take every path for a pattern."""
+    return re.sub(r"([*?\[\]{}])", r"\\\1", spark_path(path))
+
+
+def format_of(path: str) -> str | None:
+    name = re.sub(r"\.(gz|bz2)$", "", path.lower())
+    return _SUFFIXES.get(PurePosixPath(name).suffix)
+
+
+@dataclass(frozen=True)
+class Files:
+    source: str
+    paths: list[str]
+    sizes: list[int]
+    spark: GetSpark
+    is_folder: bool = False
+
+    @property
+    def is_local(self) -> bool:
+        return not is_uri(self.source)
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.paths) == 1 and not self._is_partitioned()
+
+    def head(self, place: int, limit: int) -> tuple[bytes, bool]:
+        """Up to `limit` bytes of a file, decompressed, and whether that is all of it."""
+        path = self.paths[place]
+        if self.is_local:
+            with open(path, "rb") as file:
+                data = _unpacked(file, limit + 1)
+        elif self.sizes[place] <= limit:
+            whole = self.spark().read.format("binaryFile").load(literal(path)).select("content")
+            data = _unpacked(io.BytesIO(whole.collect()[0][0]), limit + 1)
+        else:
+            lines = self.spark().read.text(literal(path), lineSep="\n")
+            first = lines.selectExpr("cast(value AS binary)").head(_HEAD_LINES)
+            return b"".join(line[0] + b"\n" for line in first)[:limit], False
+        return data[:limit], len(data) <= limit
+
+    def load(self, reader: Any, **options: Any) -> DataFrame:
+        """All the files as one frame. Folders named `key=value` add a column."""
+        if self._is_partitioned():
+            options["basePath"] = spark_path(self.source)
+        return reader.options(**options).load([literal(path) for path in self.paths])
+
+    def _is_partitioned(self) -> bool:
+        return self.is_folder and all("=" in PurePosixPath(p).parent.name for p in self.paths)
+
+
+def find_files(source: str, options: ReadOptions, spark: GetSpark) -> Files:
+    """Those that hold data: not hidden, not empty, and of one format."""
+    listed = sorted(_list_remote(source, spark) if is_uri(source) else _list_local(source))
+    is_folder = os.path.isdir(source)
+    if is_uri(source) and not re.search(r"[*?\[{]", source):
+        is_folder = [PurePosixPath(path).name for path, _ in listed] != [PurePosixPath(source).name]
+    listed = [(path, size) for path, size in listed if size]
+    if not listed:
+        raise ValueError("the folder holds no data" if is_folder else "the file is empty")
+    formats = {format_of(path) for path, _ in listed} - {None}
+    if options.format in formats:
+        formats = {options.format}
+    if len(formats) > 1:
+        kinds = " and ".join(sorted(map(str, formats)))
+        raise ValueError(f"there are {kinds} files; choose one kind with --format")
+    kept = [(path, size) for path, size in listed if not formats or format_of(path) in formats]
+    if len(kept) < len(listed):
+        example = PurePosixPath(min(set(listed) - set(kept))[0]).name
+        options.note(f"files of another kind were not read, such as {example!r}")
+    files = Files(source, [path for path, _ in kept], [size for _, size in kept], spark)
+    return replace(files, is_folder=is_folder)
+
+
+def is_delta(source: str, spark: GetSpark) -> bool:
+    """Its Parquet files alone would include the rows that were deleted."""
+    if not is_uri(source):
+        return os.path.isdir(os.path.join(source, "_delta_log"))
+    from pyspark.errors import AnalysisException
+
+    try:
+        log = spark().read.format("binaryFile").load(f"{source.rstrip('/')}/_delta_log/*.json")
+        return bool(log.select("path").head(1))
+    except AnalysisException:
+        return False
+
+
+def _list_local(source: str) -> Iterator[tuple[str, int]]:
+    matches = [source] if os.path.exists(source) else glob.glob(source)
+    if not matches:
+        raise ValueError("there is no such file or folder; for a catalog table add --format table")
+    for match in matches:
+        if not os.path.isdir(match):
+            if not os.path.isfile(match):
+                raise ValueError("it is a pipe or a device; save the data to a file first")
+            yield match, os.path.getsize(match)
+        for folder, inner, names in os.walk(match):
+            inner[:] = [name for name in inner if "=" in name or not name.startswith((".", "_"))]
+            for name in names:
+                if not name.startswith((".", "_", "~$")):
+                    path = os.path.join(folder, name)
+                    yield path, os.path.getsize(path)
+
+
+def _list_remote(source: str, spark: GetSpark) -> Iterator[tuple[str, int]]:
+    from pyspark.errors import AnalysisException
+
+    reader = spark().read.format("binaryFile").option("recursiveFileLookup", True)
+    try:
+        listing = reader.load(source).select("path", "length").collect()
+    except AnalysisException as error:
+        if "PATH_NOT_FOUND" not in str(error):
+            raise
+        raise ValueError("there is no such file or folder") from None
+    return ((unquote(path), size) for path, size in listing)
+
+
+def _unpacked(file: Any, limit: int) -> bytes:
+    magic = file.read(10)
+    file.seek(0)
+    try:
+        if magic.startswith(b"\x1f\x8b"):
+            return gzip.GzipFile(fileobj=file).read(limit)
+        if re.match(rb"BZh[1-9]1AY&SY", magic):
+            return bz2.BZ2File(file).read(limit)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"the compressed file is damaged ({error})") from None
+    return bytes(file.read(limit))

@@ -1,0 +1,97 @@
+"""Chooses how to read whatever the user named."""
+
+from __future__ import annotations
+
+import re
+
+import pyarrow as pa
+
+from sparkproto.tables import on_driver
+from sparkproto.tables.files import Files, find_files, format_of, is_delta, spark_path
+from sparkproto.tables.in_spark import LargeText, TypedTable, json_options
+from sparkproto.tables.options import ReadOptions
+from sparkproto.tables.table import Column, GetSpark, Table, classify
+from sparkproto.tables.text import cells, header_rows
+
+#: A single text file of at most this many bytes, decompressed, is read on the driver.
+DRIVER_BYTES = 16 << 20
+#: Spark has no reader for workbooks, so they are always read on the driver.
+MAX_WORKBOOK_BYTES = 64 << 20
+
+
+def open_table(source: str, options: ReadOptions, spark: GetSpark) -> Table:
+    """Spark starts here only for a URI. A ValueError is about the input, which it does not name."""
+    if options.format == "table":
+        return TypedTable(lambda: spark().table(source), options)
+    if options.format == "delta" or (not format_of(source) and is_delta(source, spark)):
+        return TypedTable(lambda: spark().read.format("delta").load(spark_path(source)), options)
+    files = find_files(source, options, spark)
+    kind = options.format or _detected_format(files)
+    if kind in ("parquet", "orc"):
+        first = _parquet_preview(files, options) if kind == "parquet" and files.is_local else None
+        return TypedTable(
+            lambda: files.load(spark().read.format(kind), mergeSchema=True), options, first
+        )
+    if kind == "xlsx":
+        if not files.is_single or files.sizes[0] > MAX_WORKBOOK_BYTES:
+            raise ValueError(
+                f"only one workbook of up to {MAX_WORKBOOK_BYTES >> 20} MB can be read; save as CSV"
+            )
+        data = files.head(0, MAX_WORKBOOK_BYTES)[0]
+        return on_driver.SmallTable(on_driver.read_xlsx(data, options), options, spark)
+    if files.is_single and files.sizes[0] <= DRIVER_BYTES:
+        data, is_whole = files.head(0, DRIVER_BYTES)
+        if is_whole:
+            read = on_driver.read_csv if kind == "csv" else on_driver.read_jsonl
+            return on_driver.SmallTable(read(data, options), options, spark)
+    if kind == "csv":
+        return LargeText(files, options, spark)
+    # Later lines may bring new keys, so the first ones are checked but are no preview.
+    head, is_whole = files.head(0, 1 << 20)
+    on_driver.read_jsonl(head, options.quiet(), is_whole)
+    settings = json_options(head, options)
+    return TypedTable(lambda: files.load(spark().read.format("json"), **settings), options)
+
+
+def _detected_format(files: Files) -> str:
+    """By the first bytes, as exports are often misnamed; a URI's suffix is trusted."""
+    named = format_of(files.paths[0])
+    if named and not files.is_local:
+        return named
+    start = files.head(0, 64)[0]
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or encrypted Excel workbook; save it as xlsx or CSV")
+    if start.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    if re.match(rb"PAR1[\x15\x19]", start):
+        return "parquet"
+    return named or ("jsonl" if re.match(rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"', start) else "csv")
+
+
+def _parquet_preview(files: Files, options: ReadOptions) -> list[Column] | None:
+    import pyarrow.parquet as pq
+
+    if not files.is_single:  # Other files, and the names of folders, may bring more columns.
+        return None
+    try:
+        with pq.ParquetFile(files.paths[0]) as file:
+            header_rows.refuse_width(len(file.schema_arrow))
+            batch = next(file.iter_batches(200), None)
+    except (pa.ArrowException, OSError):
+        raise ValueError("the file is damaged or is not Parquet") from None
+    if batch is None or not batch.num_rows:
+        raise ValueError("the table has no rows")
+    table = pa.Table.from_batches([batch])
+    while any(pa.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    surveys = [_survey(column.combine_chunks(), options) for column in table.columns]
+    names = header_rows.distinct_names(table.column_names, options.quiet())
+    return classify(names, surveys, options)
+
+
+def _survey(column: pa.Array, options: ReadOptions) -> cells.Survey | None:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+    is_readable = cells.is_text(column) or any(is_kind(column.type) for is_kind in kinds)
+    return cells.survey(column, options.missing) if is_readable else None

@@ -1,0 +1,4 @@
+"""From bytes to cells and numbers: encodings, delimiters, header rows and decimal marks.
+
+Imports only the options of `tables`, and never Spark.
+"""

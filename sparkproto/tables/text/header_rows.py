@@ -1,0 +1,245 @@
+"""Finds the table in a grid of cells: its header, and the titles and notes around it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from sparkproto.tables.options import ReadOptions
+from sparkproto.tables.text.cells import MISSING, is_number
+
+#: Spark plans a query in time that grows with every column, whether it is clustered or not.
+MAX_TABLE_COLUMNS = 10_000
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 200, 200
+_SETTLE = "pass --header-line N or --no-header"
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+
+
+class Line(NamedTuple):
+    number: int  #: in the file or sheet, from 1
+    cells: Sequence[str]  #: trimmed
+
+
+@dataclass(frozen=True)
+class Heading:
+    names: list[str]  #: as written, with "" for a column that has none
+    lines: list[Line]  #: all that stands above the data
+
+
+def refuse_width(width: int) -> None:
+    if width > MAX_TABLE_COLUMNS:
+        raise ValueError(
+            f"the table has {width:,} columns, past the limit of {MAX_TABLE_COLUMNS:,}; "
+            "save the ones you need in a narrower file"
+        )
+
+
+def find_heading(lines: Sequence[Line], options: ReadOptions) -> Heading:
+    """`lines` are the first of the file, without the blank ones."""
+    if not lines:
+        raise ValueError("the file is empty")
+    header: Line | None
+    if options.header_line is None:
+        header, start = _guess(lines[:_SAMPLE_ROWS], options)
+    elif options.header_line:
+        places = [i for i, line in enumerate(lines) if line.number == options.header_line]
+        if not places:
+            raise ValueError(f"--header-line is {options.header_line}, but that line is empty")
+        header, start = lines[places[0]], places[0] + 1
+    else:
+        header, start = None, 0
+    if start == len(lines):
+        raise ValueError("the file has a header but no rows")
+    width = _usual_width(lines[start : start + _SAMPLE_ROWS])
+    names = list(header.cells) if header else [""] * width
+    refuse_width(len(names))
+    skipped = [line for line in lines[:start] if line is not header]
+    if skipped and options.header_line is None:
+        options.note(f"skipped {_listed(skipped)}, above the data; --header-line sets the header")
+    if header is None and options.header_line is None:
+        options.note("found no header, so the columns are named column1, column2, ...")
+    return Heading(names, list(lines[:start]))
+
+
+def body_of(lines: Sequence[Line], heading: Heading, options: ReadOptions) -> list[Line]:
+    """The rows of data, all as wide as the header."""
+    width = len(heading.names)
+    body = [line for line in lines[len(heading.lines) :] if list(line.cells) != heading.names]
+    end = _end_of_data(body, width)
+    if body[end:]:
+        options.note(f"skipped {_listed(body[end:])}, below the data")
+    body = body[:end]
+    if not body:
+        raise ValueError("the file has a header but no rows")
+    for line in body:
+        if any(line.cells[width:]):
+            raise ValueError(
+                f"line {line.number} has {len(line.cells)} fields where {width} are expected; "
+                "quote values that hold the separator, or pass --delimiter or --header-line"
+            )
+    short = [line.number for line in body if len(line.cells) < width]
+    if short:
+        options.note(f"{describe_short(len(short), width)} (first on line {short[0]})")
+    return [
+        line
+        if len(line.cells) == width
+        else Line(line.number, [*line.cells, *[""] * width][:width])
+        for line in body
+    ]
+
+
+def describe_short(count: int, width: int) -> str:
+    rows = "1 row has" if count == 1 else f"{count:,} rows have"
+    return f"{rows} fewer than {width} fields; the last ones were read as missing"
+
+
+def distinct_names(names: Iterable[str], options: ReadOptions) -> list[str]:
+    """Names that Spark, which ignores case, can tell apart."""
+    written = [" ".join(unicodedata.normalize("NFC", name).split()) for name in names]
+    reserved, seen, result = {name.lower() for name in written}, set[str](), []
+    for place, name in enumerate(written, 1):
+        if not name or name.lower() in seen:
+            repeated, name = name, unused_name(name or f"column{place}", reserved)
+            if repeated:
+                options.note(f"two columns are named {repeated!r}; the later one is now {name!r}")
+        reserved.add(name.lower())
+        seen.add(name.lower())
+        result.append(name)
+    return result
+
+
+def unused_name(wanted: str, taken: Iterable[str]) -> str:
+    lowered, name, count = {name.lower() for name in taken}, wanted, 1
+    while name.lower() in lowered:
+        count += 1
+        name = f"{wanted}_{count}"
+    return name
+
+
+def _guess(lines: Sequence[Line], options: ReadOptions) -> tuple[Line | None, int]:
+    """The header and the place of the first row. A header has words where rows have numbers."""
+    blanks = {*MISSING, *options.missing}
+    rows = [
+        [_kind(cell, blanks) for cell in line.cells[:_SAMPLE_COLUMNS]] for line in lines
+    ]  # "n" for a number, "w" for a word, "" for a missing value
+    width = min(_usual_width(lines), _SAMPLE_COLUMNS)
+    later = [row for row in rows[len(rows) // 2 :] if len(row) >= width] or rows[-1:]
+    counts = [Counter(row[j] for row in later if j < len(row)) for j in range(width)]
+    numeric = [j for j, count in enumerate(counts) if count["n"] and count["n"] >= count["w"]]
+    used = [j for j, count in enumerate(counts) if count["n"] or count["w"]]
+    if not numeric:
+        start = max(range(min(len(lines), 20)), key=lambda i: _variety(lines[i]))
+        return lines[start], start + 1
+
+    def among_numeric(i: int, kind: str) -> int:
+        return sum(rows[i][j] == kind for j in numeric if j < len(rows[i]))
+
+    def is_full(i: int) -> bool:
+        return 2 * sum(map(bool, lines[i].cells)) > len(used)
+
+    def is_data(i: int) -> bool:
+        return is_full(i) and among_numeric(i, "n") > among_numeric(i, "w")
+
+    first = next(filter(is_data, range(len(lines))), len(lines))
+    labels = [i for i in range(first) if among_numeric(i, "w") >= max(among_numeric(i, "n"), 1)]
+    labels = [i for i in labels if is_full(i) or (i == first - 1 and _variety(lines[i]) > 1)]
+    if labels:
+        # Of names, group names above them and units below them, the names differ the most.
+        chosen = labels[0]
+        for i in labels[1:]:
+            is_apart = lines[i].number - lines[chosen].number > i - chosen
+            if _variety(lines[i]) + is_apart > _variety(lines[chosen]):
+                chosen = i
+        start = chosen + 1
+        while start in labels and among_numeric(start, "w") > 1 and "n" not in rows[start]:
+            start += 1
+        return lines[chosen], start
+    # No row of words: the names are numbers, or there are none.
+    wide = [i for i in range(first) if len(rows[i]) >= width]
+    start = next((i for i in wide if is_full(i) or among_numeric(i, "n")), first)
+    start = min(start, len(lines) - 1)
+    if start and len(lines[start - 1].cells) == 1 and width == 2:
+        raise ValueError(
+            f"line {lines[start - 1].number} may be a title above two columns, or the header of "
+            "one with decimal commas; for one column pass --delimiter ';', or else delete the line"
+        )
+    pair = [
+        [line.cells[j] for j in numeric if j < len(line.cells)] for line in lines[start : start + 2]
+    ]
+    if _numbers_are_names(pair[0], pair[-1], blanks, lines[start].number):
+        return lines[start], start + 1
+    return None, start
+
+
+def _numbers_are_names(
+    first: Sequence[str], second: Sequence[str], blanks: set[str], line: int
+) -> bool:
+    """Years, or the 0, 1, 2 that pandas writes, make a header. A mere hint of one is an error."""
+
+    def series(cells: Sequence[str]) -> list[int]:
+        numbers = [cell for cell in cells if is_number(cell)]
+        is_plain = all(re.fullmatch("[0-9]{1,9}", cell) for cell in numbers)
+        values = [int(cell) for cell in numbers] if is_plain else []
+        return values if len(values) > 1 and all(a < b for a, b in pairwise(values)) else []
+
+    values, has_word = series(first), any(_kind(cell, blanks) == "w" for cell in first)
+    steps = {b - a for a, b in pairwise(values)}
+    are_years = [bool(v) and v[0] >= 1800 and v[-1] <= 2100 for v in (values, series(second))]
+    if are_years == [True, False] or (has_word and len(steps) == 1 and len(values) > 2):
+        return True
+    is_counting = steps == {1} and values[0] == 0
+    if is_counting and any(re.search("[.,]", cell) for cell in second):
+        return True
+    if has_word or (len(steps) == 1 and (len(values) > 2 or is_counting) and not series(second)):
+        raise ValueError(f"line {line} may be the header or a row of data; {_SETTLE}")
+    return False
+
+
+def _end_of_data(body: Sequence[Line], width: int) -> int:
+    """Where the totals and footnotes begin."""
+    end = len(body)
+    while end > 1 and width > 1 and _is_remark(body[end - 1]):
+        end -= 1
+    # A row with only its first cell filled is data, unless it is set apart from the table.
+    while end < len(body) and len(body[end].cells) > 1 and not _follows_gap(body, end):
+        end += 1
+    if end > 2:
+        labels = [
+            next(cell for cell in line.cells if cell) for line in body[max(end - 50, 0) : end]
+        ]
+        if _TOTAL.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
+            end -= 1
+    return end
+
+
+def _is_remark(line: Line) -> bool:
+    return not any(line.cells[1:]) and not is_number(line.cells[0])
+
+
+def _follows_gap(body: Sequence[Line], place: int) -> bool:
+    return body[place].number > body[place - 1].number + 1
+
+
+def _kind(cell: str, blanks: set[str]) -> str:
+    return "" if cell in blanks else "n" if is_number(cell) else "w"
+
+
+def _usual_width(lines: Sequence[Line]) -> int:
+    counts = Counter(len(line.cells) for line in lines)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _variety(line: Line) -> int:
+    return len(set(line.cells) - {""})
+
+
+def _listed(lines: Sequence[Line]) -> str:
+    first = " ".join(cell for cell in lines[0].cells if cell)[:40]
+    if len(lines) == 1:
+        return f"line {lines[0].number} ({first!r})"
+    return f"{len(lines)} lines from line {lines[0].number} ({first!r})"

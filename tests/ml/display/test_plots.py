@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+
+import sparkproto as sp
+from sparkproto.ml.display.scatter_plane import flatten
+from tests.support import blobs, frame_of, naive_distances, names_of
+
+PROFILE = pd.DataFrame(
+    {
+        "cluster": ["a", "a", "b", "b"],
+        "feature": ["x", "y", "x", "y"],
+        "q1": [1.0, 2, 3, np.nan],
+        "median": [2.0, 3, 4, np.nan],
+        "q3": [3.0, 4, 5, np.nan],
+        "missing": [0, 0.25, 0, 1.0],
+    }
+)
+
+
+@pytest.mark.parametrize(("width", "k"), [(1, 2), (2, 4), (6, 1), (6, 2), (6, 3)])
+def test_the_plane_keeps_up_to_three_prototypes_true_to_scale(width, k):
+    x = blobs(90, width, k, missing=0.2)
+    labels = np.arange(90) % k
+    centers = np.array([np.nanmean(x[labels == label], axis=0) for label in range(k)])
+    picture = flatten(x, labels, centers, names_of(x))
+    assert picture.points.shape == (90, 2)
+    assert (picture.points.std(axis=0) > 0.1).all()
+    np.testing.assert_allclose(pdist(picture.centers[:, : min(width, 2)]), pdist(centers))
+
+
+def test_tables_are_drawn_with_their_values():
+    y_panel, x_panel = sp.plot_profiles(PROFILE, features=["y", "x"]).axes
+    assert y_panel.get_title() == "y"
+    assert x_panel.collections[1].get_offsets()[:, 0].tolist() == [2, 4]
+    assert sp.plot_missingness(PROFILE).axes[0].collections[0].get_array().ravel().tolist() == [
+        25,
+        100,
+    ]
+    figure = sp.plot_ranking(pd.DataFrame({"feature": ["$a_$", "b"], "effect": [0.5, 0.25]}))
+    assert [bar.get_width() for bar in figure.axes[0].patches] == [0.5, 0.25]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("plot", ["scores", "ranking", "profiles", "missingness", "convergence"])
+def test_the_wrong_argument_is_named(plot):
+    with pytest.raises(TypeError, match="expected"):
+        getattr(sp, f"plot_{plot}")(sp.KMeans())
+
+
+def test_models_draw_and_show_themselves(spark):
+    x, names = blobs(60, 2), ["<b>x</b>", "y"]
+    frame = frame_of(spark, x).toDF(*names)
+    model = sp.KSelector(featuresCols=names, maxK=4).fit(frame)
+    ax = sp.plot_clusters(model, frame, sampleSize=25).axes[0]
+    points, centers = ax.collections[0].get_offsets(), model.bestModel.clusterCenters()
+    assert len(points) == 25
+    assert naive_distances(points, x, "euclidean").min(axis=1).max() == 0
+    np.testing.assert_allclose([text.get_position() for text in ax.texts], centers)
+    assert (
+        sp.plot_scores(model).axes[0].lines[1].get_ydata().tolist() == model.scores["wg"].tolist()
+    )
+    summary = model.bestModel.summary
+    assert list(sp.plot_convergence(model).axes[0].lines[0].get_ydata()) == summary.objectiveHistory
+
+    ranker = sp.KruskalWallisRanker(featuresCols=names).fit(model.transform(frame))
+    for page in (shown._repr_html_() for shown in (model, model.bestModel, ranker)):
+        assert "&lt;b&gt;x&lt;/b&gt;" in page
+        assert "<b>" not in page
+    assert f"<td>{summary.clusterSizes[0]}</td>" in summary._repr_html_()
