@@ -82,13 +82,22 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
 
 def viewing(view: Callable[[Block], Block], plan: Plan[T]) -> Plan[T]:
     """Run `plan` on `view(block)` in place of each block: a subset, a projection, a blend."""
-    name, reply = new_slot(), None
+    return rewriting(plan, partial(_step_view, view, new_slot()))
+
+
+def rewriting(
+    plan: Plan[T],
+    step: Callable[[Scan, Any, Block], Any],
+    finish: Callable[[Any], Any] = lambda state: state,
+) -> Plan[T]:
+    """Run `plan` with `step(scan, state, block)` for each scan's step, and `finish` its results."""
+    reply = None
     while True:
         try:
             inner = plan.send(reply)
         except StopIteration as finished:
             return finished.value
-        reply = yield Scan(partial(_step_view, view, name, inner), inner.label)
+        reply = finish((yield Scan(partial(step, inner), inner.label)))
 
 
 def new_slot() -> str:

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, TypeVar
 
-from sparkproto.dataset import Plan, Scan, merge
+from sparkproto.dataset import Plan, Scan, merge, rewriting
 from sparkproto.kernels.block import Block
 
 T = TypeVar("T")
@@ -22,14 +21,7 @@ _ENOUGH_VALUES = 1 << 21  # 16 MB
 
 def batched(plan: Plan[T]) -> Plan[T]:
     """Run `plan` on small blocks joined into larger ones."""
-    reply = None
-    while True:
-        try:
-            inner = plan.send(reply)
-        except StopIteration as finished:
-            return finished.value
-        batch = yield Scan(partial(_add_block, inner), inner.label)
-        reply = batch.settled() if batch else None
+    return rewriting(plan, _add_block, lambda batch: batch.settled() if batch else None)
 
 
 @dataclass

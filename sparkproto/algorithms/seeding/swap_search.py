@@ -72,16 +72,13 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     on_rows = SwapSearch(geometry, rows, derive_seed(seed, "sample"))
     start, polish = on_rows.start(k), _POLISH
     size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
-    is_robust = geometry.metric in ("euclidean", "cityblock")
-    if not (is_whole or is_robust) and on_rows.cut_work(k) > _WORK_PER_CUT:
-        # Passes this dear allow few swaps, and those gain little unless outliers took the cells.
+    is_affordable = len(rows) <= 1.5 * size
+    if not on_rows.is_worth_swapping(start, k, is_whole, is_affordable):
         centers = start
-    elif len(rows) <= 1.5 * size:
+    elif is_affordable:
         centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
             polish = StopRule(100, 0.0)
-    elif on_rows.is_clear_cut(start):
-        centers = start
     else:
         part = subsample(
             rows, size, derive_seed(seed, "part"), Guide.measured(geometry, start, rows)
@@ -151,6 +148,14 @@ class SwapSearch:
         work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
         # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
         return 0.0 if is_sparse(rows.values) and work > _WORK_PER_CUT else work
+
+    def is_worth_swapping(self, start: Array, k: int, is_whole: bool, is_affordable: bool) -> bool:
+        """Whether swaps may gain enough on `start`. `is_affordable`: they can run on every row."""
+        is_robust = self._geometry.metric in ("euclidean", "cityblock")
+        if not (is_whole or is_robust) and self.cut_work(k) > _WORK_PER_CUT:
+            # Passes this dear allow few swaps, which gain little unless outliers took the cells.
+            return False
+        return is_affordable or not self.is_clear_cut(start)
 
     def improve(self, centers: Array, effort: float = _WORK_PER_SEARCH) -> Fit:
         """Swap until `_PATIENCE` swaps in a row fail, or `effort` units of work are done."""

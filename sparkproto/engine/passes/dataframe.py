@@ -52,7 +52,8 @@ class DataFrameDataset(Dataset):
             loaded = self._reduce(whole, partial(tasks.summarise_input, layout))
         else:
             cleanup.callback(session.quietly, self._clear_workers)
-            loaded = self._run_on_files(tasks.summarise)
+            # Reading is a query on either engine: an RDD job would not get the smaller batches.
+            loaded = self._run_on_files(self._query_tickets, tasks.summarise)
         self._profile: Profile = loaded.profile
         self.left_out: Tally = loaded.left_out
 
@@ -64,7 +65,8 @@ class DataFrameDataset(Dataset):
         with session.described(self._spark, f"pass {self.passes}, {task.label}"):
             state, rows = None, self._rows
             if self._folders:
-                state, missed, _ = self._run_on_files(partial(tasks.scan_cached, task, self._cache))
+                scan_cached = partial(tasks.scan_cached, task, self._cache)
+                state, missed, _ = self._run_on_files(self._over_tickets, scan_cached)
                 if not missed:
                     return state
                 _logger.debug("%d partitions are not in the worker cache", len(missed))
@@ -73,6 +75,9 @@ class DataFrameDataset(Dataset):
             return merge(state, self._reduce(rows.coalesce(self._partitions), scan_input))
 
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
+        return self._query_tickets(task)
+
+    def _query_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
         return self._reduce(self._tickets, partial(tasks.on_packed_tickets, task))
 
@@ -83,10 +88,10 @@ class DataFrameDataset(Dataset):
             partials = _map(partials.repartition(count), tasks.merge_packed)
         return reduce(merge, (pickle.loads(row[0]) for row in partials.collect()), None)
 
-    def _run_on_files(self, task: tasks.TicketTask) -> Any:
+    def _run_on_files(self, job: Callable[[tasks.TicketTask], Any], task: tasks.TicketTask) -> Any:
         """Any job over the tickets may write files, since Spark recomputes the lost ones."""
         self._all_folders_known = False
-        result = self._over_tickets(task)
+        result = job(task)
         self._folders.update(result.folders)
         self._all_folders_known = True
         return result

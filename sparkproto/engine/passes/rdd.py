@@ -23,8 +23,6 @@ _BROADCAST_BYTES = 1 << 19
 class RddDataset(DataFrameDataset):
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
-        if not self.passes:  # Reading is a query, since an RDD job would not get smaller batches.
-            return super()._over_tickets(task)
         with ExitStack() as cleanup:
             sent: Any = cloudpickle.dumps(task)
             if len(sent) > _BROADCAST_BYTES:
