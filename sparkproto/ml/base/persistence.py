@@ -1,4 +1,4 @@
-"""Saving and loading: JSON and Parquet through Spark's file systems, and never pickle.
+"""Saving and loading: JSON and Parquet, and never pickle.
 
     metadata/        one line of JSON: Spark ML's usual fields, `formatVersion`, `attributes`,
                      and the shape, type and checksum of each array
@@ -7,6 +7,9 @@
     children/<name>/ each model that this one holds
 
 The metadata is written last, so a save that was cut short does not load.
+
+Format 2 has the layout of format 1. Its number tells a reader of format 1 to refuse the folder,
+since that reader would ignore state that changes predictions.
 """
 
 from __future__ import annotations
@@ -20,17 +23,15 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
-from pyspark.errors import AnalysisException
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 
 from sparkproto.kernels.arrays import Array
 from sparkproto.ml.base.settings import Component
+from sparkproto.ml.base.storage import SparkStorage, Storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK = 1 << 16
-_SCHEMA = "name string, chunk int, values array<double>"
 
 S = TypeVar("S", bound="Saveable")
 
@@ -52,6 +53,14 @@ class Saveable(Component, MLWritable, MLReadable):
 
     def _restore(self, state: State) -> None:
         pass
+
+    def _upgrade(self, version: int, state: State) -> State:
+        """Say what a folder of an older format means. Overrides call `super()` too.
+
+        It runs after the saved parameters are set, and `_restore` gets its result. A parameter
+        that the older format lacked has today's default, unless this calls `_setDefault`.
+        """
+        return state
 
     def write(self) -> MLWriter:
         """A writer, for `write().overwrite().save(path)`."""
@@ -79,56 +88,8 @@ class _Writer(_OwnSession, MLWriter):
         self._instance = instance
 
     def save(self, path: str) -> None:
-        path, spark, instance = os.fspath(path), self.sparkSession, self._instance
-        state = instance._state()
-        values = {param.name: value for param, value in instance._paramMap.items()}
-        nested = {name: value for name, value in values.items() if isinstance(value, Saveable)}
-        metadata = json.dumps(
-            {
-                "class": _class_name(type(instance)),
-                "formatVersion": FORMAT_VERSION,
-                "timestamp": int(time.time() * 1000),
-                "sparkVersion": spark.version,
-                "uid": instance.uid,
-                "paramMap": {name: value for name, value in values.items() if name not in nested},
-                "defaultParamMap": {
-                    p.name: value for p, value in instance._defaultParamMap.items()
-                },
-                "attributes": state.attributes,
-                "arrays": {name: _describe(array) for name, array in state.arrays.items()},
-                "params": sorted(nested),
-                "children": sorted(state.children),
-            }
-        )
-        self._claim(path)
-        if state.arrays:
-            rows = [
-                (
-                    name,
-                    start // _CHUNK,
-                    array.ravel()[start : start + _CHUNK].astype(float).tolist(),
-                )
-                for name, array in state.arrays.items()
-                for start in range(0, array.size, _CHUNK)
-            ]
-            spark.createDataFrame(rows, _SCHEMA).coalesce(1).write.parquet(f"{path}/data")
-        for folder, members in (("params", nested), ("children", state.children)):
-            for name, member in members.items():
-                member.write().session(spark).save(f"{path}/{folder}/{name}")
-        spark.range(0, 1, 1, 1).select(F.lit(metadata)).write.text(f"{path}/metadata")
-
-    def _claim(self, path: str) -> None:
-        """Make `path` an empty folder by writing no rows there, which works over Connect too."""
-        nothing = self.sparkSession.range(0, 0, 1, 1).selectExpr("id", "'' AS value")
-        writer = nothing.write.partitionBy("id").option("partitionOverwriteMode", "static")
-        try:
-            writer.mode("overwrite" if self.shouldOverwrite else "error").text(path)
-        except AnalysisException as error:
-            if "already exists" not in str(error):
-                raise
-            raise FileExistsError(
-                f"{path} already exists; use write().overwrite().save(path) to replace it"
-            ) from None
+        storage = SparkStorage(self.sparkSession)
+        write_stage(storage, self._instance, os.fspath(path), self.shouldOverwrite)
 
 
 class _Reader(_OwnSession, MLReader[S]):
@@ -137,71 +98,127 @@ class _Reader(_OwnSession, MLReader[S]):
         self._expected = expected
 
     def load(self, path: str) -> S:
-        path = os.fspath(path)
-        metadata = self._metadata(path)
-        instance = self._class_of(metadata["class"], path)()
-        version = metadata.get("formatVersion")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, but this sparkproto reads up to "
-                f"{FORMAT_VERSION}; upgrade sparkproto"
-            )
-        try:
-            instance._resetUid(metadata["uid"])
-            instance._setDefault(**metadata["defaultParamMap"])
-            instance.setParams(**metadata["paramMap"], **self._members(path, "params", metadata))
-            arrays = self._arrays(path, metadata["arrays"])
-            children = self._members(path, "children", metadata)
-            instance._restore(State(arrays, metadata["attributes"], children))
-        except (AttributeError, KeyError, TypeError) as error:
-            raise _damaged(path, f"its metadata is incomplete ({error!r})") from error
-        return instance
+        return read_stage(SparkStorage(self.sparkSession), os.fspath(path), self._expected)
 
-    def _metadata(self, path: str) -> dict[str, Any]:
-        try:
-            lines = self.sparkSession.read.text(f"{path}/metadata").head(1)
-        except Exception as error:  # The type depends on the file system and the session.
-            raise _damaged(path, f"its metadata cannot be read ({_first_line(error)})") from None
-        try:
-            metadata = json.loads(lines[0][0])
-            metadata["class"] = str(metadata["class"])
-        except (IndexError, KeyError, TypeError, ValueError):
-            raise _damaged(path, "its metadata is not a model's JSON") from None
-        return metadata
 
-    def _class_of(self, name: str, path: str) -> type[S]:
-        """Only classes that we export, or that the caller named: a folder cannot import code."""
-        if name == _class_name(self._expected):
-            return self._expected
-        package, _, short = name.partition(".")
-        if package == "sparkproto" and short in import_module(package).__all__:
-            found = getattr(import_module(package), short)
-            if isinstance(found, type) and issubclass(found, self._expected):
-                return found
-        raise ValueError(f"{path} holds a {name}, not a sparkproto {self._expected.__name__}")
+def write_stage(storage: Storage, instance: Saveable, path: str, overwrite: bool = False) -> None:
+    state = instance._state()
+    values = {param.name: value for param, value in instance._paramMap.items()}
+    nested = {name: value for name, value in values.items() if isinstance(value, Saveable)}
+    metadata = json.dumps(
+        {
+            **spark_fields(storage, _class_name(type(instance)), instance.uid),
+            "formatVersion": FORMAT_VERSION,
+            "paramMap": {name: value for name, value in values.items() if name not in nested},
+            "defaultParamMap": {p.name: value for p, value in instance._defaultParamMap.items()},
+            "attributes": state.attributes,
+            "arrays": {name: _describe(array) for name, array in state.arrays.items()},
+            "params": sorted(nested),
+            "children": sorted(state.children),
+        }
+    )
+    claim(storage, path, overwrite)
+    if state.arrays:
+        chunks = [
+            (name, start // _CHUNK, array.ravel()[start : start + _CHUNK].astype(float))
+            for name, array in state.arrays.items()
+            for start in range(0, array.size, _CHUNK)
+        ]
+        storage.write_chunks(f"{path}/data", chunks)
+    for folder, members in (("params", nested), ("children", state.children)):
+        for name, member in members.items():
+            write_stage(storage, member, f"{path}/{folder}/{name}")
+    storage.write_line(f"{path}/metadata", metadata)
 
-    def _members(self, path: str, folder: str, metadata: dict[str, Any]) -> dict[str, Any]:
-        reader = _Reader(Saveable).session(self.sparkSession)
-        if not all(str(name).isidentifier() for name in metadata[folder]):
-            raise _damaged(path, "its metadata names parts outside the folder")
-        return {name: reader.load(f"{path}/{folder}/{name}") for name in metadata[folder]}
 
-    def _arrays(self, path: str, listed: dict[str, dict[str, Any]]) -> dict[str, Array]:
-        if not listed:
-            return {}
-        try:
-            rows = self.sparkSession.read.schema(_SCHEMA).parquet(f"{path}/data").collect()
-        except Exception as error:
-            raise _damaged(path, f"its data cannot be read ({_first_line(error)})") from None
-        arrays: dict[str, Array] = {}
-        for name, described in listed.items():
-            chunks = sorted((row["chunk"], row["values"]) for row in rows if row["name"] == name)
-            flat = np.array([value for _, values in chunks for value in values], dtype=float)
-            if flat.size != np.prod(described["shape"]) or _checksum(flat) != described["crc32"]:
-                raise _damaged(path, f"the array {name!r} does not match its checksum")
-            kind = {"f": np.float64, "i": np.int64, "b": np.bool_}[described["kind"]]
-            arrays[name] = flat.reshape(described["shape"]).astype(kind)
-        return arrays
+def spark_fields(storage: Storage, class_name: str, uid: str) -> dict[str, Any]:
+    """The metadata that Spark ML expects of every saved stage, beside its parameters."""
+    return {
+        "class": class_name,
+        "timestamp": int(time.time() * 1000),
+        "sparkVersion": storage.spark_version,
+        "uid": uid,
+    }
+
+
+def claim(storage: Storage, path: str, overwrite: bool) -> None:
+    if not storage.claim(path, overwrite):
+        raise FileExistsError(
+            f"{path} already exists; use write().overwrite().save(path) to replace it"
+        )
+
+
+def read_stage(storage: Storage, path: str, expected: type[S]) -> S:
+    metadata = read_metadata(storage, path)
+    version = metadata.get("formatVersion")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this sparkproto reads up to "
+            f"{FORMAT_VERSION}; upgrade sparkproto"
+        )
+    instance = _class_of(metadata["class"], expected, path)()
+    try:
+        instance._resetUid(metadata["uid"])
+        instance._setDefault(**metadata["defaultParamMap"])
+        instance.setParams(**metadata["paramMap"], **_members(storage, path, "params", metadata))
+        arrays = _arrays(storage, path, metadata["arrays"])
+        state = State(arrays, metadata["attributes"], _members(storage, path, "children", metadata))
+        if metadata["formatVersion"] < FORMAT_VERSION:
+            state = instance._upgrade(metadata["formatVersion"], state)
+        instance._restore(state)
+    except (AttributeError, KeyError, TypeError) as error:
+        raise damaged(path, f"its metadata is incomplete ({error!r})") from error
+    return instance
+
+
+def read_metadata(storage: Storage, path: str) -> dict[str, Any]:
+    try:
+        line = storage.read_line(f"{path}/metadata")
+    except Exception as error:  # The type depends on the file system and the session.
+        raise damaged(path, f"its metadata cannot be read ({_first_line(error)})") from None
+    try:
+        metadata = json.loads(line)
+        metadata["class"] = str(metadata["class"])
+    except (KeyError, TypeError, ValueError):
+        raise damaged(path, "its metadata is not a model's JSON") from None
+    return metadata
+
+
+def _class_of(name: str, expected: type[S], path: str) -> type[S]:
+    """Only classes that we export, or that the caller named: a folder cannot import code."""
+    if name == _class_name(expected):
+        return expected
+    package, _, short = name.partition(".")
+    if package == "sparkproto" and short in import_module(package).__all__:
+        found = getattr(import_module(package), short)
+        if isinstance(found, type) and issubclass(found, expected):
+            return found
+    wanted = "stage" if expected is Saveable else expected.__name__
+    raise ValueError(f"{path} holds a {name}, not a sparkproto {wanted}")
+
+
+def _members(storage: Storage, path: str, folder: str, metadata: dict[str, Any]) -> dict[str, Any]:
+    names = metadata[folder]
+    if not all(str(name).isidentifier() for name in names):
+        raise damaged(path, "its metadata names parts outside the folder")
+    return {name: read_stage(storage, f"{path}/{folder}/{name}", Saveable) for name in names}
+
+
+def _arrays(storage: Storage, path: str, listed: dict[str, dict[str, Any]]) -> dict[str, Array]:
+    if not listed:
+        return {}
+    try:
+        chunks = sorted(storage.read_chunks(f"{path}/data"), key=lambda chunk: chunk[:2])
+    except Exception as error:
+        raise damaged(path, f"its data cannot be read ({_first_line(error)})") from None
+    arrays: dict[str, Array] = {}
+    for name, described in listed.items():
+        flat = np.concatenate([np.empty(0), *(values for of, _, values in chunks if of == name)])
+        if flat.size != np.prod(described["shape"]) or _checksum(flat) != described["crc32"]:
+            raise damaged(path, f"the array {name!r} does not match its checksum")
+        kind = {"f": np.float64, "i": np.int64, "b": np.bool_}[described["kind"]]
+        arrays[name] = flat.reshape(described["shape"]).astype(kind)
+    return arrays
 
 
 def _any_session() -> SparkSession:
@@ -228,7 +245,7 @@ def _checksum(array: Array) -> int:
     return zlib.crc32(canonical.astype("<f8").tobytes())
 
 
-def _damaged(path: str, cause: str) -> ValueError:
+def damaged(path: str, cause: str) -> ValueError:
     return ValueError(f"{path} is not a complete sparkproto model: {cause}")
 
 
