@@ -1,4 +1,4 @@
-"""Write docs/api.md from the declared parameters and the docstrings: `make api-docs`."""
+"""Write docs/reference/api.md from the declared parameters and the docstrings: `make api-docs`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import Any
 import sparkproto
 from sparkproto.ml.base.settings import Setting, _settings_of
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "api.md"
 #: A parameter that at least this many estimators declare alike is described only once.
 _SHARED_BY = 3
 _INTRODUCTION = """\
