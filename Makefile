@@ -9,7 +9,7 @@ OLDEST := 'pyspark==3.5.*' 'numpy<2' 'pyarrow<18'
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: setup java demo test test-slow test-connect test-versions test-oldest test-newest \
-	lint reproduce bench zip api-docs
+	lint reproduce bench zip api-docs guide-outputs
 
 setup: java $(READY)
 
@@ -65,9 +65,14 @@ bench-%: setup
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m jobs.benchmarks.bench_$* $(ARGS)
 
-# docs/api.md, from the classes' parameters and docstrings.
+# docs/reference/api.md, from the classes' parameters and docstrings.
 api-docs: $(READY)
 	$(BIN)/python -m jobs.build_api_docs
+
+# Writes what the guide's examples print into its pages; PAGE=choose-k does so for one.
+guide-outputs: $(READY)
+	$(BIN)/python -m pytest -q -m slow tests/test_docs.py --refresh-docs \
+		-k 'what_is_shown$(if $(PAGE), and $(PAGE))'
 
 # The package as one file, for spark-submit --py-files.
 zip:

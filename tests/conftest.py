@@ -33,6 +33,11 @@ def pytest_addoption(parser):
         type=lambda path: Path(path).resolve(),
         help="the Spark that serves --session connect; PySpark 3.5 ships no server of its own",
     )
+    parser.addoption(
+        "--refresh-docs",
+        action="store_true",
+        help="write what the guide's examples print into its pages",
+    )
 
 
 def pytest_configure(config):
