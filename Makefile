@@ -2,14 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-CONTRACT := tests/ml/test_contract.py
-OLDEST_PYTHON ?= python3.10
-OLDEST := 'pyspark==3.5.*' 'numpy<2' 'pyarrow<18'
+CONTRACT := $(wildcard tests/ml/test_contract*.py)
+# The folder for the environments of other versions, which later runs reuse.
+ENVS ?= build
+TEST_WITH := CONTRACT='$(CONTRACT)' bash .ci/test-with
 
 export SPARK_LOCAL_IP := 127.0.0.1
 
-.PHONY: setup java demo test test-slow test-connect test-versions test-oldest test-newest \
-	lint reproduce bench zip api-docs guide-outputs
+.PHONY: setup java demo test test-slow test-connect test-hosts test-versions test-oldest \
+	test-spark40 test-newest lint reproduce bench zip api-docs guide-outputs
 
 setup: java $(READY)
 
@@ -29,23 +30,33 @@ test: setup
 
 # Every seed of the quality tests, separate executors, Spark Connect, spark-submit and packaging.
 test-slow: setup
-	$(BIN)/python -m pytest -q -m "slow and not cluster"
+	$(BIN)/python -m pytest -q -m "slow and not cluster and not hosts"
 	$(BIN)/python -m pytest -q -m cluster --session cluster
 	$(MAKE) test-connect
 
 test-connect: setup
 	$(BIN)/python -m pytest -q -m "" --session connect $(CONTRACT)
 
-# The default tests and the whole contract, classic and over Connect, on the oldest supported
-# versions and on the newest. OLDEST_PYTHON names a Python 3.10.
-test-versions: test-oldest test-newest
+# A master, a driver and two workers, each in Linux namespaces of its own. Skipped without root.
+test-hosts: setup
+	$(BIN)/python -m pytest -q -rfEs -m hosts tests/deployment/hosts
 
+# The default tests and the whole contract, classic and over Connect, on other versions.
+# `make -j2 -O test-versions` runs two at a time.
+test-versions: test-oldest test-spark40 test-newest
+
+# OLDEST_PYTHON names a Python 3.10, where none is found.
 test-oldest: setup
-	SERVER_HOME=$$($(BIN)/python $(BIN)/find_spark_home.py) \
-		bash .ci/test-with $(OLDEST_PYTHON) build/oldest $(OLDEST)
+	python=$$(bash .ci/find-oldest-python '$(OLDEST_PYTHON)') && \
+		SERVER_HOME=$$($(BIN)/python $(BIN)/find_spark_home.py) \
+		$(TEST_WITH) "$$python" $(ENVS)/oldest 'pyspark==3.5.*' 'numpy<2' 'pyarrow<18'
 
-test-newest: java
-	bash .ci/test-with $(PYTHON) build/newest 'pyspark>=4,<5'
+# Only Spark differs from the pinned versions, so the tests that need no JVM are left out.
+test-spark40: java
+	ONLY=spark $(TEST_WITH) $(PYTHON) $(ENVS)/spark40 'pyspark==4.0.*'
+
+test-newest: setup
+	PINNED=$(BIN)/python $(TEST_WITH) $(PYTHON) $(ENVS)/newest 'pyspark>=4,<5'
 
 lint: $(READY)
 	$(BIN)/ruff check .
