@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,17 @@ from pyspark.sql import types as T
 
 from sparkproto.algorithms.features import scaling
 from sparkproto.algorithms.features.scaling import Scaling
+from sparkproto.algorithms.outliers.far_values import far_values, profiled
+from sparkproto.dataset import Plan, viewing
 from sparkproto.engine.reading.columns import refuse_existing
 from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.outliers.missing_codes import Codes
+from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
 from sparkproto.ml.base.shared_params import KnowsFeatures, ReadsRows
+from sparkproto.ml.outliers.params import warn_of_codes
 
 
 class _ScalerParams(ReadsRows, Saveable):
@@ -29,6 +35,12 @@ class _ScalerParams(ReadsRows, Saveable):
     )
     min: Setting[float] = setting("the lower end of the minmax range", real(), default=-1.0)
     max: Setting[float] = setting("the upper end of the minmax range", real(), default=1.0)
+    outliers: Setting[str] = setting(
+        '"keep", or "auto": values far outside their column have no say in its scale and stay far, '
+        "and codes for missing values, such as -999, become holes",
+        one_of("auto", "keep"),
+        default="keep",
+    )
     outputCol: Setting[str] = setting(
         "the column of scaled dense Vectors, with NaN in the holes", text, default="scaledFeatures"
     )
@@ -39,6 +51,7 @@ class AvailableDataScalerModel(_ScalerParams, KnowsFeatures, Model):
 
     def _initialise(self) -> None:
         self._scaling = Scaling(*np.empty((3, 0)))
+        self._codes = Codes()
         self._feature_names: list[str] = []
 
     def inverseTransform(self, points: Any) -> Array:
@@ -56,14 +69,17 @@ class AvailableDataScalerModel(_ScalerParams, KnowsFeatures, Model):
         output, columns = self._value(self.outputCol), replace(self._columns(), keep_empty=True)
         refuse_existing(dataset, output, "outputCol")
         arrays = T.ArrayType(T.DoubleType())
-        scaled = map_rows(dataset, columns, self.numFeatures, self._scaling.apply, arrays)
+        kernel = partial(self._codes.before, self._scaling.apply)
+        scaled = map_rows(dataset, columns, self.numFeatures, kernel, arrays)
         return with_vectors(dataset, output, scaled, self._feature_names)
 
     def _state(self) -> State:
-        return State(self._scaling._asdict(), {"featureNames": self._feature_names})
+        arrays = self._scaling._asdict() | self._codes.arrays()
+        return State(arrays, {"featureNames": self._feature_names})
 
     def _restore(self, state: State) -> None:
-        self._scaling = Scaling(**state.arrays)
+        self._scaling = Scaling(*(state.arrays[name] for name in Scaling._fields))
+        self._codes = Codes.from_arrays(state.arrays)
         self._feature_names = state.attributes["featureNames"]
 
 
@@ -80,12 +96,23 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
             raise ValueError(f"min must be below max, but they are {low} and {high}")
         with self._open(dataset) as source:
             source.refuse_absent_features()
-            plans = {
-                "minmax": scaling.minmax(low, high),
-                "standard": scaling.standard(source.data.profile),
-                "robust": scaling.robust(source.data.profile),
-            }
-            learnt = source.data.run(plans[self._value(self.method)])
+            learnt, codes = source.data.run(self._plan(source.data.profile))
+        warn_of_codes(codes, source.feature_names)
         model = self._copyValues(AvailableDataScalerModel()._resetUid(self.uid))
-        model._scaling, model._feature_names = learnt, source.feature_names
+        model._scaling, model._codes, model._feature_names = learnt, codes, source.feature_names
         return model
+
+    def _plan(self, profile: Profile) -> Plan[tuple[Scaling, Codes]]:
+        if self._value(self.outliers) == "keep":
+            return (yield from self._learn(profile)), Codes()
+        far = yield from far_values(profile)
+        profile = yield from viewing(far.without_far, profiled())
+        return (yield from viewing(far.without_far, self._learn(profile))), far.codes
+
+    def _learn(self, profile: Profile) -> Plan[Scaling]:
+        plans = {
+            "minmax": scaling.minmax(self._value(self.min), self._value(self.max)),
+            "standard": scaling.standard(profile),
+            "robust": scaling.robust(profile),
+        }
+        return plans[self._value(self.method)]

@@ -1,0 +1,159 @@
+"""Values such as -999 that lie far outside their column and most likely mean "missing"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sparkproto.kernels.arrays import Array, is_sparse, stored, to_dense, with_stored
+from sparkproto.kernels.block import Block, Memo
+from sparkproto.kernels.outliers.fences import Column, columns_of, fences
+from sparkproto.kernels.statistics.moments import Bounds
+
+T = TypeVar("T")
+
+_NINES = [10**digits - last for digits in range(2, 13) for last in (1, 2, 3)]
+_REPEATED_DIGITS = [int(digit * digits) for digit in "678" for digits in range(2, 10)]
+_DECIMALS = [99.9, 99.99, 999.9, 999.99, 999.25, 9999.9, 9999.99, 99999.9, 99999.99]
+_TYPE_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
+#: The sizes of the customary codes, which come with either sign.
+_CUSTOMARY = np.array(_NINES + _REPEATED_DIGITS + _DECIMALS + _TYPE_LIMITS, dtype=float)
+_LONE_SHARE = 0.05  # of its column's weight: a customary code in a single row needs this much
+_MOST_SHARE = 0.4  # of a column's weight, for all its codes together
+_REPEATS = 5  # the distinct rows that any other value needs
+
+
+class Codes(NamedTuple):
+    """Pairs of a feature and a value that stands for a hole in it."""
+
+    features: Array = np.empty(0, dtype=np.int64)
+    values: Array = np.empty(0)
+
+    def as_holes(self, block: Block) -> Block:
+        """The same rows, with a hole in place of each code."""
+        if not len(self.values):
+            return block
+        entries = stored(block.values)
+        marked = np.zeros(entries.shape, dtype=bool)
+        for value in np.unique(self.values):
+            applies = np.isin(np.arange(block.width), self.features[self.values == value])
+            marked |= (entries == value) & by_entry(block, applies)
+        return with_holes(block, marked)
+
+    def before(self, kernel: Callable[[Block], T], block: Block) -> T:
+        """`kernel` of the rows with their codes as holes."""
+        return kernel(self.as_holes(block))
+
+    def arrays(self) -> dict[str, Array]:
+        """What to save, which is nothing if there is no code."""
+        saved = {"codeFeatures": self.features, "codeValues": self.values}
+        return saved if len(self.values) else {}
+
+    @classmethod
+    def from_arrays(cls, saved: Mapping[str, Array]) -> Codes:
+        return cls(saved["codeFeatures"], saved["codeValues"]) if "codeValues" in saved else cls()
+
+    def describe(self, names: Sequence[str]) -> str:
+        """Such as "-999 in 'age'; 99 in 'q1', 'q2'", or "" if there is no code."""
+        parts = []
+        for value in np.unique(self.values):
+            held = [repr(names[feature]) for feature in self.features[self.values == value]]
+            more = f" and {len(held) - 10} more" if len(held) > 10 else ""
+            parts.append(f"{value:.15g} in {', '.join(held[:10])}{more}")
+        return "; ".join(parts)
+
+
+def by_entry(block: Block, by_feature: Array) -> Array:
+    """An array with a value for each feature, laid out to face the block's stored entries."""
+    return by_feature[block.values.indices] if is_sparse(block.values) else by_feature
+
+
+def with_holes(block: Block, marked: Array) -> Block:
+    """The same rows and keys, with a hole in each stored entry that is `marked`."""
+    if not marked.any():
+        return block
+    values = with_stored(block.values, np.where(marked, np.nan, stored(block.values)))
+    return replace(block, values=values, complete=False, memo=Memo())
+
+
+def find_codes(rows: Block) -> Codes:
+    """The codes among distinct `rows`."""
+    features = _features_with_far_ends(rows)
+    customary, others = list[tuple[int, float]](), list[tuple[int, float]]()
+    for feature, column in zip(features, columns_of(rows, features), strict=True):
+        is_code = _customary_codes(column)
+        customary += [(feature, value) for value in column.values[is_code]]
+        if not is_sparse(rows.values):
+            others += [(feature, value) for value in _far_spikes(column.take(~is_code))]
+    if others:
+        rest = _paired(customary + others).as_holes(rows).values
+        others = [
+            (at, value) for at, value in others if _are_ordinary(rest, rows.values[:, at] == value)
+        ]
+    return _paired(sorted(customary + others))
+
+
+def _paired(pairs: list[tuple[int, float]]) -> Codes:
+    features, values = np.array(pairs, dtype=float).reshape(-1, 2).T
+    return Codes(features.astype(np.int64), values)
+
+
+def _features_with_far_ends(rows: Block) -> Array:
+    """The few features that are worth sorting, from their bounds and the quantiles of some rows."""
+    bounds = Bounds.of(rows)
+    suspect = np.isin(np.abs(bounds.low), _CUSTOMARY) | np.isin(np.abs(bounds.high), _CUSTOMARY)
+    if not is_sparse(rows.values):
+        some = np.sort(to_dense(rows.values[:: len(rows) // 128 + 1]), axis=0)
+        last, features = np.maximum((some == some).sum(axis=0) - 1, 0), np.arange(rows.width)
+        low, high = some[last // 5, features], some[last - last // 5, features]
+        suspect |= ~(np.fmax(bounds.high - high, low - bounds.low) <= 3 * (high - low))
+    return np.flatnonzero(suspect)
+
+
+def _customary_codes(column: Column) -> Array:
+    """Which values are customary codes, apart from the rest by more than twice its range."""
+    values, shares = column.values, column.weights / column.weights.sum()
+    is_code = np.isin(np.abs(values), _CUSTOMARY)
+    if not is_code.any() or np.count_nonzero(~is_code) < 2:
+        return np.zeros(len(values), dtype=bool)
+    others = column.take(~is_code)
+    low, high = fences(others)
+    rest = others.values[(others.values >= low) & (others.values <= high)]
+    extent = rest[-1] - rest[0]
+    # A negative value among positive ones is out of place sooner.
+    is_code &= (values > rest[-1] + 2 * extent) | (
+        values < rest[0] - (1 if rest[0] >= 0 else 2) * extent
+    )
+    is_code &= (column.rows > 1) | (shares >= _LONE_SHARE)
+    for at in np.flatnonzero(is_code):
+        is_code[at] = _stands_alone(others, values[at], column.weights[at], extent)
+    return is_code & (shares[is_code].sum() <= _MOST_SHARE)
+
+
+def _far_spikes(column: Column) -> list[float]:
+    """The values beyond the fences that many rows share, with hardly any other value near."""
+    low, high = fences(column)
+    is_far = (column.values < low) | (column.values > high)
+    spikes = np.flatnonzero(is_far & (column.rows >= _REPEATS))
+    extent = np.ptp(column.values[~is_far]) if len(spikes) else 0.0
+    return [
+        value
+        for value, weight in zip(column.values[spikes], column.weights[spikes], strict=True)
+        if _stands_alone(column.take(column.values != value), value, weight, 2 * extent)
+    ]
+
+
+def _stands_alone(others: Column, value: float, weight: float, reach: float) -> bool:
+    """Whether `value` outweighs by far the `others` within `reach`, unlike one of a far group."""
+    return bool(others.weights[np.abs(others.values - value) <= reach].sum() <= weight / 4)
+
+
+def _are_ordinary(values: Array, chosen: Array) -> bool:
+    """Whether the chosen rows are like the others in every feature, and so no real group."""
+    own, rest = np.ma.masked_invalid(values[chosen]), np.ma.masked_invalid(values[~chosen])
+    shifts = np.abs(own.mean(axis=0) - rest.mean(axis=0))
+    allowed = rest.std(axis=0) * (0.5 + 3 / np.sqrt(np.maximum(own.count(axis=0), 1)))
+    return bool(np.ma.filled(shifts <= allowed, True).all())
