@@ -50,7 +50,7 @@ _EXPORTS = {
     "ml.variants.rpkm": ["RecursivePartitionKMeans", "RecursivePartitionKMeansModel"],
     "ml.features.scaler": ["AvailableDataScaler", "AvailableDataScalerModel"],
     "ml.selection.selector": ["KSelector", "KSelectorModel"],
-    "ml.clustering.summary": ["ClusteringSummary"],
+    "ml.clustering.summary": ["ClusteringSummary", "KMeansSummary"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

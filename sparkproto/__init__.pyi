@@ -11,6 +11,7 @@ from sparkproto.ml.clustering.lloyd import KSpatialMedians as KSpatialMedians
 from sparkproto.ml.clustering.lloyd import KSpatialMediansModel as KSpatialMediansModel
 from sparkproto.ml.clustering.model import ClusteringModel as ClusteringModel
 from sparkproto.ml.clustering.summary import ClusteringSummary as ClusteringSummary
+from sparkproto.ml.clustering.summary import KMeansSummary as KMeansSummary
 from sparkproto.ml.display.plots import plot_clusters as plot_clusters
 from sparkproto.ml.display.plots import plot_convergence as plot_convergence
 from sparkproto.ml.display.plots import plot_missingness as plot_missingness

@@ -21,6 +21,18 @@ _logger = logging.getLogger(__name__)
 _SMALL_BATCHES = {"spark.sql.execution.arrow.maxBytesPerBatch": str(16 << 20)}
 
 
+#: The names of Spark's levels, as the JVM and so MLlib reads them.
+STORAGE_LEVELS = {
+    f"{name}{form}{copies}": StorageLevel(disk, True, False, not form, 2 if copies else 1)
+    for name, disk in (("MEMORY_ONLY", False), ("MEMORY_AND_DISK", True))
+    for form in ("", "_SER")
+    for copies in ("", "_2")
+} | {
+    name: getattr(StorageLevel, name)
+    for name in ("DISK_ONLY", "DISK_ONLY_2", "DISK_ONLY_3", "OFF_HEAP")
+}
+
+
 def has_context(spark: SparkSession) -> bool:
     """Whether RDDs and broadcasts are available. Connect and shared clusters have neither."""
     try:
@@ -82,10 +94,10 @@ def cached_size(frame: DataFrame) -> tuple[int, int] | None:
         return None
 
 
-def try_persist(frame: Any, cleanup: ExitStack) -> bool:
+def try_persist(frame: Any, cleanup: ExitStack, level: str = "MEMORY_AND_DISK") -> bool:
     """Cache a DataFrame or RDD until `cleanup` closes. False where the platform refuses."""
     try:
-        frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
+        frame.persist(STORAGE_LEVELS[level])
     except Exception as refusal:
         _logger.info("persist was refused, so each pass reads the input again: %s", refusal)
         return False

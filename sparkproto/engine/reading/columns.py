@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Literal
 
 from pyspark.errors import AnalysisException
@@ -25,6 +26,8 @@ class Columns:
     skip_invalid: bool = False
     nonzero: bool = False  #: see `Layout`
     keep_empty: bool = False  #: see `Layout`
+    bounded: bool = False  #: see `Layout`
+    fitted: Sequence[str] = ()  #: the names of the features that a model was fitted on
 
     def select(self, frame: DataFrame) -> tuple[dict[str, Column], Layout]:
         """The expressions to send to Python, by name, and how to read them there."""
@@ -38,6 +41,8 @@ class Columns:
             hole = F.lit(float("nan"))
             filled = [F.coalesce(number(frame, name, "featuresCols"), hole) for name in names]
             selected = {"values": F.array(*filled)}
+        if self.fitted:
+            self._refuse_another_order(frame)
         if self.weight is not None:
             selected["weight"] = number(frame, self.weight, "weightCol")
         for index, name in enumerate(self.extras.values()):
@@ -54,6 +59,7 @@ class Columns:
             extras=dict(self.extras),
             nonzero=self.nonzero,
             keep_empty=self.keep_empty,
+            bounded=self.bounded,
         )
         return selected, layout
 
@@ -61,10 +67,60 @@ class Columns:
         """From the columns or a Vector's metadata, otherwise `features[0]`, `features[1]`, ..."""
         if not isinstance(self.features, str):
             return list(self.features)
+        known = self._known_names(frame)
+        return [known.get(index) or f"{self.features}[{index}]" for index in range(width)]
+
+    def _known_names(self, frame: DataFrame) -> dict[int, str]:
+        if not isinstance(self.features, str):
+            return dict(enumerate(self.features))
         metadata = resolve(frame, self.features, "featuresCol")[1].metadata
         groups = metadata.get("ml_attr", {}).get("attrs", {}).values()
-        known = {attr["idx"]: attr.get("name") for group in groups for attr in group}
-        return [known.get(index) or f"{self.features}[{index}]" for index in range(width)]
+        return {attr["idx"]: attr["name"] for group in groups for attr in group if attr.get("name")}
+
+    def _refuse_another_order(self, frame: DataFrame) -> None:
+        """Features may be renamed, but those that keep their names must keep their order."""
+        given = [name for _, name in sorted(self._known_names(frame).items())]
+        shared = set(given).intersection(self.fitted)
+        before, now = (
+            [name for name in dict.fromkeys(listed) if name in shared]
+            for listed in (self.fitted, given)
+        )
+        if before == now:
+            return
+        moved = next(old for old, new in zip(before, now, strict=True) if old != new)
+        start = max(self.fitted.index(moved) - 4, 0)
+        role = f"featuresCol {self.features!r}" if isinstance(self.features, str) else None
+        raise ValueError(
+            f"the model was fitted on the features ({_excerpt(self.fitted, start)}), but "
+            f"{role or 'featuresCols'} has them in the order ({_excerpt(given, start)}); "
+            f"{'assemble' if role else 'list'} them in the model's order, which is its featureNames"
+        )
+
+
+def require_frame(frame: object) -> None:
+    """Refuse anything but a Spark DataFrame, and say how to make one of it."""
+    kind = type(frame)
+    if hasattr(kind, "isStreaming"):  # Classic and Connect frames share no base before Spark 4.
+        return
+    packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
+    name = f"{kind.__module__.partition('.')[0]}.{kind.__name__}".removeprefix("builtins.")
+    as_table = ".to_frame()" if kind.__name__ == "Series" else ""
+    if kind.__module__.startswith("pyspark.pandas"):
+        name, how = f"pandas-on-Spark {kind.__name__}", f"data{as_table}.to_spark()"
+    elif "pandas" in packages or "numpy" in packages:
+        how = f"spark.createDataFrame(data{as_table})"
+    elif issubclass(kind, str | PathLike):
+        how = "spark.read.load(path) or spark.table(name)"
+    else:
+        how = "spark.createDataFrame(...)"
+    raise TypeError(f"expected a Spark DataFrame, but got a {name}; convert it with {how}")
+
+
+def require_batch(frame: DataFrame, purpose: Literal["fitted", "evaluated"] = "fitted") -> None:
+    require_frame(frame)
+    if frame.isStreaming:
+        advice = "fit on a batch, then transform" if purpose == "fitted" else "evaluate a batch"
+        raise ValueError(f"a streaming DataFrame cannot be {purpose}; {advice}")
 
 
 def column(name: str) -> Column:
@@ -74,6 +130,7 @@ def column(name: str) -> Column:
 
 def resolve(frame: DataFrame, name: str, role: str) -> tuple[Column, T.StructField]:
     """A column by its exact name, or failing that as Spark reads the name (`struct.field`)."""
+    require_frame(frame)
     exact = [described for described in frame.schema.fields if described.name == name]
     if len(exact) > 1:
         raise ValueError(f"{role} {name!r} is ambiguous: {len(exact)} columns have that name")
@@ -82,10 +139,9 @@ def resolve(frame: DataFrame, name: str, role: str) -> tuple[Column, T.StructFie
     try:
         return F.col(name), frame.select(F.col(name)).schema.fields[0]
     except AnalysisException:
-        known = ", ".join(frame.columns[:20]) + (", ..." if len(frame.columns) > 20 else "")
         hint = "; for plain numeric columns set featuresCols" if role == "featuresCol" else ""
         raise ValueError(
-            f"{role} {name!r} does not exist (the columns are {known}){hint}"
+            f"{role} {name!r} does not exist (the columns are {_excerpt(frame.columns)}){hint}"
         ) from None
 
 
@@ -103,8 +159,15 @@ def is_vector(data_type: T.DataType) -> bool:
 
 def refuse_existing(frame: DataFrame, name: str, role: str) -> None:
     """Spark would replace a column of the same name, in any case, without a word."""
+    require_frame(frame)
     if name.lower() in (existing.lower() for existing in frame.columns):
         raise ValueError(f"{role} {name!r} already exists; drop that column or choose another name")
+
+
+def _excerpt(names: Sequence[str], start: int = 0, count: int = 20) -> str:
+    start = start if len(names) > count else 0
+    more = len(names) > start + count
+    return ", ".join(["..."] * (start > 0) + [*names[start : start + count]] + ["..."] * more)
 
 
 def _packed_features(

@@ -20,6 +20,10 @@ BLOCK_VALUES = 1 << 20
 #: Why a row is left out. The first three are no error.
 EMPTY, UNLABELLED, WEIGHTLESS = "empty", "unlabelled", "weightless"
 INFINITE, LENGTH, ZERO, NEGATIVE, UNWEIGHED = "infinite", "length", "zero", "negative", "unweighed"
+HUGE = "huge"
+
+#: The square of a larger value leaves no room in a double for sums over features and rows.
+LARGEST_VALUE = 1e150
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Layout:
     extras: Mapping[str, str] = field(default_factory=dict)  #: name in the block -> column
     nonzero: bool = False  #: rows of zeros are invalid, as under cosine distance
     keep_empty: bool = False  #: rows with no available value stay in
+    bounded: bool = False  #: rows with a value past `LARGEST_VALUE` are invalid
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
         """What is wrong with `count` rows, naming the column."""
@@ -51,6 +56,7 @@ class Layout:
             UNLABELLED: f"column {', '.join(map(repr, self.extras.values()))} is null in {rows}",
             WEIGHTLESS: f"weightCol {self.weight!r} is zero in {rows}",
             INFINITE: f"{source} has {rows} with an infinite value",
+            HUGE: f"{source} has {rows} with a value too large for distances (past ±1e150)",
             LENGTH: f"{source} has {rows} of a length other than {self.width}",
             ZERO: f"{source} has {rows} of all zeros, for which cosine distance is undefined",
             NEGATIVE: f"weightCol {self.weight!r} is negative in {rows}",
@@ -67,7 +73,7 @@ class Layout:
             raise ValueError(f'{"; ".join(problems[:5])}; fix them or set handleInvalid="skip"')
 
 
-#: Rows left out, by cause and, for infinite values in a list of columns, by feature.
+#: Rows left out, by cause and, for infinite or huge values in a list of columns, by feature.
 Tally = Counter[tuple[str, int | None]]
 
 
@@ -112,12 +118,18 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
         leave_out(NEGATIVE, weights < 0)
     leave_out(LENGTH, (lengths != layout.width) & (lengths != 0))
     entries = stored(values)
-    complete = bool(np.isfinite(entries).all())
-    if not complete and (infinite := np.isinf(entries)).any():
+
+    def leave_out_values(cause: str, marks: Array) -> None:
         if layout.kind == "columns":
-            for feature in np.flatnonzero(infinite.any(axis=0)):
-                leave_out(INFINITE, infinite[:, feature], int(feature))
-        leave_out(INFINITE, _count(values, infinite) > 0)
+            for feature in np.flatnonzero(marks.any(axis=0)):
+                leave_out(cause, marks[:, feature], int(feature))
+        leave_out(cause, _count(values, marks) > 0)
+
+    complete, peak = _extent(entries)
+    if peak == np.inf:
+        leave_out_values(INFINITE, np.isinf(entries))
+    if layout.bounded and peak > LARGEST_VALUE:
+        leave_out_values(HUGE, np.abs(entries) > LARGEST_VALUE)
     if not layout.keep_empty:
         leave_out(EMPTY, lengths == 0)
         if not complete:
@@ -139,6 +151,16 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
 def prefers_sparse(entries: int, rows: int, width: int) -> bool:
     """Whether CSR beats dense blocks. Assembled vectors often mix both forms."""
     return width > 64 and entries < 0.1 * rows * width
+
+
+def _extent(entries: Array) -> tuple[bool, float]:
+    """Whether no entry is NaN, and a bound on their magnitude that is exact if it is huge."""
+    flat = entries.ravel()
+    with np.errstate(over="ignore", invalid="ignore"):
+        length = float(np.sqrt(flat @ flat))  # One quick look settles it for complete rows.
+    if length <= LARGEST_VALUE:
+        return True, length
+    return not np.isnan(length), float(max(np.fmax.reduce(flat), -np.fmin.reduce(flat)))
 
 
 def _features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import Columns, column, resolve
+from sparkproto.engine.reading.columns import Columns, column, require_batch, resolve
 from sparkproto.kernels.statistics.groups import LABEL, Groups
 
 MAX_GROUPS = 10_000
@@ -32,8 +32,7 @@ class Labelled:
 @contextmanager
 def labelled(frame: DataFrame, columns: Columns, label: str) -> Iterator[Labelled]:
     """List the labels. The frame that comes back is cached, where that is allowed, until exit."""
-    if frame.isStreaming:
-        raise ValueError("a streaming DataFrame cannot be fitted; fit on a batch, then transform")
+    require_batch(frame)
     columns.select(frame)  # Refuses unsuitable columns before any job runs.
     value, described = resolve(frame, label, "labelCol")
     kind = described.dataType

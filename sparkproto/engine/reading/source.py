@@ -18,7 +18,7 @@ from sparkproto.engine import session
 from sparkproto.engine.passes.dataframe import DataFrameDataset
 from sparkproto.engine.passes.rdd import RddDataset
 from sparkproto.engine.passes.tasks import PART
-from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.columns import Columns, require_batch
 from sparkproto.engine.reading.decode import WEIGHTLESS, Layout, Tally, prefers_sparse, read_blocks
 from sparkproto.engine.reading.input_shape import survey_batches, survey_frame
 
@@ -53,15 +53,16 @@ def open_source(
     columns: Columns,
     engine: str = "auto",
     check_width: Callable[[int], None] | None = None,
+    storage: str = "MEMORY_AND_DISK",
 ) -> Iterator[Source]:
     """Read `frame` once. Whatever is cached is released on leaving, after a failure too.
 
     Invalid rows raise a ValueError, and so does a frame with no usable row. `check_width` is told
-    the number of features before any row is decoded, and may raise.
+    the number of features before any row is decoded, and may raise. `storage` is the level at
+    which a frame that is not cached yet is kept, one of `session.STORAGE_LEVELS`.
     """
+    require_batch(frame)
     started, spark = time.perf_counter(), frame.sparkSession
-    if frame.isStreaming:
-        raise ValueError("a streaming DataFrame cannot be fitted; fit on a batch, then transform")
     if engine == "rdd" and not session.has_context(spark):
         raise ValueError('engine="rdd" needs a SparkContext, which this session lacks; use "auto"')
     selected, layout = columns.select(frame)
@@ -69,7 +70,7 @@ def open_source(
         check_width(layout.width)
     with ExitStack() as cleanup:
         with session.described(spark, "reading"):
-            rows, stable = _steady_rows(frame, selected, cleanup)
+            rows, stable = _steady_rows(frame, selected, cleanup, storage)
             is_small = engine in ("auto", "local") and _is_surely_small(frame, layout)
             batches = session.collect_arrow(rows) if is_small else []
             survey = survey_batches(batches, layout)
@@ -105,7 +106,7 @@ def open_source(
 
 
 def _steady_rows(
-    frame: DataFrame, selected: dict[str, Column], cleanup: ExitStack
+    frame: DataFrame, selected: dict[str, Column], cleanup: ExitStack, storage: str
 ) -> tuple[DataFrame, bool]:
     """The columns to read, cached if possible so that every look at them finds the same rows."""
     named = [expression.alias(name) for name, expression in selected.items()]
@@ -115,7 +116,8 @@ def _steady_rows(
     # Spark shares a cache between equal plans. A constant of its own keeps ours from being
     # mistaken for, and released with, the user's or another fit's.
     marked = rows.withColumn("owner", F.lit(uuid.uuid4().hex))
-    return (marked.drop("owner"), True) if session.try_persist(marked, cleanup) else (rows, False)
+    is_kept = session.try_persist(marked, cleanup, storage)
+    return (marked.drop("owner"), True) if is_kept else (rows, False)
 
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import Columns, is_vector, number, resolve
+from sparkproto.engine.reading.columns import Columns, is_vector, number, require_batch, resolve
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.kernels.statistics.groups import LABEL
 
@@ -36,8 +36,7 @@ def open_targets(
     A row whose target has a null or NaN is left out, with a warning. An infinite target, or one of
     another length than most, is invalid.
     """
-    if frame.isStreaming:
-        raise ValueError("a streaming DataFrame cannot be fitted; fit on a batch, then transform")
+    require_batch(frame)
     columns.select(frame)  # Refuses unsuitable columns before any job runs.
     kind, found = target_kind(frame, label), resolve(frame, label, "labelCol")[0]
     if kind == "number":

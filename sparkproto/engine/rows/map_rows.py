@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.columns import Columns, require_frame
 from sparkproto.engine.rows.arrow_results import RowKernel, apply_to_batch
 
 _HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
@@ -31,6 +31,8 @@ def map_rows(
     The kernel returns an (n,) array for a scalar `result_type`, an (n, m) array or an Arrow array
     for an array type, and a dict of these for a struct. It is sent to the executors, so it should
     be a function of the core with plain arguments. `keyed` gives the block its row keys.
+
+    Add the column to a frame that came from `row_based`, as a model's `transform` does.
     """
     selected, layout = replace(columns, weight=None).select(frame)
     if layout.width not in (0, width):
@@ -42,6 +44,24 @@ def map_rows(
         return apply_to_batch(batch, layout, skip, keyed, kernel)
 
     return _vectorised(sparkproto_transform, result_type)(*selected.values())
+
+
+def row_based(frame: DataFrame) -> DataFrame:
+    """The same rows, in a plan that is safe under a vectorised UDF such as `map_rows`'s.
+
+    Since Spark 4.2, such a UDF right above a columnar scan converts its output rows back to
+    columns, which fails for a Vector, even one that is only carried along. A filter between the
+    two prevents that. This one keeps every row and names no column, so pruning and push-down go on
+    as before, and it is of a kind that the optimiser does not fold away.
+    """
+    require_frame(frame)
+    return frame.where("elt(1, 'rows') = 'rows'")
+
+
+def nominal(values: Column, name: str, count: int) -> Column:
+    """`values` under this name, marked for MLlib's stages as categories from 0 to `count - 1`."""
+    attribute = {"type": "nominal", "num_vals": count}
+    return values.alias(name, metadata={"ml_attr": attribute})
 
 
 def with_vectors(frame: DataFrame, name: str, arrays: Column, features: Sequence[str]) -> DataFrame:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import number, resolve
+from sparkproto.engine.reading.columns import number, require_batch, resolve
 from sparkproto.engine.reading.decode import NEGATIVE, UNLABELLED, UNWEIGHED, Layout, Tally
 from sparkproto.kernels.validation.agreement import Side
 
@@ -18,8 +18,7 @@ def contingency_sums(
     frame: DataFrame, label: str, prediction: str, weight: str | None, skip_invalid: bool
 ) -> tuple[Side, Side]:
     """Sums over the labels and over the predictions, from one reading of `frame`."""
-    if frame.isStreaming:
-        raise ValueError("a streaming DataFrame cannot be evaluated; evaluate a batch")
+    require_batch(frame, "evaluated")
     rows = frame.select(
         _category(frame, label, "labelCol").alias("label"),
         _category(frame, prediction, "predictionCol").alias("prediction"),

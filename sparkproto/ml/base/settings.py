@@ -2,7 +2,7 @@
 
 `Component` derives the keyword-only constructor, `setParams`, `getX` and `setX` from the
 declarations, with real signatures for `help()`. Editors see the constructor through
-`dataclass_transform`.
+`dataclass_transform`. A subclass that writes one of these methods out keeps its own.
 """
 
 from __future__ import annotations
@@ -65,6 +65,18 @@ class Component(Params):
             _add_accessors(cls, name, declared.doc)
         if settings:
             _add_constructor(cls, settings)
+
+    def _assign(self, values: dict[str, Any]) -> Self:
+        """Set parameters by name. None clears one."""
+        for name in values:
+            if not self.hasParam(name):
+                raise TypeError(f"{type(self).__name__} has no parameter {name!r}")
+        for name, value in values.items():
+            if value is None:
+                self.clear(self.getParam(name))
+            else:
+                self._set(**{name: value})
+        return self
 
     def _initialise(self) -> None:
         """Create what an instance holds beside its parameters."""
@@ -179,7 +191,7 @@ def _add_accessors(cls: type, name: str, doc: str) -> None:
         return self._value(getattr(self, name))
 
     def setter(self: Component, value: Any) -> Component:
-        return self.setParams(**{name: value})
+        return self._assign({name: value})
 
     for verb, method in (("get", getter), ("set", setter)):
         if not hasattr(cls, verb + _capitalised(name)):
@@ -190,22 +202,15 @@ def _add_accessors(cls: type, name: str, doc: str) -> None:
 
 def _add_constructor(cls: type, settings: dict[str, Setting[Any]]) -> None:
     def initialise(self: Component, **values: Any) -> None:
-        Params.__init__(self)
-        self._setDefault(
-            **{name: s.default for name, s in settings.items() if s.default is not None}
-        )
+        # A subclass that calls this from its own constructor may have more mixins and settings.
+        super(Component, self).__init__()
+        declared = _settings_of(type(self)).items()
+        self._setDefault(**{name: s.default for name, s in declared if s.default is not None})
         self._initialise()
-        self.setParams(**values)
+        self._assign(values)
 
     def set_params(self: Component, **values: Any) -> Component:
-        for name in values.keys() - settings.keys():
-            raise TypeError(f"{cls.__name__} has no parameter {name!r}")
-        for name, value in values.items():
-            if value is None:
-                self.clear(self.getParam(name))
-            else:
-                self._set(**{name: value})
-        return self
+        return self._assign(values)
 
     Parameter = inspect.Parameter
     keywords = [
@@ -214,8 +219,15 @@ def _add_constructor(cls: type, settings: dict[str, Setting[Any]]) -> None:
     signature = inspect.Signature([Parameter("self", Parameter.POSITIONAL_OR_KEYWORD), *keywords])
     listing = "\n".join(f"{name}: {declared.doc}" for name, declared in settings.items())
     for name, method in (("__init__", initialise), ("setParams", set_params)):
-        vars(method)["__signature__"] = signature
-        _install(cls, name, method, listing)
+        if not _is_written_out(cls, name):
+            vars(method).update(__signature__=signature, derived=method)
+            _install(cls, name, method, listing)
+
+
+def _is_written_out(cls: type, name: str) -> bool:
+    """Whether this class, or a Component that it extends, has a method of its own by that name."""
+    methods = (vars(base).get(name) for base in cls.__mro__ if issubclass(base, Component))
+    return any(method and getattr(method, "derived", None) is not method for method in methods)
 
 
 def _install(cls: type, name: str, method: Callable[..., Any], doc: str) -> None:

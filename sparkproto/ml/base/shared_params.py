@@ -8,11 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyspark.ml import Model
 from pyspark.sql import DataFrame
 
 from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.decode import LARGEST_VALUE
 from sparkproto.engine.reading.label_codes import Labelled, labelled
 from sparkproto.engine.reading.source import ENGINES, Source, open_source
+from sparkproto.engine.rows.map_rows import row_based
 from sparkproto.kernels.block import Block
 from sparkproto.ml.base.settings import Component, Setting, integer, names, one_of, setting, text
 
@@ -42,7 +45,8 @@ class HasFeatures(Component):
         if listed and self.isSet(self.featuresCol) and self._value(self.featuresCol) != "features":
             raise ValueError("featuresCol and featuresCols are both set; clear one of them")
         skip = self._value(self.handleInvalid) == "skip"
-        return Columns(listed or self._value(self.featuresCol), skip_invalid=skip)
+        fitted = self._feature_names if isinstance(self, KnowsFeatures) else ()
+        return Columns(listed or self._value(self.featuresCol), skip_invalid=skip, fitted=fitted)
 
 
 class ReadsRows(HasFeatures):
@@ -62,7 +66,11 @@ class ReadsRows(HasFeatures):
     def _open(
         self, frame: DataFrame, check_width: Callable[[int], None] | None = None
     ) -> AbstractContextManager[Source]:
-        return open_source(frame, self._columns(), self._value(self.engine), check_width)
+        engine = self._value(self.engine)
+        return open_source(frame, self._columns(), engine, check_width, self._storage())
+
+    def _storage(self) -> str:
+        return "MEMORY_AND_DISK"
 
 
 class HasSeed(Component):
@@ -73,10 +81,14 @@ class HasPrediction(Component):
     predictionCol: Setting[str] = setting("the prediction column", text, default="prediction")
 
 
-class KnowsFeatures:
-    """A model that remembers the features it was fitted on."""
+class KnowsFeatures(Model):
+    """A model that remembers the features it was fitted on, and refuses them in another order."""
 
     _feature_names: list[str]
+
+    def transform(self, dataset: DataFrame, params: Any = None) -> DataFrame:
+        """`dataset` with the model's columns added: lazy, without a shuffle, valid on streams."""
+        return super().transform(row_based(dataset), params)
 
     @property
     def numFeatures(self) -> int:
@@ -92,12 +104,19 @@ class KnowsFeatures:
         if value is None:
             return None
         row = np.array(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
+        if row.ndim > 1:
+            raise ValueError(
+                f"predict takes one row, but got a table of {len(row)}; for those, call transform "
+                "on spark.createDataFrame(data)"
+            )
         if row.shape != (self.numFeatures,):
             raise ValueError(
                 f"the model has {self.numFeatures} features, but the row has {row.size}"
             )
         if np.isinf(row).any():
             raise ValueError("the row has an infinite value")
+        if (np.abs(row) > LARGEST_VALUE).any():
+            raise ValueError("the row has a value too large for distances (past ±1e150)")
         if np.isnan(row).all():
             return None
         if nonzero and not np.nansum(np.abs(row)):

@@ -21,6 +21,7 @@ from sparkproto.kernels.statistics.moments import Bounds, Profile
 from sparkproto.ml.base.settings import Setting, integer, one_of, real, setting
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.clustering.summary import KMeansSummary
 from sparkproto.ml.seeding.init_modes import SeedingParams
 
 M = TypeVar("M", bound=ClusteringModel)
@@ -83,6 +84,8 @@ class _KMeansParams(LloydParams):
 
 class KMeansModel(_KMeansParams, ClusteringModel):
     """The result of `KMeans.fit`."""
+
+    _summary_class = KMeansSummary
 
 
 class KMeans(_KMeansParams, LloydEstimator[KMeansModel]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pyspark.ml import Model
@@ -15,11 +15,12 @@ from sparkproto.algorithms.clustering.geometry import Geometry, Means
 from sparkproto.algorithms.clustering.refine import Fit
 from sparkproto.engine.reading.columns import Columns, refuse_existing
 from sparkproto.engine.reading.source import Source
-from sparkproto.engine.rows.map_rows import map_rows
+from sparkproto.engine.rows.map_rows import map_rows, nominal
+from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering import predict
 from sparkproto.ml.base.persistence import Saveable, State
-from sparkproto.ml.base.settings import Setting, integer, setting, text
+from sparkproto.ml.base.settings import Setting, integer, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
 from sparkproto.ml.clustering.summary import ClusteringSummary
 
@@ -35,16 +36,28 @@ class ClusteringParams(ReadsRows, HasPrediction, HasSeed, Saveable):
         text,
         default=None,
     )
+    intermediateStorageLevel: Setting[str] = setting(
+        "how Spark keeps the features during a fit, unless the frame is cached already",
+        one_of(*STORAGE_LEVELS),
+        default="MEMORY_AND_DISK",
+    )
+
+    def _storage(self) -> str:
+        return self._value(self.intermediateStorageLevel)
 
     def _geometry(self) -> Geometry:
         return Means()
 
     def _columns(self) -> Columns:
-        return replace(super()._columns(), nonzero=self._geometry().metric == "cosine")
+        return replace(
+            super()._columns(), nonzero=self._geometry().metric == "cosine", bounded=True
+        )
 
 
 class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
     """Prototypes, and the rule that gives each row to its nearest."""
+
+    _summary_class: ClassVar[type[ClusteringSummary]] = ClusteringSummary
 
     def _initialise(self) -> None:
         self._centers: Array = np.empty((0, 0))
@@ -85,12 +98,12 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         arguments = self._centers, self._geometry().metric
         if not distance:
             clusters = apply(partial(predict.cluster_of, *arguments), T.IntegerType())
-            return dataset.withColumn(prediction, clusters)
+            return dataset.select("*", nominal(clusters, prediction, len(self._centers)))
         fields = T.StructType().add("cluster", T.IntegerType()).add("distance", T.DoubleType())
         both = apply(partial(predict.cluster_and_distance, *arguments), fields)
-        clustered = dataset.withColumn(prediction, both["cluster"])
-        refuse_existing(clustered, distance, "distanceCol")
-        return dataset.withColumns({prediction: both["cluster"], distance: both["distance"]})
+        clusters = nominal(both["cluster"], prediction, len(self._centers))
+        refuse_existing(dataset.select("*", clusters), distance, "distanceCol")
+        return dataset.select("*", clusters, both["distance"].alias(distance))
 
     def _check_width(self, width: int) -> None:
         if width != self.numFeatures:
@@ -110,14 +123,17 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
     ) -> Self:
         """Take on the result of a fit."""
         self._centers, self._feature_names = fit.centers, source.feature_names
-        self._summary = ClusteringSummary(
+        # As in MLlib, it takes an iteration to find that the seeds do not move.
+        was_settled = self.hasParam("maxIter") and fit.converged and not fit.iterations
+        costs = list(fit.costs) * (2 if was_settled else 1)
+        self._summary = self._summary_class(
             k=len(fit.centers),
-            numIter=fit.iterations,
+            numIter=len(costs) - 1,
             clusterSizes=fit.sizes.tolist(),
             clusterWeights=fit.weights.tolist(),
             trainingCost=fit.cost,
             initialCost=fit.costs[0],
-            objectiveHistory=list(fit.costs),
+            objectiveHistory=costs,
             converged=fit.converged,
             numPasses=source.data.passes,
             numRowsLeftOut=source.left_out,

@@ -19,7 +19,7 @@ class ClusteringSummary:
     """MLlib's summary fields, and more. As in MLlib, a saved model does not keep its summary."""
 
     k: int  #: the clusters found, which may be fewer than were asked for
-    numIter: int  #: iterations on all the rows
+    numIter: int  #: iterations on all the rows; one that finds the seeds already settled counts
     clusterSizes: list[int]  #: rows, without those of weight zero
     clusterWeights: list[float]  #: the total weight of each cluster
     trainingCost: float  #: of the returned centers, on all the rows
@@ -46,3 +46,7 @@ class ClusteringSummary:
 
     def _repr_html_(self) -> str:
         return summary_html(self)
+
+
+class KMeansSummary(ClusteringSummary):
+    """The summary of a `KMeansModel`, under the name that it has in MLlib."""

@@ -173,6 +173,10 @@ def _plain(text: Any, most: int = 28) -> str:
 
 
 def _require(table: Any, columns: tuple[str, ...], expected: str) -> None:
+    if type(table).__module__.startswith("pyspark.pandas"):
+        raise TypeError(
+            f"expected {expected}, but got pandas-on-Spark; convert it with to_pandas()"
+        )
     if not hasattr(table, "iloc") or not set(columns) <= set(getattr(table, "columns", ())):
         raise TypeError(f"expected {expected}, a pandas table with {', '.join(columns)}")
 

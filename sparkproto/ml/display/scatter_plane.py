@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.dataset import LocalDataset
+from sparkproto.engine.reading.columns import require_frame
 from sparkproto.engine.reading.source import open_source
 from sparkproto.kernels.arrays import Array, to_dense
 from sparkproto.kernels.clustering.predict import cluster_of
@@ -43,6 +44,7 @@ def clustering_model(model: Any) -> ClusteringModel:
 
 def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
     final = clustering_model(model)
+    require_frame(frame)
     if size < 1:
         raise ValueError(f"sampleSize must be at least 1, but is {size}")
     size = min(size, max(_MOST_VALUES // final.numFeatures, 1))

@@ -12,7 +12,7 @@ from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.features.projection import Projection
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, integer, real, setting, text
-from sparkproto.ml.base.shared_params import HasSeed, ReadsRows
+from sparkproto.ml.base.shared_params import HasSeed, KnowsFeatures, ReadsRows
 
 
 class _ProjectionParams(ReadsRows, HasSeed, Saveable):
@@ -31,15 +31,12 @@ class _ProjectionParams(ReadsRows, HasSeed, Saveable):
     )
 
 
-class RandomProjectionModel(_ProjectionParams, Model):
+class RandomProjectionModel(_ProjectionParams, KnowsFeatures, Model):
     """The result of `RandomProjection.fit`."""
 
     def _initialise(self) -> None:
         self._projection = Projection(np.empty(0), 1, 1.0, 0)
-
-    @property
-    def numFeatures(self) -> int:
-        return len(self._projection.mean)
+        self._feature_names: list[str] = []
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         output, projection = self._value(self.outputCol), self._projection
@@ -51,13 +48,15 @@ class RandomProjectionModel(_ProjectionParams, Model):
 
     def _state(self) -> State:
         used = self._projection
-        return State(
-            {"mean": used.mean}, {"dim": used.dim, "density": used.density, "seed": used.seed}
-        )
+        shape = {"dim": used.dim, "density": used.density, "seed": used.seed}
+        return State({"mean": used.mean}, {**shape, "featureNames": self._feature_names})
 
     def _restore(self, state: State) -> None:
         shape = {name: state.attributes[name] for name in ("dim", "density", "seed")}
         self._projection = Projection(state.arrays["mean"], **shape)
+        self._feature_names = state.attributes.get("featureNames") or [  # Format 1 has none.
+            f"{self._value(self.featuresCol)}[{j}]" for j in range(len(self._projection.mean))
+        ]
 
 
 class RandomProjection(_ProjectionParams, Estimator[RandomProjectionModel]):
@@ -80,4 +79,5 @@ class RandomProjection(_ProjectionParams, Estimator[RandomProjectionModel]):
         model._projection = Projection(
             mean, self._value(self.outputDim), self._value(self.density), self._value(self.seed)
         )
+        model._feature_names = source.feature_names
         return model

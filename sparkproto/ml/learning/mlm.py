@@ -25,7 +25,7 @@ from sparkproto.engine.reading.columns import refuse_existing, resolve
 from sparkproto.engine.reading.label_codes import labelled
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.engine.reading.targets import TargetKind, open_targets, target_kind
-from sparkproto.engine.rows.map_rows import map_rows, with_vectors
+from sparkproto.engine.rows.map_rows import map_rows, nominal, with_vectors
 from sparkproto.kernels.arrays import Array
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
@@ -168,8 +168,11 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
             refuse_existing(dataset, raw, "rawPredictionCol")
             dataset = with_vectors(dataset, raw, found["scores"], list(map(str, self._classes)))
         refuse_existing(dataset, name, "predictionCol")
-        classes = F.array(*map(F.lit, self._classes))
-        return dataset.withColumn(name, F.get(classes, found["index"]))
+        predicted = F.get(F.array(*map(F.lit, self._classes)), found["index"])
+        first, last = self._classes[0], self._classes[-1]
+        if isinstance(first, str) or first < 0 or last >= 2**31 - 1:  # MLlib has no such indices.
+            return dataset.withColumn(name, predicted)
+        return dataset.select("*", nominal(predicted, name, int(last) + 1))
 
     def _state(self) -> State:
         return self._state_with(classes=self._classes)

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from sparkproto.algorithms.selection.cluster_tree import Tree, grow_tree, leaf_of
 from sparkproto.dataset import Plan
 from sparkproto.engine.reading.columns import column, refuse_existing
-from sparkproto.engine.rows.map_rows import map_rows
+from sparkproto.engine.rows.map_rows import map_rows, nominal
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.statistics.moments import Profile
@@ -90,11 +90,11 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         prediction, path = self._value(self.predictionCol), self._value(self.pathCol)
         refuse_existing(dataset, prediction, "predictionCol")
-        columns = replace(self._columns(), nonzero=self._metric == "cosine")
+        columns = replace(self._columns(), nonzero=self._metric == "cosine", bounded=True)
         leaves = self._tree.leaves()
         kernel = partial(leaf_of, self._tree, leaves, self._metric)
         found = map_rows(dataset, columns, self.numFeatures, kernel, T.IntegerType())
-        clustered = dataset.withColumn(prediction, found)
+        clustered = dataset.select("*", nominal(found, prediction, len(leaves)))
         if not path:
             return clustered
         refuse_existing(clustered, path, "pathCol")

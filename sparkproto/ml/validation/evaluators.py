@@ -16,7 +16,7 @@ from sparkproto.algorithms.clustering.label_prototypes import LABEL, distinct_la
 from sparkproto.algorithms.validation import silhouette, validity
 from sparkproto.algorithms.validation.validity import INDICES, Scores
 from sparkproto.dataset import Plan
-from sparkproto.engine.reading.columns import Columns, number, resolve
+from sparkproto.engine.reading.columns import Columns, number, require_batch, resolve
 from sparkproto.engine.validation.contingency import contingency_sums
 from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.statistics.moments import Profile
@@ -86,8 +86,7 @@ class ClusterValidityEvaluator(
         return replace(super()._columns(), extras={LABEL: self._value(self.predictionCol)})
 
     def _scores(self, dataset: DataFrame, wanted: Sequence[str]) -> Scores:
-        if dataset.isStreaming:
-            raise ValueError("a streaming DataFrame cannot be evaluated; evaluate a batch")
+        require_batch(dataset, "evaluated")
         with self._open(_numbered(dataset, self._value(self.predictionCol))) as source:
             source.refuse_absent_features()
             return source.data.run(self._plan(source.data.profile, wanted))

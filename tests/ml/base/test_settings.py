@@ -5,9 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+from pyspark import keyword_only
+from pyspark.ml.param.shared import HasThreshold
 
 import sparkproto
 from sparkproto import KMeans, KSpatialMedians
+from sparkproto.ml.base.settings import setting, text
 from tests.support import ROOT
 
 
@@ -44,6 +47,40 @@ def test_constructors_have_real_keyword_only_signatures():
         KMeans(3)
     with pytest.raises(TypeError, match="KMeans has no parameter 'clusters'"):
         KMeans(clusters=3)
+
+
+class Seven(KMeans):
+    tag = setting("a parameter of the subclass", text, default="new")
+
+    def __init__(self, **values):
+        super().__init__(k=7, **values)
+
+
+def test_a_subclass_keeps_its_own_constructor_and_hands_it_down():
+    class Heir(Seven):
+        pass
+
+    for kind in (Seven, Heir):
+        assert (kind().getK(), kind().getTag()) == (7, "new")
+        assert kind(tag="set", maxIter=3).copy().getTag() == "set"
+
+
+def test_a_subclass_in_the_style_of_mllib():
+    class Tuned(KMeans, HasThreshold):
+        @keyword_only
+        def __init__(self, *, k=7):
+            super().__init__()
+            self._setDefault(k=7)
+            self.setParams(**self._input_kwargs)
+
+        @keyword_only
+        def setParams(self, *, k=7):
+            self.calls = getattr(self, "calls", 0) + 1
+            return self._set(**self._input_kwargs)
+
+    tuned = Tuned().setSeed(4)
+    assert (tuned.getK(), tuned.getSeed(), tuned.getThreshold(), tuned.calls) == (7, 4, 0.5, 1)
+    assert Tuned(k=3).getK() == 3
 
 
 def test_a_copy_is_independent():
