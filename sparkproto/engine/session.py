@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import logging
+import re
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import pyarrow as pa
 import pyspark
-from pyspark import StorageLevel
+from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame, SparkSession
+
+from sparkproto.engine.passes.parcels import Parcel
+
+T = TypeVar("T")
 
 _logger = logging.getLogger(__name__)
 
@@ -20,6 +26,9 @@ _logger = logging.getLogger(__name__)
 # Spark 4's tasks look this up among their job's properties, where a session's setting replaces it.
 _SMALL_BATCHES = {"spark.sql.execution.arrow.maxBytesPerBatch": str(16 << 20)}
 
+
+_CONNECT_MESSAGE_MB = 128
+_SMALL_MESSAGE = 1 << 20  #: the room that is left for the rest of a query
 
 #: The names of Spark's levels, as the JVM and so MLlib reads them.
 STORAGE_LEVELS = {
@@ -68,6 +77,41 @@ def task_slots(spark: SparkSession) -> int:
     return spark.sparkContext.defaultParallelism if has_context(spark) else 64
 
 
+def result_budget(spark: SparkSession) -> int:
+    """The bytes that one job may return: a share of Spark's limit, as the driver copies them."""
+    text = _setting(spark, "spark.driver.maxResultSize") or ""
+    found = re.fullmatch(r"(\d+)([kmgtp]?)b?", text.strip().lower())
+    limit = int(found[1]) << 10 * " kmgtp".index(found[2] or " ") if found else 0
+    return (limit or 1 << 30) // 4
+
+
+def refuse_large_message(spark: SparkSession, size: int, what: str) -> None:
+    """Over Connect, whatever the executors need travels inside the query, as one message."""
+    if size < _SMALL_MESSAGE or not _is_remote(spark):
+        return
+    limit = megabytes(spark, "connectMessageMB", _CONNECT_MESSAGE_MB)
+    if size > limit - _SMALL_MESSAGE:
+        raise ValueError(
+            f"{what} take {size / 2**20:,.0f} MB, but a Spark Connect message holds "
+            f"{limit / 2**20:,.0f} MB; use fewer prototypes, reduce the features with "
+            "RandomProjection, or use a classic session. If the server's and the client's limits "
+            "were raised, set spark.sparkproto.connectMessageMB to match"
+        )
+
+
+def sendable(spark: SparkSession, function: T) -> T:
+    """What to put in a UDF's closure so that `function` arrives. Only executors can call it."""
+    if not _is_remote(spark):
+        return function  # Classic Spark broadcasts a large closure itself.
+    parcel = Parcel(cloudpickle.dumps(function))
+    refuse_large_message(spark, len(parcel.packed), "the arrays to send to the executors")
+    return cast(T, parcel)
+
+
+def _is_remote(value: SparkSession | DataFrame) -> bool:
+    return type(value).__module__.startswith("pyspark.sql.connect")
+
+
 def is_cached(frame: DataFrame) -> bool:
     try:
         level = frame.storageLevel
@@ -105,6 +149,26 @@ def try_persist(frame: Any, cleanup: ExitStack, level: str = "MEMORY_AND_DISK") 
     return True
 
 
+def keep(
+    frame: DataFrame, cleanup: ExitStack, level: str = "MEMORY_AND_DISK"
+) -> tuple[DataFrame, bool]:
+    """A frame to use in place of `frame` until `cleanup` closes, and whether it is cached.
+
+    A Connect server may analyse a plan anew for every request. `rand()` then gets another seed,
+    so the rows change and the cache is missed. A temporary view holds on to one analysis.
+    """
+    if _is_remote(frame):
+        spark, name = frame.sparkSession, f"sparkproto_{uuid.uuid4().hex}"
+        try:
+            frame.createTempView(name)
+        except Exception as refusal:  # A fault in the plan itself shows again when it is read.
+            _logger.info("a temporary view was refused: %s", refusal)
+        else:
+            cleanup.callback(quietly, spark.catalog.dropTempView, name)
+            frame = spark.table(name)
+    return frame, try_persist(frame, cleanup, level)
+
+
 def quietly(release: Any, *args: Any, **kwargs: Any) -> None:
     """Run a clean-up step. If the session has died, the error that matters is the earlier one."""
     try:
@@ -115,8 +179,7 @@ def quietly(release: Any, *args: Any, **kwargs: Any) -> None:
 
 def ml_functions(frame: DataFrame) -> ModuleType:
     """`pyspark.ml.functions`, which before Spark 4 has a separate form for Connect."""
-    is_remote = type(frame).__module__.startswith("pyspark.sql.connect")
-    is_separate = is_remote and pyspark.__version__.startswith("3.")
+    is_separate = _is_remote(frame) and pyspark.__version__.startswith("3.")
     return import_module("pyspark.ml.connect.functions" if is_separate else "pyspark.ml.functions")
 
 

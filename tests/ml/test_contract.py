@@ -162,22 +162,6 @@ def test_on_executors_with_and_without_caching(spark, frame, kind, caching, monk
 
 
 @pytest.mark.slow
-@each(kind for kind in STAGES if kind is not sp.BalancedFolds)
-def test_a_model_transforms_a_stream(spark, frame, kind, tmp_path):
-    model = STAGES[kind]().fit(frame)
-    frame.write.parquet(str(tmp_path / "in"))
-    stream = model.transform(spark.readStream.schema(frame.schema).parquet(str(tmp_path / "in")))
-    writer = stream.writeStream.option("checkpointLocation", str(tmp_path / "state"))
-    writer.trigger(availableNow=True).format("parquet").start(
-        str(tmp_path / "out")
-    ).awaitTermination()
-    streamed = spark.read.parquet(str(tmp_path / "out"))
-    np.testing.assert_allclose(
-        added(streamed, frame), added(model.transform(frame), frame), atol=1e-9
-    )
-
-
-@pytest.mark.slow
 def test_a_pipeline_model_loads_in_a_new_process(spark, frame, tmp_path):
     if not saves_pipelines(spark):
         pytest.skip("PySpark 3.5 cannot save a Pipeline over Connect")

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import logging
-import pickle
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -16,14 +15,14 @@ from pyspark.sql import functions as F
 
 from sparkproto.dataset import Dataset, Scan, merge
 from sparkproto.engine import session
-from sparkproto.engine.passes import tasks
+from sparkproto.engine.passes import parcels, tasks
 from sparkproto.engine.passes.worker_cache import WorkerCache
 from sparkproto.engine.reading.decode import Layout, Tally
 from sparkproto.kernels.statistics.moments import Profile
 
 _logger = logging.getLogger(__name__)
 
-#: The most partial results that meet in one task, or on the driver.
+#: The most partial results that meet in one task, or on the driver. Fewer do if they are large.
 FAN_IN = 16
 _WORKER_CACHE_MB = 16_384
 
@@ -39,15 +38,17 @@ class DataFrameDataset(Dataset):
         self, rows: DataFrame, layout: Layout, partitions: int, stable: bool, cleanup: ExitStack
     ) -> None:
         self._rows, self._layout, self._partitions = rows, layout, partitions
-        self._spark = rows.sparkSession
-        self._cache = new_cache(self._spark)
+        self.spark = rows.sparkSession
+        self._cache = new_cache(self.spark)
+        self._fan_in, self._budget = FAN_IN, session.result_budget(self.spark)
         self._folders: set[str] = set()
         self._all_folders_known = True
         whole = rows.coalesce(partitions)
         self._tickets = None
         if stable and self._cache.limit > 0:
             tickets = _map(whole, partial(tasks.load, layout, self._cache))
-            self._tickets = tickets if session.try_persist(tickets, cleanup) else None
+            tickets, is_kept = session.keep(tickets, cleanup)
+            self._tickets = tickets if is_kept else None
         if self._tickets is None:
             loaded = self._reduce(whole, partial(tasks.summarise_input, layout))
         else:
@@ -62,7 +63,7 @@ class DataFrameDataset(Dataset):
         return self._profile
 
     def _execute(self, task: Scan) -> Any:
-        with session.described(self._spark, f"pass {self.passes}, {task.label}"):
+        with session.described(self.spark, f"pass {self.passes}, {task.label}"):
             state, rows = None, self._rows
             if self._folders:
                 scan_cached = partial(tasks.scan_cached, task, self._cache)
@@ -82,11 +83,36 @@ class DataFrameDataset(Dataset):
         return self._reduce(self._tickets, partial(tasks.on_packed_tickets, task))
 
     def _reduce(self, frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> Any:
-        partials, count = _map(frame, function), self._partitions
-        while count > FAN_IN:
-            count = -(-count // FAN_IN)
-            partials = _map(partials.repartition(count), tasks.merge_packed)
-        return reduce(merge, (pickle.loads(row[0]) for row in partials.collect()), None)
+        function = session.sendable(self.spark, function)
+
+        def collect(levels: list[int], limit: int | None) -> list[Any]:
+            rows, step = frame, function
+            for count in levels:
+                pieces = _map(rows, step).withColumn("origin", F.spark_partition_id())
+                rows = pieces.repartition(count, "origin").sortWithinPartitions("origin", "piece")
+                step = tasks.merge_packed
+            return _map(rows, step, limit).collect()
+
+        return self._joined(collect)
+
+    def _joined(self, collect: Callable[[list[int], int | None], list[Any]]) -> Any:
+        """Join the tasks' results in a tree that keeps the driver within its budget of bytes.
+
+        `collect` is given the number of tasks at each level after the first, and the most bytes
+        that a task of the last level may return. The size of a result is not known until it is
+        computed, so a job whose results are too large runs again, and later jobs start from there.
+        """
+        while True:
+            levels, count = [], self._partitions
+            while count > self._fan_in:
+                count = -(-count // max(self._fan_in, 2))
+                levels.append(count)
+            try:
+                limit = self._budget // count if count > 1 else None
+                return tasks.merge_pieces(collect(levels, limit))
+            except parcels.Oversized as result:
+                self._fan_in = max(self._budget // result.size, 1)
+                _logger.info("a partial result has %d bytes, so fewer now meet", result.size)
 
     def _run_on_files(self, job: Callable[[tasks.TicketTask], Any], task: tasks.TicketTask) -> Any:
         """Any job over the tickets may write files, since Spark recomputes the lost ones."""
@@ -100,12 +126,12 @@ class DataFrameDataset(Dataset):
         # In local mode the driver can reach every folder itself.
         left = self._folders - self._cache.remove(self._folders)
         if left and self._all_folders_known:
-            with session.described(self._spark, "clean-up", leave_group=True):
+            with session.described(self.spark, "clean-up", leave_group=True):
                 left -= set(self._over_tickets(partial(tasks.clear, self._cache, sorted(left))))
         if left or not self._all_folders_known:
             # No task can be sent to a chosen executor, so send enough to reach them all.
-            count = 4 * min(session.task_slots(self._spark), 4 * self._partitions)
-            clear_executors(self._spark, self._cache, count, left)
+            count = 4 * min(session.task_slots(self.spark), 4 * self._partitions)
+            clear_executors(self.spark, self._cache, count, left)
 
 
 def new_cache(spark: SparkSession) -> WorkerCache:
@@ -122,5 +148,7 @@ def clear_executors(
         _map(spark.range(0, count, 1, count), clear).collect()
 
 
-def _map(frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> DataFrame:
-    return frame.mapInArrow(tasks.packing(function), "packed binary")
+def _map(
+    frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any], limit: int | None = None
+) -> DataFrame:
+    return frame.mapInArrow(tasks.packing(function, limit), parcels.SCHEMA)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
-import pickle
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from functools import reduce
+from functools import partial
 from typing import Any
 
 from pyspark import cloudpickle
 
-from sparkproto.dataset import merge
 from sparkproto.engine import session
 from sparkproto.engine.passes import tasks
-from sparkproto.engine.passes.dataframe import FAN_IN, DataFrameDataset
+from sparkproto.engine.passes.dataframe import DataFrameDataset
+from sparkproto.engine.passes.parcels import Parcel, Piece, from_pieces, to_pieces, unpack
 
 # Anything smaller rides in the job's closure, which Spark broadcasts at no further cost.
 _BROADCAST_BYTES = 1 << 19
@@ -23,18 +21,27 @@ _BROADCAST_BYTES = 1 << 19
 class RddDataset(DataFrameDataset):
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
+        tickets = self._tickets.rdd
         with ExitStack() as cleanup:
-            sent: Any = cloudpickle.dumps(task)
+            sent: Any = Parcel(cloudpickle.dumps(task)).packed
             if len(sent) > _BROADCAST_BYTES:
-                sent = self._spark.sparkContext.broadcast(sent)
+                sent = self.spark.sparkContext.broadcast(sent)
                 cleanup.callback(session.quietly, sent.destroy)
 
-            def sparkproto_pass(rows: Iterable[tuple[bytes]]) -> list[Any]:
-                received = pickle.loads(sent if isinstance(sent, bytes) else sent.value)
-                return [received([pickle.loads(row[0]) for row in rows])]
+            def sparkproto_pass(pieces: Iterable[Piece]) -> Any:
+                received = unpack(sent if isinstance(sent, bytes) else sent.value)
+                return received(list(from_pieces(pieces)))
 
-            partials = self._tickets.rdd.mapPartitions(sparkproto_pass)
-            if self._partitions <= FAN_IN:
-                return reduce(merge, partials.collect(), None)
-            depth = math.ceil(math.log(self._partitions, FAN_IN))
-            return partials.treeAggregate(None, merge, merge, depth)
+            return self._joined(partial(_collect, tickets, sparkproto_pass))
+
+
+def _collect(rows: Any, function: Any, levels: list[int], limit: int | None) -> list[Piece]:
+    # These are nested so that they are sent by value: an executor need not import this module.
+    def labelled(step: Any, origin: int, pieces: Iterable[Piece]) -> Iterator[Any]:
+        return (((origin, number), piece) for number, piece in to_pieces(step(pieces)))
+
+    for count in levels:
+        keyed = rows.mapPartitionsWithIndex(partial(labelled, function))
+        ordered = keyed.repartitionAndSortWithinPartitions(count, lambda key: key[0])
+        rows, function = ordered.map(lambda item: (item[0][1], item[1])), tasks.merge_pieces
+    return rows.mapPartitions(lambda pieces: to_pieces(function(pieces), limit)).collect()

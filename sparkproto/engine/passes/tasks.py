@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import os
-import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache as once
@@ -15,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkproto.dataset import Scan, merge
+from sparkproto.engine.passes.parcels import Piece, from_pieces, to_pieces
 from sparkproto.engine.passes.worker_cache import CacheFile, WorkerCache
 from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
 from sparkproto.kernels.block import Block
@@ -115,25 +115,33 @@ def clear(cache: WorkerCache, folders: list[str], _: object) -> list[str]:
 
 
 def packing(
-    function: Callable[[Iterable[pa.RecordBatch]], Any],
+    function: Callable[[Iterable[pa.RecordBatch]], Any], limit: int | None = None
 ) -> Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]:
-    """Wrap `function` for `mapInArrow`: its result for a partition becomes one binary row."""
+    """Wrap `function` for `mapInArrow`: its result for a partition becomes rows of pieces."""
 
     def sparkproto_pass(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        result = pickle.dumps(function(batches), protocol=5)
+        pieces = to_pieces(function(batches), limit)
         deque(batches, maxlen=0)  # Spark does not reuse a worker that left input unread.
-        yield pa.RecordBatch.from_arrays([pa.array([result], pa.binary())], ["packed"])
+        for number, piece in pieces:
+            columns = [pa.array([number], pa.int32()), pa.array([piece], pa.binary())]
+            yield pa.RecordBatch.from_arrays(columns, ["piece", "packed"])
 
     return sparkproto_pass
 
 
-def unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    return (pickle.loads(item.as_buffer()) for batch in batches for item in batch.column(0))
+def merge_pieces(pieces: Iterable[Piece]) -> Any:
+    return reduce(merge, from_pieces(pieces), None)
 
 
 def merge_packed(batches: Iterable[pa.RecordBatch]) -> Any:
-    return reduce(merge, unpacked(batches), None)
+    return merge_pieces(_pieces(batches))
 
 
 def on_packed_tickets(task: TicketTask, batches: Iterable[pa.RecordBatch]) -> Any:
-    return task(list(unpacked(batches)))
+    return task(list(from_pieces(_pieces(batches))))
+
+
+def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[Piece]:
+    for batch in batches:
+        for number, piece in zip(batch.column("piece"), batch.column("packed"), strict=True):
+            yield number.as_py(), piece.as_py()

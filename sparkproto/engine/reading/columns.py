@@ -14,6 +14,8 @@ from pyspark.sql import types as T
 
 from sparkproto.engine.reading.decode import Layout
 
+_VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -174,8 +176,8 @@ def _packed_features(
     frame: DataFrame, name: str
 ) -> tuple[Literal["array", "vector"], dict[str, Column]]:
     found, described = resolve(frame, name, "featuresCol")
-    if is_vector(described.dataType):
-        parts = F.unwrap_udt(found)
+    if is_vector(described.dataType) or _is_bare_vector(described.dataType):
+        parts = F.unwrap_udt(found) if is_vector(described.dataType) else found
         # Spark's Arrow writer takes quadratic time over a run of null lists, such as the indices
         # of dense vectors: 14 s against 2 s for a million rows. Empty lists cost nothing.
         return "vector", {
@@ -202,6 +204,11 @@ def _or_empty(array: Column, element: str) -> Column:
 
 def _is_number(data_type: T.DataType) -> bool:
     return isinstance(data_type, T.NumericType | T.BooleanType | T.NullType)
+
+
+def _is_bare_vector(data_type: T.DataType) -> bool:
+    """A Vector that lost its type in storage, as it does in ORC files."""
+    return data_type.simpleString() == _VECTOR_FIELDS
 
 
 def _is_numeric_array(data_type: T.DataType) -> bool:

@@ -11,7 +11,15 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from sparkproto.kernels.arrays import Array, Matrix, is_sparse, row_sums, stored, with_stored
+from sparkproto.kernels.arrays import (
+    Array,
+    Matrix,
+    entry_rows,
+    is_sparse,
+    row_sums,
+    stored,
+    with_stored,
+)
 from sparkproto.kernels.block import Block, rebatch
 from sparkproto.kernels.hashing import row_keys
 
@@ -20,7 +28,7 @@ BLOCK_VALUES = 1 << 20
 #: Why a row is left out. The first three are no error.
 EMPTY, UNLABELLED, WEIGHTLESS = "empty", "unlabelled", "weightless"
 INFINITE, LENGTH, ZERO, NEGATIVE, UNWEIGHED = "infinite", "length", "zero", "negative", "unweighed"
-HUGE = "huge"
+HUGE, HEAVY = "huge", "heavy"
 
 #: The square of a larger value leaves no room in a double for sums over features and rows.
 LARGEST_VALUE = 1e150
@@ -42,7 +50,7 @@ class Layout:
     extras: Mapping[str, str] = field(default_factory=dict)  #: name in the block -> column
     nonzero: bool = False  #: rows of zeros are invalid, as under cosine distance
     keep_empty: bool = False  #: rows with no available value stay in
-    bounded: bool = False  #: rows with a value past `LARGEST_VALUE` are invalid
+    bounded: bool = False  #: rows whose weighted squares could overflow are invalid
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
         """What is wrong with `count` rows, naming the column."""
@@ -60,6 +68,7 @@ class Layout:
             LENGTH: f"{source} has {rows} of a length other than {self.width}",
             ZERO: f"{source} has {rows} of all zeros, for which cosine distance is undefined",
             NEGATIVE: f"weightCol {self.weight!r} is negative in {rows}",
+            HEAVY: f"weightCol {self.weight!r} is too large for weighted distances in {rows}",
             UNWEIGHED: f"weightCol {self.weight!r} is missing or infinite in {rows}",
         }[cause]
 
@@ -130,6 +139,12 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
         leave_out_values(INFINITE, np.isinf(entries))
     if layout.bounded and peak > LARGEST_VALUE:
         leave_out_values(HUGE, np.abs(entries) > LARGEST_VALUE)
+    if layout.bounded and layout.weight is not None:
+        reach = np.sqrt(weights.max(initial=0.0, where=kept))
+        if reach > 1 and max(1.0, peak) > LARGEST_VALUE / reach:
+            room = LARGEST_VALUE / np.sqrt(np.where(kept, weights, 1.0))
+            each = room[entry_rows(values)] if is_sparse(values) else room[:, None]
+            leave_out(HEAVY, (room < 1) | (_count(values, np.abs(entries) > each) > 0))
     if not layout.keep_empty:
         leave_out(EMPTY, lengths == 0)
         if not complete:

@@ -84,9 +84,7 @@ def _coded_copy(
     # The constant keeps this cache from being shared with, and released with, an equal plan's.
     token = uuid.uuid4().hex
     own = [code.cast("double").alias(carrier), label.alias(token), F.lit(token).alias(f"{token}_")]
-    copy = frame.select(*kept, *own)
-    session.try_persist(copy, cleanup)
-    return copy, column(token)
+    return session.keep(frame.select(*kept, *own), cleanup)[0], column(token)
 
 
 def _list_codes(

@@ -46,6 +46,15 @@ class Source:
                 f"no row has a value for the feature {', '.join(absent[:10])}; leave it out"
             )
 
+    def refuse_unsendable(self, count: int) -> None:
+        """Refuse a fit at once if its passes could not carry `count` prototypes."""
+        if isinstance(self.data, DataFrameDataset):
+            profile = self.data.profile
+            # The prototypes of sparse rows are mostly zeros, which take no room on the way.
+            size = 8 * min(count * profile.width, profile.size)
+            what = f"{count:,} prototypes of {profile.width:,} features"
+            session.refuse_large_message(self.data.spark, size, what)
+
 
 @contextmanager
 def open_source(
@@ -116,8 +125,8 @@ def _steady_rows(
     # Spark shares a cache between equal plans. A constant of its own keeps ours from being
     # mistaken for, and released with, the user's or another fit's.
     marked = rows.withColumn("owner", F.lit(uuid.uuid4().hex))
-    is_kept = session.try_persist(marked, cleanup, storage)
-    return (marked.drop("owner"), True) if is_kept else (rows, False)
+    marked, is_kept = session.keep(marked, cleanup, storage)
+    return marked.drop("owner"), is_kept
 
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:

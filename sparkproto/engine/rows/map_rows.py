@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import Columns, require_frame
+from sparkproto.engine.reading.columns import Columns, column, require_frame
 from sparkproto.engine.rows.arrow_results import RowKernel, apply_to_batch
 
 _HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
@@ -38,6 +38,7 @@ def map_rows(
     if layout.width not in (0, width):
         raise ValueError(f"the model has {width} features, but featuresCols lists {layout.width}")
     layout, names, skip = replace(layout, width=width), list(selected), columns.skip_invalid
+    kernel = session.sendable(frame.sparkSession, kernel)
 
     def sparkproto_transform(*arrays: pa.Array) -> pa.Array:
         batch = pa.RecordBatch.from_arrays(list(arrays), names)
@@ -64,15 +65,31 @@ def nominal(values: Column, name: str, count: int) -> Column:
     return values.alias(name, metadata={"ml_attr": attribute})
 
 
+def with_derived(
+    frame: DataFrame, result: Column, derive: Callable[[Column], Sequence[Column]]
+) -> DataFrame:
+    """Add the named columns `derive(result)`, which may mention `result` any number of times.
+
+    Over Connect, each direct mention of a UDF would put another copy of its model in the query.
+    """
+    name = "sparkproto result"
+    return frame.select("*", result.alias(name)).select("*", *derive(column(name))).drop(name)
+
+
 def with_vectors(frame: DataFrame, name: str, arrays: Column, features: Sequence[str]) -> DataFrame:
     """Add `arrays` as dense Vectors that carry the features' names. Null stays null."""
+    return with_derived(frame, arrays, lambda found: [as_vectors(frame, name, found, features)])
+
+
+def as_vectors(frame: DataFrame, name: str, arrays: Column, features: Sequence[str]) -> Column:
+    """The column that `with_vectors` adds."""
     attributes = [{"idx": index, "name": feature} for index, feature in enumerate(features)]
     metadata = {"ml_attr": {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}}
     filled = arrays
     if not _HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
         filled = F.transform(arrays, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
     vectors = F.when(arrays.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
-    return frame.select("*", vectors.alias(name, metadata=metadata))
+    return vectors.alias(name, metadata=metadata)
 
 
 def _vectorised(

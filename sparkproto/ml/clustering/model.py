@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pyspark.ml import Model
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.algorithms.clustering.geometry import Geometry, Means
 from sparkproto.algorithms.clustering.refine import Fit
 from sparkproto.engine.reading.columns import Columns, refuse_existing
 from sparkproto.engine.reading.source import Source
-from sparkproto.engine.rows.map_rows import map_rows, nominal
+from sparkproto.engine.rows.map_rows import map_rows, nominal, with_derived
 from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering import predict
@@ -101,9 +102,13 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             return dataset.select("*", nominal(clusters, prediction, len(self._centers)))
         fields = T.StructType().add("cluster", T.IntegerType()).add("distance", T.DoubleType())
         both = apply(partial(predict.cluster_and_distance, *arguments), fields)
-        clusters = nominal(both["cluster"], prediction, len(self._centers))
-        refuse_existing(dataset.select("*", clusters), distance, "distanceCol")
-        return dataset.select("*", clusters, both["distance"].alias(distance))
+        refuse_existing(dataset.withColumn(prediction, F.lit(0)), distance, "distanceCol")
+
+        def outputs(found: Column) -> list[Column]:
+            clusters = nominal(found["cluster"], prediction, len(self._centers))
+            return [clusters, found["distance"].alias(distance)]
+
+        return with_derived(dataset, both, outputs)
 
     def _check_width(self, width: int) -> None:
         if width != self.numFeatures:

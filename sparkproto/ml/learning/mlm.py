@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.linalg import DenseVector
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -25,7 +25,13 @@ from sparkproto.engine.reading.columns import refuse_existing, resolve
 from sparkproto.engine.reading.label_codes import labelled
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.engine.reading.targets import TargetKind, open_targets, target_kind
-from sparkproto.engine.rows.map_rows import map_rows, nominal, with_vectors
+from sparkproto.engine.rows.map_rows import (
+    as_vectors,
+    map_rows,
+    nominal,
+    with_derived,
+    with_vectors,
+)
 from sparkproto.kernels.arrays import Array
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
@@ -164,15 +170,23 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
         name, raw = self._value(self.predictionCol), self._value(self.rawPredictionCol)
         kind = T.StructType().add("index", T.IntegerType()).add("scores", _ARRAYS)
         found = map_rows(dataset, self._columns(), self.numFeatures, self._machine.predict, kind)
-        if raw:
-            refuse_existing(dataset, raw, "rawPredictionCol")
-            dataset = with_vectors(dataset, raw, found["scores"], list(map(str, self._classes)))
         refuse_existing(dataset, name, "predictionCol")
-        predicted = F.get(F.array(*map(F.lit, self._classes)), found["index"])
+        if raw:
+            refuse_existing(dataset.withColumn(name, F.lit(0)), raw, "rawPredictionCol")
+
+        def outputs(result: Column) -> list[Column]:
+            listed = list(map(str, self._classes))
+            scores = [as_vectors(dataset, raw, result["scores"], listed)] if raw else []
+            return [*scores, self._class_at(result["index"], name)]
+
+        return with_derived(dataset, found, outputs)
+
+    def _class_at(self, index: Column, name: str) -> Column:
+        predicted = F.get(F.array(*map(F.lit, self._classes)), index)
         first, last = self._classes[0], self._classes[-1]
         if isinstance(first, str) or first < 0 or last >= 2**31 - 1:  # MLlib has no such indices.
-            return dataset.withColumn(name, predicted)
-        return dataset.select("*", nominal(predicted, name, int(last) + 1))
+            return predicted.alias(name)
+        return nominal(predicted, name, int(last) + 1)
 
     def _state(self) -> State:
         return self._state_with(classes=self._classes)
@@ -194,6 +208,7 @@ class _MLMEstimator(_MLMParams):
                 f"{MAX_PROTOTYPE_VALUES:,} values; lower numReferences, or reduce the features "
                 "with RandomProjection"
             )
+        source.refuse_unsendable(count)
         return Training(wanted, self.getReferenceMode(), self.getRegParam(), self.getSeed())
 
     def _hand_over(

@@ -113,8 +113,7 @@ def test_passes_work_where_persist_raises(frame, engine, monkeypatch):
 @ON_SPARK
 def test_many_partial_results_meet_in_a_tree(frame, engine, monkeypatch):
     monkeypatch.setattr("sparkproto.engine.session.task_slots", lambda _: 5)
-    for module in ("dataframe", "rdd"):
-        monkeypatch.setattr(f"sparkproto.engine.passes.{module}.FAN_IN", 2)
+    monkeypatch.setattr("sparkproto.engine.passes.dataframe.FAN_IN", 2)
     with open_source(frame.repartition(5), Columns(names_of(X)), engine) as source:
         assert source.data.aggregate(total) == pytest.approx(np.nansum(X))
 

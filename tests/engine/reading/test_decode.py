@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from sparkproto.engine.reading.decode import EMPTY, INFINITE, LENGTH, Layout, decode
+from sparkproto.engine.reading.decode import EMPTY, HEAVY, HUGE, INFINITE, LENGTH, Layout, decode
 from sparkproto.kernels.arrays import is_sparse, to_dense
 
 NAN = np.nan
@@ -38,3 +40,14 @@ def test_invalid_rows_are_named_by_column_and_cause():
         ValueError, match=r"'b' has 1 row with an infinite.*negative.*missing.*skip"
     ):
         layout.refuse_invalid(left_out)
+
+
+@pytest.mark.parametrize("as_sparse", [False, True])
+def test_rows_whose_weighted_squares_overflow_are_invalid_where_distances_are_taken(as_sparse):
+    rows = [[1e149, NAN], [0.0, -1e200], [1e149, 0.0], [0.0, 0.0], [3.0, 4.0], [np.inf, 1e200]]
+    batch = pa.RecordBatch.from_pydict({"values": rows, "weight": [1, 1, 1e20, 1e308, 1e200, 1]})
+    layout = Layout("array", ("v",), width=2, sparse=as_sparse, weight="w")
+    assert decode(batch, layout).left_out == {(INFINITE, None): 1}
+    _, kept, left_out = decode(batch, replace(layout, bounded=True))
+    assert kept.tolist() == [True, False, False, False, True, False]
+    assert left_out == {(INFINITE, None): 1, (HUGE, None): 1, (HEAVY, None): 2}
