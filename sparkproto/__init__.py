@@ -22,6 +22,7 @@ _EXPORTS = {
         "KSpatialMediansModel",
     ],
     "ml.validation.evaluators": ["ClusterValidityEvaluator", "ExternalValidityEvaluator"],
+    "ml.validation.trust": ["cluster_stability"],
     "ml.sampling.balanced_folds": ["BalancedFolds"],
     "ml.selection.hierarchy": ["HierarchicalClustering", "HierarchicalClusteringModel"],
     "ml.variants.kmeans_star": ["KMeansStar", "KMeansStarModel"],

@@ -41,6 +41,7 @@ from sparkproto.ml.validation.evaluators import ClusterValidityEvaluator as Clus
 from sparkproto.ml.validation.evaluators import (
     ExternalValidityEvaluator as ExternalValidityEvaluator,
 )
+from sparkproto.ml.validation.trust import cluster_stability as cluster_stability
 from sparkproto.ml.variants.kmeans_star import KMeansStar as KMeansStar
 from sparkproto.ml.variants.kmeans_star import KMeansStarModel as KMeansStarModel
 from sparkproto.ml.variants.rpkm import RecursivePartitionKMeans as RecursivePartitionKMeans

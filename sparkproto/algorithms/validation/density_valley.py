@@ -14,9 +14,10 @@ count them, so that the search cannot pass off noise as a finding. Then the halv
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,14 +25,18 @@ from scipy import sparse
 from sparkproto.algorithms.clustering.geometry import Geometry, Means
 from sparkproto.algorithms.clustering.refine import StopRule
 from sparkproto.algorithms.seeding.swap_search import SwapSearch
+from sparkproto.dataset import merge
 from sparkproto.kernels.arrays import Array, is_sparse, row_squares, split_holes
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.formulas import inverse_root
 from sparkproto.kernels.distance.to_centers import pairwise
 from sparkproto.kernels.hashing import derive_seed
+from sparkproto.kernels.validation.smoothing import unrounded
 
 #: Standard errors by which a valley must fall short.
 SIGNIFICANT = 3.0
+#: A valley parts two clusters if its floor has at most this share of the density of its lower rim.
+LOW_FLOOR = 0.6
 _HALVINGS = 3
 _STEPS = 12  # bins between two prototypes; half as many again lie beyond each
 _WIDTHS = (2, 3, 4, 6)  # of the windows, in bins
@@ -50,63 +55,95 @@ def valley_depth(geometry: Geometry, rows: Block, most: int, seed: int) -> float
     if len(rows) < 2:
         return 0.0
     random = np.random.default_rng(derive_seed(seed, "halves"))
-    rows = _unrounded(rows.reweighted(rows.weights / rows.weights.max()), random)
-    if geometry.metric == "cosine":
-        scales = inverse_root(row_squares(split_holes(rows.values)[0]))
-        rows = replace(rows, values=sparse.dia_array((scales, 0), (len(rows),) * 2) @ rows.values)
-    depths = [_cross_checked(rows, most, random)]
-    if 0 < depths[0] < 2 * SIGNIFICANT:
-        # A close case should not hang on how the rows happened to be halved.
-        depths += [_cross_checked(rows, most, random) for _ in range(_HALVINGS - 1)]
-    return float(np.mean(depths))
+    rows = rows.reweighted(rows.weights / rows.weights.max())
+    if not is_sparse(rows.values):
+        rows = replace(rows, values=unrounded(rows.values, random))
+    rows = as_points(geometry, rows)
+
+    def measure(choosing: Array, counting: Array) -> Count:
+        half = rows.take(choosing)
+        valley = likeliest_valley(half, _neighbours(half, most, int(random.integers(1 << 62))))
+        return valley.count(rows.take(counting)) if valley else Count()
+
+    return cross_checked(measure, len(rows), random)[0]
 
 
-def _unrounded(rows: Block, random: np.random.Generator) -> Block:
-    """Spread each value over its feature's step, or the gaps in a rating scale would be valleys.
-
-    A feature with just two values has no step: that gap is real.
-    """
-    if is_sparse(rows.values):
+def as_points(geometry: Geometry, rows: Block) -> Block:
+    """`rows` placed so that straight lines suit the geometry: at length 1 under cosine distance."""
+    if geometry.metric != "cosine":
         return rows
-    gaps = np.diff(np.sort(rows.values, axis=0), axis=0)
-    steps = np.where(gaps > 0, gaps, np.inf).min(axis=0)
-    steps[(gaps > 0).sum(axis=0) < 2] = 0.0
-    return replace(rows, values=rows.values + steps * (random.random(rows.values.shape) - 0.5))
+    scales = inverse_root(row_squares(split_holes(rows.values)[0]))
+    return replace(rows, values=sparse.dia_array((scales, 0), (len(rows),) * 2) @ rows.values)
 
 
-def _cross_checked(rows: Block, most: int, random: np.random.Generator) -> float:
-    order = random.permutation(len(rows))
-    halves = rows.take(order[::2]), rows.take(order[1::2])
-    shortfall = variance = 0.0
-    for choosing, counting in (halves, halves[::-1]):
-        if valley := _likeliest_valley(choosing, most, int(random.integers(1 << 62))):
-            windows = _windows(counting, *_project(counting, valley.ends), valley.radius)
-            found = _shortfalls(windows[valley.width], valley.starts)
-            shortfall, variance = shortfall + found[0].item(), variance + found[1].item()
-    return shortfall / np.sqrt(variance) if variance else 0.0
+class Count(NamedTuple):
+    """What some rows say of a valley that other rows chose."""
+
+    shortfall: float = 0.0
+    variance: float = 0.0  #: of the shortfall
+    floor: float = 0.0  #: the weight in the middle window
+    rim: float = 0.0  #: the weight in the emptier outer window
+
+    @property
+    def depth(self) -> float:
+        return self.shortfall / np.sqrt(self.variance) if self.variance else 0.0
+
+
+def cross_checked(
+    measure: Callable[[Array, Array], Count], rows: int, random: np.random.Generator
+) -> tuple[float, float]:
+    """A valley's depth in standard errors, and the density of its floor against its lower rim.
+
+    `measure` gets the indices of the rows that choose, and of those that count.
+    """
+
+    def halved() -> Count:
+        order = random.permutation(rows)
+        return merge(measure(order[::2], order[1::2]), measure(order[1::2], order[::2]))
+
+    counts = [halved()]
+    if 0 < counts[0].depth < 2 * SIGNIFICANT:
+        # A close case should not hang on how the rows happened to be halved.
+        counts += [halved() for _ in range(_HALVINGS - 1)]
+    total = reduce(merge, counts)
+    depth = float(np.mean([count.depth for count in counts]))
+    return depth, total.floor / total.rim if total.rim else 1.0
 
 
 @dataclass(frozen=True)
-class _Valley:
+class Valley:
     ends: Array  #: (2, d) the prototypes that the line runs through
     radius: float  #: squared, of the tube around the line
     width: int
     starts: Array  #: (3, 1) the first bins of the left, middle and right windows
 
+    def count(self, rows: Block) -> Count:
+        windows = _windows(rows, *_project(rows, self.ends), self.radius)[self.width]
+        shortfall, variance = _shortfalls(windows, self.starts)
+        left, middle, right = windows[0, self.starts[:, 0]]
+        return Count(shortfall.item(), variance.item(), middle, min(left, right))
 
-def _likeliest_valley(rows: Block, most: int, seed: int) -> _Valley | None:
+
+def likeliest_valley(rows: Block, lines: Iterable[Array], parting: bool = False) -> Valley | None:
+    """The windows that look most like a valley, on any of the `lines` through two prototypes.
+
+    A `parting` valley lies well between the two, and its floor is far below both rims.
+    """
     best, found = 0.0, None
-    for ends in _neighbours(rows, most, seed):
+    for ends in lines:
         places, offsets = _project(rows, ends)
         # A tube keeps out other clusters, which would fill the valley when seen from the side.
         beside = offsets[np.abs(places - 0.5) < 1]
         for radius in (np.inf, *(np.quantile(beside, [0.5, 0.2]) if len(beside) else ())):
             for width, windows in _windows(rows, places, offsets, radius).items():
-                shortfalls, variances = _shortfalls(windows, _placings(width))
+                starts = _placings(width, parting)
+                shortfalls, variances = _shortfalls(windows, starts)
                 depths = np.round(shortfalls * inverse_root(variances), 9)
+                if parting:
+                    depths *= windows[0, starts[1]] <= LOW_FLOOR * windows[0, starts[::2]].min(0)
                 if depths.max() > best:
-                    starts = _placings(width)[:, [depths.argmax()]]
-                    best, found = depths.max(), _Valley(ends, radius, width, starts)
+                    best = depths.max()
+                    found = Valley(ends, radius, width, starts[:, [depths.argmax()]])
     return found
 
 
@@ -151,9 +188,11 @@ def _windows(rows: Block, places: Array, offsets: Array, radius: float) -> dict[
 
 
 @cache
-def _placings(width: int) -> Array:
+def _placings(width: int, parting: bool) -> Array:
     """The first bins of every three windows in a row that do not overlap, (3, m)."""
     starts = np.indices((2 * _STEPS - width + 1,) * 3).reshape(3, -1)
+    if parting:
+        starts = starts[:, np.abs(starts[1] + width / 2 - _STEPS) <= _STEPS / 3]
     return starts[:, (np.diff(starts, axis=0) >= width).all(axis=0)]
 
 

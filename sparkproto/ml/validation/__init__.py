@@ -1,1 +1,4 @@
-"""Judging a clustering. Imports `base`, `clustering` and the layers below."""
+"""Judging a clustering.
+
+Imports `base`, `clustering` and the layers below; `trust` alone also takes a KSelector.
+"""

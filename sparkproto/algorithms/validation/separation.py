@@ -1,0 +1,161 @@
+"""Which clusters have a gap between them, and which are pieces of one cloud.
+
+Every cluster starts as a group. Neighbouring groups are joined, closest first, unless the density
+of their rows has a deep valley between them. One cloud thus ends as one group however it was cut:
+it stays in pieces only if every test across some border errs.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.geometry import Geometry
+from sparkproto.algorithms.validation.density_valley import (
+    LOW_FLOOR,
+    SIGNIFICANT,
+    Count,
+    as_points,
+    cross_checked,
+    likeliest_valley,
+)
+from sparkproto.kernels.arrays import Array, is_sparse, to_dense
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.to_centers import nearest, nearest_two
+from sparkproto.kernels.hashing import derive_seed
+from sparkproto.kernels.statistics.moments import available_sums
+from sparkproto.kernels.validation.smoothing import ColumnKinds, normal_scores, unrounded
+
+_NEIGHBOURS = 4  # that each group is tested against
+_SIDE_ROWS = 1000  # of each side of a test
+_SPARSE_FEATURES = 500  # the commonest, which are all of a sparse sample that is looked at
+
+
+def touching_groups(geometry: Geometry, rows: Block, centers: Array, seed: int) -> Array:
+    """Each cluster's group, (k,), from 0. Clusters that run into each other share one.
+
+    Each row is one observation, and there are at least two `centers`.
+    """
+    labels, borders = _borders(geometry, rows, centers)
+    gaps, groups = _Gaps(geometry, rows, labels, seed), np.arange(len(centers))
+    while True:
+        before = groups.copy()
+        for a, b in _between_groups(borders, groups):
+            first, second = (tuple(np.flatnonzero(groups == groups[c])) for c in (a, b))
+            # Two large groups may curl around each other, and still have a gap where they are
+            # closest. A gap may also show only with the rows that lie behind the two clusters.
+            if first != second and not (gaps.parts((a,), (b,)) or gaps.parts(first, second)):
+                groups[[*first, *second]] = min(first + second)
+        if (groups == before).all():
+            return np.unique(groups, return_inverse=True)[1]
+
+
+def _borders(geometry: Geometry, rows: Block, centers: Array) -> tuple[Array, list[list[int]]]:
+    """Each row's cluster, and the pairs of clusters that adjoin, from the most crowded border."""
+    k = len(centers)
+    own, near, other, far = nearest_two(rows, centers, geometry.metric)
+    crowding = rows.weights * (near / np.maximum(far, 1e-300)) ** 4
+    codes = np.minimum(own, other).astype(np.int64) * k + np.maximum(own, other)
+    codes, border = np.unique(codes, return_inverse=True)
+    order = np.argsort(-np.bincount(border, crowding), kind="stable")
+    pairs = np.column_stack(np.divmod(codes[order], k)).tolist()
+    # A cluster without rows adjoins none, but nothing shows that it stands apart either.
+    unseen = np.flatnonzero(np.bincount(own, minlength=k) == 0)
+    occupied = np.unique(own)
+    closest = nearest_two(Block.of(centers[unseen]), centers[occupied], geometry.metric)[0]
+    pairs = [pair for pair in pairs if not {*pair} & {*unseen}]
+    return own, pairs + np.column_stack([unseen, occupied[closest]]).tolist()
+
+
+def _between_groups(borders: list[list[int]], groups: Array) -> list[list[int]]:
+    """The most crowded border between each group and each of its closest neighbours."""
+    chosen: dict[frozenset[int], list[int]] = {}
+    met: Counter[int] = Counter()
+    for border in borders:
+        pair = frozenset(groups[border].tolist())
+        if len(pair) == 2 and pair not in chosen and min(met[g] for g in pair) < _NEIGHBOURS:
+            chosen[pair] = border
+            met.update(pair)
+    return list(chosen.values())
+
+
+class _Gaps:
+    """Tests for a gap between two sets of clusters, each made once."""
+
+    def __init__(self, geometry: Geometry, rows: Block, labels: Array, seed: int) -> None:
+        self._random = np.random.default_rng(derive_seed(seed, "gaps"))
+        values = as_points(geometry, rows).values
+        if is_sparse(values):
+            counts = np.bincount(values.tocsr().indices, minlength=rows.width)
+            values = values[:, np.sort(np.argsort(-counts, kind="stable")[:_SPARSE_FEATURES])]
+        values = np.array(to_dense(values))
+        self._kinds = ColumnKinds.of(values)
+        values[:, self._kinds.fine] = unrounded(values[:, self._kinds.fine], self._random)
+        self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
+        self._labels, self._available = labels, np.maximum((values == values).sum(axis=1), 1)
+        self._known: dict[frozenset[tuple[int, ...]], bool] = {}
+
+    def parts(self, first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+        pair = frozenset([first, second])
+        if pair not in self._known:
+            members = [np.isin(self._labels, clusters) for clusters in (first, second)]
+            is_testable = min(side.sum() for side in members) > 1
+            self._known[pair] = is_testable and self._test(*members)
+        return self._known[pair]
+
+    def _between(self, first: Array, second: Array) -> Array:
+        """The other rows that lie as near the middle of the two sides as the sides' own do.
+
+        Without them, a third cluster that is wedged between the two would look like a gap.
+        """
+        rows, inside = self._rows, first | second
+        middle = _means(rows, np.where(inside, second, 2)).mean(axis=0, keepdims=True)
+        distances = nearest(rows, middle, "sqeuclidean")[1] / self._available
+        return ~inside & (distances < min(np.median(distances[side]) for side in (first, second)))
+
+    def _thinned(self, members: Array) -> Block:
+        rows = self._rows.take(self._random.permutation(np.flatnonzero(members))[:_SIDE_ROWS])
+        return rows.reweighted(rows.weights * max(members.sum() / _SIDE_ROWS, 1))
+
+    def _test(self, first: Array, second: Array) -> bool:
+        parts = [self._thinned(side) for side in (first, second, self._between(first, second))]
+        rows, kinds, random = Block.concat(parts), self._kinds, self._random
+        sides = np.repeat([0, 1, 2], [len(part) for part in parts])
+        numbers = [rows.values[:, kinds.fine]]
+        numbers += [normal_scores(rows.values[:, j], rows.weights, random) for j in kinds.coarse]
+
+        def measure(choosing: Array, counting: Array) -> Count:
+            ends = _means(rows.take(choosing), sides[choosing])
+            columns = np.column_stack([*numbers, *self._category_scores(rows, ends[1] - ends[0])])
+            smooth = replace(rows, values=columns)
+            half = smooth.take(choosing)
+            ends = _means(half, sides[choosing])
+            if (ends[0] == ends[1]).all():
+                return Count()
+            valley = likeliest_valley(half, [ends], parting=True)
+            return valley.count(smooth.take(counting)) if valley else Count()
+
+        depth, floor = cross_checked(measure, len(rows), random)
+        return depth >= SIGNIFICANT and floor <= LOW_FLOOR
+
+    def _category_scores(self, rows: Block, line: Array) -> list[Array]:
+        """Each category as one Gaussian column, its values in the order in which `line` meets them.
+
+        The one that differs most is left out if there are numbers, since it may only be a banding
+        of one of them.
+        """
+        lengths = [(np.linalg.norm(line[own]), own) for own in self._kinds.categories]
+        lengths.sort(key=lambda entry: -entry[0])
+        return [
+            normal_scores(rows.values[:, own] @ line[own] / length, rows.weights, self._random)
+            for length, own in lengths[1 if self._kinds.fine else 0 :]
+            if length > 0
+        ]
+
+
+def _means(rows: Block, sides: Array) -> Array:
+    """The means of sides 0 and 1, (2, d). The two agree in a feature that either side lacks."""
+    means = available_sums(rows, sides, rows.weights, 3).means(np.nan)[:2]
+    return np.nan_to_num(np.where(np.isnan(means), means[::-1], means))

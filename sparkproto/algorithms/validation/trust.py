@@ -1,0 +1,104 @@
+"""Whether to believe a clustering: its stability and its separation, from one sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.geometry import Geometry
+from sparkproto.algorithms.sampling.observations import draw_observations
+from sparkproto.algorithms.seeding.swap_search import sample_size
+from sparkproto.algorithms.validation.separation import touching_groups
+from sparkproto.algorithms.validation.stability import REFITS, best_matches, refit_labels
+from sparkproto.dataset import Plan, scan
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.to_centers import Metric, nearest_labels
+from sparkproto.kernels.hashing import derive_seed
+from sparkproto.kernels.statistics.moments import Profile
+
+Verdict: TypeAlias = Literal["groups", "segments", "unstable", "few rows", "one cluster"]
+
+#: A refit recovers a cluster if their Jaccard similarity is at least this.
+RECOVERED = 0.75
+_NEARLY_ALWAYS = 0.85  # the share of the refits that must recover a stable cluster
+_SAMPLE_ROWS = 5000
+_ROWS_A_CLUSTER = 150
+_FEWEST_ROWS = 10  # a cluster, on average, below which no gap could be told from chance
+
+
+@dataclass(frozen=True)
+class Trust:
+    """What resampling and the search for gaps found. The arrays have an entry for each cluster."""
+
+    sizes: Array  #: rows
+    weights: Array
+    matches: Array  #: (refits, k) the Jaccard similarity to the best match in each refit
+    group: Array  #: a number from 0, which clusters that run into each other share
+
+    @property
+    def stability(self) -> Array:
+        return self.matches.mean(axis=0)
+
+    @property
+    def stable(self) -> Array:
+        # The mean alone will not do: slices of a round cloud turn a little in most refits.
+        usually = (self.matches >= RECOVERED).mean(axis=0) >= _NEARLY_ALWAYS
+        return usually & (self.stability >= RECOVERED)
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The clusters that run into each other. Gaps lie between these lists."""
+        return [np.flatnonzero(self.group == own).tolist() for own in np.unique(self.group)]
+
+    @property
+    def separated(self) -> bool:
+        """Whether there is any gap between clusters."""
+        return len(self.groups) > 1
+
+    @property
+    def apart(self) -> Array:
+        """Whether a cluster has a gap to every other."""
+        return self.separated & (np.bincount(self.group)[self.group] == 1)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Distinct "groups", "segments" of a continuum, or why there is nothing to rely on."""
+        k, shares = len(self.sizes), self.weights / self.weights.sum()
+        if k == 1:
+            return "one cluster"
+        if not self.separated and self.sizes.sum() < _FEWEST_ROWS * k:
+            return "few rows"
+        if shares @ self.stability < RECOVERED:
+            return "unstable"
+        if self.separated:
+            return "groups"
+        return "segments" if shares @ self.stable >= 0.5 else "unstable"
+
+
+def assess(geometry: Geometry, centers: Array, seed: int, refits: int = REFITS) -> Plan[Trust]:
+    """Judge the clusters around `centers`, in three passes unless most rows are repeats."""
+    k, metric = len(centers), geometry.metric
+    counted = yield scan(_count_clusters, centers, metric)
+    if counted is None:
+        raise ValueError("every row is an outlier to this model, so there is no cluster to judge")
+    profile, sizes, weights = counted
+    if k == 1:
+        return Trust(sizes, weights, np.ones((refits, 1)), np.zeros(1, dtype=np.intp))
+    size = min(max(_SAMPLE_ROWS, _ROWS_A_CLUSTER * k), sample_size(profile, k))
+    seed = derive_seed(seed, "trust")
+    rows = yield from draw_observations(profile, centers, metric, weights, size, seed)
+    refitted = refit_labels(geometry, rows, k, seed, refits)
+    matches = best_matches(nearest_labels(rows, centers, metric), refitted, rows.weights, k)
+    return Trust(sizes, weights, matches, touching_groups(geometry, rows, centers, seed))
+
+
+def _count_clusters(block: Block, centers: Array, metric: Metric) -> tuple[Profile, Array, Array]:
+    labels, k = nearest_labels(block, centers, metric), len(centers)
+    return (
+        Profile.of(block),
+        np.bincount(labels, minlength=k),
+        np.bincount(labels, block.weights, k),
+    )

@@ -1,0 +1,1 @@
+"""Which rows show what a cluster is like. Imports only other kernels."""

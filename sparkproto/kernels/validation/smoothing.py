@@ -1,0 +1,86 @@
+"""Making discrete columns continuous, so that the steps between their values are not gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkproto.kernels.arrays import Array
+
+# A column in which one value has this share of the rows is a scale, a count or a heap of zeros.
+_HEAPED = 0.1
+
+
+def unrounded(values: Array, random: np.random.Generator) -> Array:
+    """Spread each value half way to its neighbours, or the gaps in a rating scale would be valleys.
+
+    A step far longer than the next one is a real gap and stays. So does a column of two values.
+    """
+    spread = np.array(values)
+    for column, draws in zip(spread.T, random.random(values.shape).T, strict=True):
+        known = ~np.isnan(column)
+        levels, level = np.unique(column[known], return_inverse=True)
+        if len(levels) > 2:
+            steps = np.diff(levels)
+            beside = np.pad(steps, 1, constant_values=np.inf)
+            steps = np.minimum(steps, 2 * np.minimum(beside[:-2], beside[2:]))
+            halves = np.pad(steps, 1, mode="edge") / 2
+            column[known] += draws[known] * (halves[level] + halves[level + 1]) - halves[level]
+    return spread
+
+
+def normal_scores(column: Array, weights: Array, random: np.random.Generator) -> Array:
+    """A Gaussian column with the same order, spread and holes. Ties are broken at random.
+
+    Unrelated columns become one Gaussian cloud, whatever their values. Related ones stay related.
+    """
+    from scipy.special import ndtri
+
+    scores, known = np.full(len(column), np.nan), np.flatnonzero(~np.isnan(column))
+    if len(known):
+        known = random.permutation(known)
+        known = known[column[known].argsort(kind="stable")]
+        shares, ordered = weights[known] / weights[known].sum(), column[known] - column[known[0]]
+        spread = np.sqrt(shares @ (ordered - shares @ ordered) ** 2)
+        scores[known] = spread * ndtri(np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9))
+    return scores
+
+
+@dataclass(frozen=True)
+class ColumnKinds:
+    """The features of a table, by how discrete they are. Constant ones are in no list."""
+
+    fine: list[int]
+    coarse: list[int]  #: numbers with few values, or with a heap on one
+    categories: list[list[int]]  #: the one-hot features of each; a flag is a category with one
+
+    @classmethod
+    def of(cls, values: Array) -> ColumnKinds:
+        """Adjacent features of two values that are never high together are one category."""
+        kinds, taken = cls([], [], []), None
+        for index, column in enumerate(values.T):
+            levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+            if len(levels) > 2:
+                (kinds.coarse if _is_coarse(levels, counts) else kinds.fine).append(index)
+                taken = None
+            elif len(levels) == 2:
+                high = column == levels[1]
+                if taken is None or (taken & high).any():
+                    kinds.categories.append([index])
+                    taken = high
+                else:
+                    kinds.categories[-1].append(index)
+                    taken = taken | high
+        return kinds
+
+
+def _is_coarse(levels: Array, counts: Array) -> bool:
+    shares, widest = counts / counts.sum(), int(np.diff(levels).argmax())
+    # Ages of 20, 21, 60 and 61 are few values, but their gap is no step of a scale.
+    has_gap = (
+        0 < widest < len(levels) - 2
+        and 2 * (levels[widest + 1] - levels[widest]) > 1.01 * (levels[-1] - levels[0])
+        and _HEAPED <= shares[: widest + 1].sum() <= 1 - _HEAPED
+    )
+    return shares.max() >= _HEAPED and not has_gap

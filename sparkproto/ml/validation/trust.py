@@ -1,0 +1,87 @@
+"""Whether a model's clusters are stable, and whether they stand apart."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pyspark.sql import DataFrame
+
+from sparkproto.algorithms.validation.stability import REFITS
+from sparkproto.algorithms.validation.trust import Trust, assess
+from sparkproto.dataset import Dataset
+from sparkproto.engine.reading.columns import require_batch
+from sparkproto.ml.base.settings import integer
+from sparkproto.ml.clustering.estimator import ClusteringEstimator
+from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.selection.selector import KSelector, KSelectorModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def cluster_stability(
+    estimator: ClusteringEstimator[Any] | ClusteringModel | KSelector | KSelectorModel,
+    frame: DataFrame,
+    *,
+    numResamples: int = REFITS,
+) -> pd.DataFrame:
+    """Whether each cluster comes back under resampling, and whether a gap sets it apart.
+
+    `estimator` is fitted to `frame` unless it is a model already. Its columns, weights, engine and
+    seed apply, and outliers have no say. Three more passes draw a sample, on which the driver does
+    the rest. The result has a row for each cluster, in the order of the predictions:
+
+    - `cluster`, `size`, `weight`: its number, its rows and their weight.
+    - `stability`: the mean Jaccard similarity to its best match among the clusters of a bootstrap
+      resample, over `numResamples` of them. Under 0.6, the cluster is not to be trusted.
+    - `stable`: whether that similarity is at least 0.75, on average and in 85% of the resamples.
+    - `separated`: whether there is a gap between it and every other cluster.
+    - `group`: the same for clusters that run into each other. One group in all is one cloud.
+
+    >>> from sparkproto import KMeans
+    >>> rows = [(center + step / 50,) for center in (0, 5) for step in range(50)]
+    >>> frame = spark.createDataFrame(rows, "x double")
+    >>> cluster_stability(KMeans(k=2, featuresCols=["x"]), frame)
+       cluster  size  weight  stability  stable  separated  group
+    0        0    50    50.0        1.0    True       True      0
+    1        1    50    50.0        1.0    True       True      1
+    """
+    import pandas as pd
+
+    refits = integer(1)("numResamples", numResamples)
+    model = _fitted(estimator, frame)
+    with model._open(frame, model._check_width) as source:
+        trust = trust_in(model, source.data, refits)
+    return pd.DataFrame(
+        {
+            "cluster": range(len(trust.sizes)),
+            "size": trust.sizes,
+            "weight": trust.weights,
+            "stability": trust.stability,
+            "stable": trust.stable,
+            "separated": trust.apart,
+            "group": trust.group,
+        }
+    )
+
+
+def trust_in(model: ClusteringModel, data: Dataset, refits: int = REFITS) -> Trust:
+    """Judge the model's clusters on rows that are open already."""
+    return data.run(assess(model._geometry(), model._centers, model._value(model.seed), refits))
+
+
+def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:
+    require_batch(frame, "evaluated")
+    model = estimator
+    if isinstance(estimator, ClusteringEstimator | KSelector):
+        model = estimator.fit(frame)
+    if isinstance(model, KSelectorModel):
+        return model._configured(model.bestModel)
+    if not isinstance(model, ClusteringModel):
+        kind = f"{type(estimator).__module__}.{type(estimator).__name__}"
+        raise TypeError(
+            "estimator must be a sparkproto estimator with a parameter k, a KSelector or the model "
+            f"of either, but is a {kind}; of a Pipeline, pass the last stage, and the frame as the "
+            "stages before it transform it"
+        )
+    return model
