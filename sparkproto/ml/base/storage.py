@@ -69,6 +69,7 @@ class SparkStorage(Storage):
 
     def write_line(self, path: str, line: str) -> None:
         self._spark.range(0, 1, 1, 1).select(F.lit(line)).write.text(path)
+        self._check_arrival(path)
 
     def read_line(self, path: str) -> str:
         lines = self._spark.read.text(path).head(1)
@@ -77,10 +78,23 @@ class SparkStorage(Storage):
     def write_chunks(self, path: str, chunks: list[Chunk]) -> None:
         rows = [(name, number, values.tolist()) for name, number, values in chunks]
         self._spark.createDataFrame(rows, _SPARK_SCHEMA).coalesce(1).write.parquet(path)
+        self._check_arrival(path)
 
     def read_chunks(self, path: str) -> list[Chunk]:
         rows = self._spark.read.schema(_SPARK_SCHEMA).parquet(path).collect()
         return [(name, number, np.array(values, dtype=float)) for name, number, values in rows]
+
+    def _check_arrival(self, path: str) -> None:
+        """Spark reports success even when an executor has written to its own host's disk."""
+        try:
+            files = self._spark.read.text(path).inputFiles()
+        except Exception:  # The name reads as a pattern, or the platform does not list files.
+            return
+        if not files:
+            raise ValueError(
+                f"the executors' files did not arrive in {path}; on a cluster, save a model to "
+                "a shared folder or a URI"
+            )
 
 
 class LocalStorage(Storage):
