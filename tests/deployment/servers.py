@@ -21,10 +21,12 @@ def end(process):
     process.wait()
 
 
-def wait_for(log, text, count=1):
-    deadline = time.monotonic() + 300
+def wait_for(log, text, count=1, writer=None):
+    """Until `log` holds `text`. It fails early if the process `writer` has ended."""
+    deadline = time.monotonic() + 600
     while log.read_text().count(text) < count:
-        assert time.monotonic() < deadline, log.read_text()
+        assert writer is None or writer.poll() is None, log.read_text()[-6000:]
+        assert time.monotonic() < deadline, log.read_text()[-6000:]
         time.sleep(0.3)
 
 
@@ -47,7 +49,7 @@ def connect_server(spark_home, folder, env, settings=()):
         env = {**env, "SPARK_HOME": str(spark_home)}
         process = psutil.Popen(command, env=env, cwd=folder, stdout=file, stderr=subprocess.STDOUT)
         try:
-            wait_for(log, "Spark Connect server started")
+            wait_for(log, "Spark Connect server started", writer=process)
             yield f"sc://127.0.0.1:{port}"
         finally:
             end(process)
