@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from sparkproto.dataset import LocalDataset
+from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.block import Block
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -84,9 +85,15 @@ def names_of(x):
 
 
 def fit_locally(estimator, x, weights=None, parts=1):
-    """Run a clustering estimator's plan without Spark."""
+    """Run a clustering estimator's plan on all the rows, whatever `outliers` is, without Spark."""
     data = local(x, weights, parts)
     return data.run(estimator._plan(data.profile, estimator._num_clusters(), {}))
+
+
+def model_of(estimator, x, weights=None, parts=1):
+    """Fit a clustering estimator or selector as a whole, outliers included, without Spark."""
+    names = [f"x{j}" for j in range(x.shape[1])]
+    return estimator._fit_source(Source(local(x, weights, parts), "local", names, 0, 0.0))
 
 
 def cache_folders(spark):

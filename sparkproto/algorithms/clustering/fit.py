@@ -31,13 +31,18 @@ def cluster(
     """The restart with the lowest cost. Restarts share their passes."""
     timings = {} if timings is None else timings
     started = time.perf_counter()
-    starts = yield from together([_seed(recipe, profile, k, n) for n in range(recipe.restarts)])
+    starts = yield from seeds(recipe, profile, k)
     timings["seeding"] = time.perf_counter() - started
     fits = yield from together(
         [refine(recipe.geometry, centers, recipe.stop, f"k={k}") for centers in starts]
     )
     timings["refinement"] = time.perf_counter() - started - timings["seeding"]
     return min(fits, key=lambda fit: fit.cost)
+
+
+def seeds(recipe: Recipe, profile: Profile, k: int) -> Plan[list[Array]]:
+    """The centers that each restart begins with."""
+    return together([_seed(recipe, profile, k, n) for n in range(recipe.restarts)])
 
 
 def _seed(recipe: Recipe, profile: Profile, k: int, restart: int) -> Plan[Array]:

@@ -31,6 +31,7 @@ class Fit:
     weights: Array  #: (k,)
     costs: tuple[float, ...]  #: of the seeds, then after each iteration; the last is of `centers`
     converged: bool
+    cluster_costs: Array  #: (k,), which add up to `cost`
 
     @property
     def cost(self) -> float:
@@ -59,13 +60,13 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
         if fit and totals.cost > fit.cost * (1 + 1e-9):
             return replace(fit, converged=True)  # Cosine with holes has no exact update.
         costs.append(totals.cost)
-        fit = Fit(centers, totals.sizes, totals.weights, tuple(costs), converged=True)
+        fit = Fit(centers, totals.sizes, totals.weights, tuple(costs), True, totals.costs)
         if name:
             _logger.info("%s: iteration %d, cost %.8g", name, fit.iterations, fit.cost)
         occupied = totals.sizes > 0
         if fit.cost == 0 and stop.max_iter:
             sizes, weights = fit.sizes[occupied], fit.weights[occupied]
-            return replace(fit, centers=centers[occupied], sizes=sizes, weights=weights)
+            return Fit(centers[occupied], sizes, weights, fit.costs, True, np.zeros(len(sizes)))
         if before and occupied.all() and not geometry.is_breaking_free(before, totals):
             stalled = stop.tol > 0 and before.cost - fit.cost < stop.tol * before.cost
             stable = (

@@ -67,7 +67,7 @@ def far_values(profile: Profile, seed: int = 0) -> Plan[FarValues]:
     if far is None:
         return found
     codes = find_codes(Block.concat([rows.take(~found._far_rows(rows)), far.standing_for_all()]))
-    return FarValues(found.low, found.high, *codes)
+    return FarValues(found.low, found.high, *(found.codes | codes))
 
 
 def profiled() -> Plan[Profile]:

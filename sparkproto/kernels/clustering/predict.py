@@ -2,18 +2,83 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance.to_centers import Metric, nearest, nearest_labels
+from sparkproto.kernels.distance.to_centers import Metric, nearest, nearest_labels, to_own_center
+from sparkproto.kernels.outliers.rule import OutlierRule
+
+RESULTS = ("cluster", "distance", "outlier", "score")
 
 
-def cluster_of(centers: Array, metric: Metric, block: Block) -> Array:
-    return nearest_labels(block, centers, metric)
+@dataclass(frozen=True)
+class RowResults:
+    """A row kernel: from a block to an (n,) array for each of the `wanted` results."""
+
+    centers: Array
+    metric: Metric
+    rule: OutlierRule
+    usual: Array | None  #: (k,) from `usual_distances`; without it every score is NaN
+    wanted: Sequence[str] = RESULTS
+    labels_of: Callable[[Block], Array] | None = None  #: if not the nearest center
+
+    def __call__(self, block: Block) -> dict[str, Array]:
+        results: dict[str, Array] = {}
+        if "outlier" in self.wanted:
+            rows, results["outlier"] = self.rule.judge(block)
+        else:
+            rows = self.rule.mended(block)
+        if {"distance", "score"}.isdisjoint(self.wanted):
+            results["cluster"] = self._labels(rows)
+        else:
+            labels, distances = results["cluster"], results["distance"] = self.measure(rows)
+            results["score"] = self._scores(labels, distances)
+        return {name: results[name] for name in self.wanted}
+
+    def clusters(self, block: Block) -> Array:
+        return self._labels(self.rule.mended(block))
+
+    def measure(self, rows: Block) -> tuple[Array, Array]:
+        """The cluster of each row, whose codes are holes already, and its distance."""
+        if self.labels_of is None:
+            return nearest(rows, self.centers, self.metric)
+        labels = self.labels_of(rows)
+        return labels, to_own_center(rows, self.centers, labels, self.metric)
+
+    def _labels(self, rows: Block) -> Array:
+        if self.labels_of is None:
+            return nearest_labels(rows, self.centers, self.metric)
+        return self.labels_of(rows)
+
+    def _scores(self, labels: Array, distances: Array) -> Array:
+        if self.usual is None:
+            return np.full(len(labels), np.nan)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratios = np.where(distances > 0, distances / self.usual[labels], 0.0)
+        return np.sqrt(ratios) if self.metric in ("sqeuclidean", "cosine") else ratios
 
 
-def cluster_and_distance(centers: Array, metric: Metric, block: Block) -> dict[str, Array]:
-    return dict(zip(("cluster", "distance"), nearest(block, centers, metric), strict=True))
+def usual_distances(costs: Array, weights: Array) -> Array:
+    """Each cluster's mean distance. One without any spread gets the mean over all clusters."""
+    overall = costs.sum() / weights.sum()
+    means = costs / np.where(weights > 0, weights, 1.0)
+    return np.where(means > 1e-12 * overall, means, overall)
+
+
+def cluster_costs(block: Block, results: RowResults) -> tuple[Array, Array]:
+    """The cost and the weight of each cluster's rows that are not outliers."""
+    rows, k = results.rule.inliers(block), len(results.centers)
+    labels, distances = results.measure(rows)
+    return np.bincount(labels, rows.weights * distances, k), np.bincount(labels, rows.weights, k)
 
 
 def total_cost(block: Block, centers: Array, metric: Metric) -> float:
     return float(block.weights @ nearest(block, centers, metric)[1])
+
+
+def mended_cost(block: Block, centers: Array, metric: Metric, rule: OutlierRule) -> float:
+    return total_cost(rule.mended(block), centers, metric)

@@ -43,6 +43,9 @@ class Codes(NamedTuple):
             marked |= (entries == value) & by_entry(block, applies)
         return with_holes(block, marked)
 
+    def __or__(self, other: Codes) -> Codes:
+        return _paired(sorted({*zip(*self, strict=True), *zip(*other, strict=True)}))
+
     def before(self, kernel: Callable[[Block], T], block: Block) -> T:
         """`kernel` of the rows with their codes as holes."""
         return kernel(self.as_holes(block))

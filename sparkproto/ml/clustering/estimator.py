@@ -12,6 +12,7 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.algorithms.outliers.policy import Outliers, Policy
 from sparkproto.dataset import Plan
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.statistics.moments import Profile
@@ -19,6 +20,7 @@ from sparkproto.ml.base.shared_params import (
     MAX_PROTOTYPE_VALUES,
 )
 from sparkproto.ml.clustering.model import ClusteringModel, ClusteringParams
+from sparkproto.ml.outliers.params import warn_of_codes
 
 M = TypeVar("M", bound=ClusteringModel)
 
@@ -30,7 +32,17 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
 
     @abstractmethod
     def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
-        """Cluster rows with this profile into `k` clusters, noting the time of each stage."""
+        """Cluster all the rows of this profile into `k` clusters, noting each stage's time."""
+
+    def _policy(self) -> Policy:
+        """What to do about outliers."""
+        return Policy("keep", self._geometry())
+
+    def _whole_plan(
+        self, profile: Profile, timings: dict[str, float]
+    ) -> Plan[tuple[Fit, Outliers]]:
+        k = self._num_clusters()
+        return self._policy().fit(lambda rows: self._plan(rows, k, timings), profile, k, timings)
 
     def _num_clusters(self) -> int:
         return self._value(self.k)
@@ -43,19 +55,32 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
             )
 
     def _fit(self, dataset: DataFrame) -> M:
+        with self._open(dataset, partial(self._check_width, self._num_clusters())) as source:
+            return self._fit_source(source, dataset)
+
+    def _fit_source(self, source: Source, frame: DataFrame | None = None) -> M:
+        """Fit rows that are open already. Only `summary.predictions` needs their `frame`."""
         started, k, timings = time.perf_counter(), self._num_clusters(), dict[str, float]()
-        with self._open(dataset, partial(self._check_width, k)) as source:
-            source.refuse_absent_features()
-            fit = source.data.run(self._plan(source.data.profile, k, timings))
+        self._check_width(k, source.data.profile.width)
+        source.refuse_absent_features()
+        fit, outliers = source.data.run(self._whole_plan(source.data.profile, timings))
         if len(fit.centers) < k:
             warnings.warn(
                 f"k is {k}, but the data has only {len(fit.centers)} distinct rows to tell apart, "
                 "so the model has that many clusters",
-                stacklevel=3,
+                stacklevel=4,
             )
-        timings["total"] = time.perf_counter() - started
-        return self._model(fit, source, dataset, timings)
+        timings["total"] = source.seconds + time.perf_counter() - started
+        return self._model(fit, outliers, source, frame, timings)
 
-    def _model(self, fit: Fit, source: Source, frame: DataFrame, timings: dict[str, float]) -> M:
+    def _model(
+        self,
+        fit: Fit,
+        outliers: Outliers,
+        source: Source,
+        frame: DataFrame | None,
+        timings: dict[str, float],
+    ) -> M:
+        warn_of_codes(outliers.rule.codes, source.feature_names, stacklevel=5)
         model: Any = self._copyValues(self._model_class()._resetUid(self.uid))
-        return model._summarised(fit, source, frame, timings)
+        return model._summarised(fit, outliers, source, frame, timings)

@@ -16,12 +16,15 @@ from sparkproto.algorithms.clustering.geometry import (
     SpatialMedians,
 )
 from sparkproto.algorithms.clustering.refine import Fit, StopRule
+from sparkproto.algorithms.outliers.policy import Policy
 from sparkproto.dataset import Plan, scan
 from sparkproto.kernels.statistics.moments import Bounds, Profile
+from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, one_of, real, setting
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.model import ClusteringModel
 from sparkproto.ml.clustering.summary import KMeansSummary
+from sparkproto.ml.outliers.params import OUTLIERS_DOC, outlier_policy
 from sparkproto.ml.seeding.init_modes import SeedingParams
 
 M = TypeVar("M", bound=ClusteringModel)
@@ -46,6 +49,11 @@ class LloydParams(SeedingParams):
         real(0, 1),
         default=None,
     )
+    outliers: Setting[str | float] = setting(OUTLIERS_DOC, outlier_policy, default="auto")
+
+    def _upgrade(self, version: int, state: State) -> State:
+        self._setDefault(outliers="keep")
+        return super()._upgrade(version, state)
 
 
 class LloydEstimator(LloydParams, ClusteringEstimator[M]):
@@ -60,12 +68,17 @@ class LloydEstimator(LloydParams, ClusteringEstimator[M]):
         seeder = self._seeder(profile.width)
         return Recipe(self._geometry(), seeder, stop, restarts, self._value(self.seed))
 
+    def _policy(self) -> Policy:
+        choice, seed = self._value(self.outliers), self._value(self.seed)
+        return Policy(choice, self._geometry(), seed, self._recipe)
+
     def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
         recipe = yield from self._recipe(profile)
         return (yield from cluster(recipe, profile, k, timings))
 
 
 class _KMeansParams(LloydParams):
+    outliers: Setting[str | float] = setting(OUTLIERS_DOC, outlier_policy, default="keep")
     distanceMeasure: Setting[str] = setting(
         '"euclidean" or "cosine"', one_of("euclidean", "cosine"), default="euclidean"
     )
@@ -148,8 +161,8 @@ class KSpatialMedians(_KSpatialMediansParams, LloydEstimator[KSpatialMediansMode
     """Minimises the weighted sum of Euclidean distances. A center is a spatial median.
 
     It resists outliers like KMedians, and like KMeans does not depend on the axes' directions.
-    `initMode="k-means||", maxInnerIter=100, reassignmentTol=0, tol=0` is K-spatialmedians‖ as
-    published by Hämäläinen, Kärkkäinen and Rossi (2018).
+    `initMode="k-means||", maxInnerIter=100, reassignmentTol=0, tol=0, outliers="keep"` is
+    K-spatialmedians‖ as published by Hämäläinen, Kärkkäinen and Rossi (2018).
     """
 
     _model_class = KSpatialMediansModel

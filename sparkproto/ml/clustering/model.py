@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from pyspark.ml import Model
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.clustering.geometry import Geometry, Means
 from sparkproto.algorithms.clustering.refine import Fit
-from sparkproto.engine.reading.columns import Columns, refuse_existing
+from sparkproto.algorithms.outliers.policy import Outliers
+from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.source import Source
-from sparkproto.engine.rows.map_rows import map_rows, nominal, with_derived
 from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
 from sparkproto.kernels.clustering import predict
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, integer, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
 from sparkproto.ml.clustering.summary import ClusteringSummary
+from sparkproto.ml.outliers.judging import Norms, with_results
+from sparkproto.ml.outliers.params import HasOutlierCols
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 
-class ClusteringParams(ReadsRows, HasPrediction, HasSeed, Saveable):
+class ClusteringParams(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable):
     k: Setting[int] = setting("the number of clusters", integer(1), default=2)
     distanceCol: Setting[str | None] = setting(
         "a column for each row's distance to its center, as the cost measures it (so it is "
@@ -62,6 +64,7 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
 
     def _initialise(self) -> None:
         self._centers: Array = np.empty((0, 0))
+        self._norms = Norms()
         self._feature_names: list[str] = []
         self._summary: ClusteringSummary | None = None
 
@@ -85,30 +88,27 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         """The cluster of one Vector or sequence, or None if it has no available value."""
         metric = self._geometry().metric
         row = self._one_row(value, nonzero=metric == "cosine")
-        return None if row is None else int(predict.cluster_of(self._centers, metric, row)[0])
+        return None if row is None else int(self._row_kernel().clusters(row)[0])
 
     def computeCost(self, dataset: DataFrame) -> float:
         """The weighted sum of the distances from the rows of `dataset` to their centers."""
         with self._open(dataset, self._check_width) as source:
-            return source.data.aggregate(predict.total_cost, self._centers, self._geometry().metric)
+            arguments = self._centers, self._geometry().metric, self._norms.rule
+            return source.data.aggregate(predict.mended_cost, *arguments)
+
+    def _row_kernel(self, wanted: Sequence[str] = predict.RESULTS) -> predict.RowResults:
+        """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark."""
+        metric, norms = self._geometry().metric, self._norms
+        return predict.RowResults(self._centers, metric, norms.rule, norms.usual, tuple(wanted))
+
+    def _inliers(self) -> Callable[[Block], Block]:
+        """The view that the fit had: no outliers, and codes as holes. It can be pickled too."""
+        return self._norms.rule.inliers
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        prediction, distance = self._value(self.predictionCol), self._value(self.distanceCol)
-        refuse_existing(dataset, prediction, "predictionCol")
-        apply = partial(map_rows, dataset, self._columns(), self.numFeatures)
-        arguments = self._centers, self._geometry().metric
-        if not distance:
-            clusters = apply(partial(predict.cluster_of, *arguments), T.IntegerType())
-            return dataset.select("*", nominal(clusters, prediction, len(self._centers)))
-        fields = T.StructType().add("cluster", T.IntegerType()).add("distance", T.DoubleType())
-        both = apply(partial(predict.cluster_and_distance, *arguments), fields)
-        refuse_existing(dataset.withColumn(prediction, F.lit(0)), distance, "distanceCol")
-
-        def outputs(found: Column) -> list[Column]:
-            clusters = nominal(found["cluster"], prediction, len(self._centers))
-            return [clusters, found["distance"].alias(distance)]
-
-        return with_derived(dataset, both, outputs)
+        params = self.predictionCol, self.distanceCol, self.outlierCol, self.scoreCol
+        names = dict(zip(predict.RESULTS, map(self._value, params), strict=True))
+        return with_results(dataset, self._columns(), self._row_kernel(), names)
 
     def _check_width(self, width: int) -> None:
         if width != self.numFeatures:
@@ -117,26 +117,35 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             )
 
     def _state(self) -> State:
-        return State({"centers": self._centers}, {"featureNames": self._feature_names})
+        state = State({"centers": self._centers}, {"featureNames": self._feature_names})
+        return self._norms.added_to(state)
 
     def _restore(self, state: State) -> None:
-        self._centers = state.arrays["centers"]
+        self._centers, self._norms = state.arrays["centers"], Norms.restored(state)
         self._feature_names = state.attributes["featureNames"]
 
     def _summarised(
-        self, fit: Fit, source: Source, frame: DataFrame, timings: dict[str, float]
+        self,
+        fit: Fit,
+        outliers: Outliers,
+        source: Source,
+        frame: DataFrame | None,
+        timings: dict[str, float],
     ) -> Self:
-        """Take on the result of a fit."""
+        """Take on a `fit` to the rows that are not `outliers`."""
         self._centers, self._feature_names = fit.centers, source.feature_names
+        self._norms = Norms(outliers.rule, predict.usual_distances(fit.cluster_costs, fit.weights))
         # As in MLlib, it takes an iteration to find that the seeds do not move.
         was_settled = self.hasParam("maxIter") and fit.converged and not fit.iterations
         costs = list(fit.costs) * (2 if was_settled else 1)
         self._summary = self._summary_class(
             k=len(fit.centers),
             numIter=len(costs) - 1,
-            clusterSizes=fit.sizes.tolist(),
-            clusterWeights=fit.weights.tolist(),
-            trainingCost=fit.cost,
+            clusterSizes=(fit.sizes + outliers.sizes).tolist(),
+            clusterWeights=(fit.weights + outliers.weights).tolist(),
+            trainingCost=fit.cost + outliers.cost,
+            inlierCost=fit.cost,
+            numOutliers=int(outliers.sizes.sum()),
             initialCost=fit.costs[0],
             objectiveHistory=costs,
             converged=fit.converged,
@@ -146,7 +155,7 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             timings={"reading": source.seconds, **timings},
             featuresCol=self._value(self.featuresCol),
             predictionCol=self._value(self.predictionCol),
-            _predict=partial(self.copy().transform, frame),
+            _predict=None if frame is None else partial(self.copy().transform, frame),
         )
         return self
 

@@ -20,11 +20,13 @@ class ClusteringSummary:
 
     k: int  #: the clusters found, which may be fewer than were asked for
     numIter: int  #: iterations on all the rows; one that finds the seeds already settled counts
-    clusterSizes: list[int]  #: rows, without those of weight zero
+    clusterSizes: list[int]  #: rows, with the outliers but without those of weight zero
     clusterWeights: list[float]  #: the total weight of each cluster
     trainingCost: float  #: of the returned centers, on all the rows
-    initialCost: float  #: of the seeds
-    objectiveHistory: list[float]  #: from `initialCost` to `trainingCost`
+    inlierCost: float  #: the same without the outliers, which is what the fit minimises
+    numOutliers: int  #: rows that had no say in the centers
+    initialCost: float  #: of the seeds, without the outliers
+    objectiveHistory: list[float]  #: from `initialCost` to `inlierCost`
     converged: bool  #: false if the limit on iterations ended the fit
     numPasses: int  #: over all the rows, after reading them
     numRowsLeftOut: int  #: rows with no available value, and invalid rows that were skipped
@@ -32,11 +34,13 @@ class ClusteringSummary:
     timings: dict[str, float]  #: seconds for each stage
     featuresCol: str
     predictionCol: str
-    _predict: Callable[[], DataFrame] = field(repr=False, compare=False)
+    _predict: Callable[[], DataFrame] | None = field(repr=False, compare=False)
 
     @cached_property
     def predictions(self) -> DataFrame:
         """The training frame, transformed. It is lazy, and derives from no cache of ours."""
+        if self._predict is None:
+            raise RuntimeError("this model was not fitted on a DataFrame; call transform on one")
         return self._predict()
 
     @property

@@ -97,6 +97,11 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
         with self._open(dataset) as source:
             source.refuse_absent_features()
             learnt, codes = source.data.run(self._plan(source.data.profile))
+        if not (np.isfinite(learnt).all() and (learnt.unit > 0).all()):
+            raise ValueError(
+                f"the values are too large to scale by {self._value(self.method)}: their spread "
+                'overflows. Divide the features first, or set outliers="auto" if few are so large'
+            )
         warn_of_codes(codes, source.feature_names)
         model = self._copyValues(AvailableDataScalerModel()._resetUid(self.uid))
         model._scaling, model._codes, model._feature_names = learnt, codes, source.feature_names

@@ -38,11 +38,11 @@ class HasOutlierCols(Component):
     )
 
 
-def warn_of_codes(codes: Codes, feature_names: Sequence[str]) -> None:
+def warn_of_codes(codes: Codes, feature_names: Sequence[str], stacklevel: int = 3) -> None:
     if len(codes.values):
         warnings.warn(
             "these values lie far outside their columns and are taken for codes that mean "
             f'"missing": {codes.describe(feature_names)}. Replace them by null if they are, or '
             'set outliers="keep" if they are real',
-            stacklevel=4,
+            stacklevel=stacklevel + 1,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,18 +11,20 @@ import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from sparkproto.algorithms.selection.cluster_tree import Tree, grow_tree, leaf_of
 from sparkproto.dataset import Plan
 from sparkproto.engine.reading.columns import column, refuse_existing
-from sparkproto.engine.rows.map_rows import map_rows, nominal
+from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.clustering import predict
 from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, real, setting, text
 from sparkproto.ml.base.shared_params import KnowsFeatures
+from sparkproto.ml.outliers.judging import Norms, with_results
+from sparkproto.ml.outliers.params import warn_of_codes
 from sparkproto.ml.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
 from sparkproto.ml.validation.evaluators import check_ch_weight
 
@@ -48,6 +51,7 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
     def _initialise(self) -> None:
         self._tree = Tree(np.array([-1]), np.empty((1, 0)), np.zeros(1, int), np.zeros(1))
         self._metric: Metric = "sqeuclidean"
+        self._norms = Norms()
         self._feature_names: list[str] = []
 
     @property
@@ -55,7 +59,7 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
         """A row for each node, parents before their children. The root is node 0.
 
         The columns are `parent`, `depth`, `path`, `children` (how many), `leaf` (the prediction,
-        for a leaf), `size` and `weight` (of its training rows) and `center`.
+        for a leaf), `size` and `weight` (of its training rows, without outliers) and `center`.
         """
         import pandas as pd
 
@@ -83,22 +87,31 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
     def predict(self, value: Any) -> int | None:
         """The leaf of one Vector or sequence, or None if it has no available value."""
         row = self._one_row(value, nonzero=self._metric == "cosine")
-        if row is None:
-            return None
-        return int(leaf_of(self._tree, self._tree.leaves(), self._metric, row)[0])
+        return None if row is None else int(self._row_kernel().clusters(row)[0])
+
+    def _row_kernel(self, wanted: Sequence[str] = predict.RESULTS) -> predict.RowResults:
+        leaves, norms = self._tree.leaves(), self._norms
+        centers, labels_of = (
+            self._tree.centers[leaves],
+            partial(leaf_of, self._tree, leaves, self._metric),
+        )
+        return predict.RowResults(
+            centers, self._metric, norms.rule, norms.usual, tuple(wanted), labels_of
+        )
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         prediction, path = self._value(self.predictionCol), self._value(self.pathCol)
-        refuse_existing(dataset, prediction, "predictionCol")
         columns = replace(self._columns(), nonzero=self._metric == "cosine", bounded=True)
-        leaves = self._tree.leaves()
-        kernel = partial(leaf_of, self._tree, leaves, self._metric)
-        found = map_rows(dataset, columns, self.numFeatures, kernel, T.IntegerType())
-        clustered = dataset.select("*", nominal(found, prediction, len(leaves)))
+        names = {
+            "cluster": prediction,
+            "outlier": self._value(self.outlierCol),
+            "score": self._value(self.scoreCol),
+        }
+        clustered = with_results(dataset, columns, self._row_kernel(), names)
         if not path:
             return clustered
         refuse_existing(clustered, path, "pathCol")
-        paths = self._tree.paths()
+        paths, leaves = self._tree.paths(), self._tree.leaves()
         # As SQL text, the table of paths takes one call to the JVM however many leaves there are.
         listed = ", ".join(f"array({', '.join(map(str, paths[leaf]))})" for leaf in leaves)
         table = F.expr(f"CAST(array({listed}) AS array<array<int>>)")
@@ -106,10 +119,11 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
 
     def _state(self) -> State:
         attributes = {"metric": self._metric, "featureNames": self._feature_names}
-        return State(self._tree._asdict(), attributes)
+        return self._norms.added_to(State(self._tree._asdict(), attributes))
 
     def _restore(self, state: State) -> None:
-        self._tree, self._metric = Tree(**state.arrays), state.attributes["metric"]
+        self._tree = Tree(*(state.arrays[name] for name in Tree._fields))
+        self._metric, self._norms = state.attributes["metric"], Norms.restored(state)
         self._feature_names = state.attributes["featureNames"]
 
     def __repr__(self) -> str:
@@ -129,13 +143,18 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
     """
 
     def _fit(self, dataset: DataFrame) -> HierarchicalClusteringModel:
-        inner = self._inner()
-        with inner._open(dataset, partial(check_range_width, self._range())) as source:
-            source.refuse_absent_features()
-            tree = source.data.run(self._plan(source.data.profile))
+        with self._inner()._open(dataset, partial(check_range_width, self._range())) as source:
+            return self._fit_source(source)
+
+    def _fit_source(self, source: Source) -> HierarchicalClusteringModel:
+        source.refuse_absent_features()
+        policy, data = self._inner()._policy(), source.data
+        tree, verdict = data.run(policy.around(self._plan, data.profile, self._range()[-1], {}))
+        warn_of_codes(verdict.rule.codes, source.feature_names, stacklevel=4)
         model = self.copy()._copyValues(HierarchicalClusteringModel()._resetUid(self.uid))
-        model._tree, model._metric = tree, inner._geometry().metric
-        model._feature_names = source.feature_names
+        model._tree, model._metric, model._norms = tree, policy.geometry.metric, Norms(verdict.rule)
+        usual = predict.usual_distances(*data.aggregate(predict.cluster_costs, model._row_kernel()))
+        model._norms, model._feature_names = Norms(verdict.rule, usual), source.feature_names
         return model
 
     def _range(self) -> range:

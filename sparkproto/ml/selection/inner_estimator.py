@@ -19,6 +19,7 @@ from sparkproto.ml.base.shared_params import MAX_PROTOTYPE_VALUES, HasPrediction
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.lloyd import KMeans, LloydEstimator
 from sparkproto.ml.clustering.model import ClusteringParams
+from sparkproto.ml.outliers.params import HasOutlierCols, outlier_policy
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -28,7 +29,17 @@ C = TypeVar("C", bound=ClusteringParams)
 
 _FEATURES = ("featuresCol", "featuresCols")
 #: The parameters that come from the inner estimator unless they are set on the wrapper.
-_SHARED = (*_FEATURES, "weightCol", "predictionCol", "handleInvalid", "engine", "seed")
+_SHARED = (
+    *_FEATURES,
+    "weightCol",
+    "predictionCol",
+    "handleInvalid",
+    "engine",
+    "seed",
+    "outliers",
+    "outlierCol",
+    "scoreCol",
+)
 
 
 def _clustering_estimator(name: str, value: Any) -> ClusteringEstimator[Any]:
@@ -41,15 +52,20 @@ def _clustering_estimator(name: str, value: Any) -> ClusteringEstimator[Any]:
     return value
 
 
-class WrapsEstimator(ReadsRows, HasPrediction, HasSeed, Saveable):
+class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable):
     estimator: Setting[ClusteringEstimator[Any] | None] = setting(
         "how to cluster, KMeans() if unset; its k is ignored, and its columns, handleInvalid, "
-        "engine and seed apply unless they are set here",
+        "engine, outliers and seed apply unless they are set here",
         _clustering_estimator,
         default=None,
     )
     metricName: Setting[str] = setting(
         f"the index that chooses k: {', '.join(INDICES)}", one_of(*INDICES), default="wg"
+    )
+    outliers: Setting[str | float | None] = setting(
+        '"auto", "keep" or a share, in place of the estimator\'s; outliers have no say in k',
+        outlier_policy,
+        default=None,
     )
 
     def copy(self, extra: dict[Param[Any], Any] | None = None) -> Self:
@@ -61,7 +77,8 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasSeed, Saveable):
     def _value(self, param: Setting[T]) -> T:
         if param.name in _SHARED and self.isSet(self.estimator) and not self._overrides(param.name):
             inner: Any = self.getOrDefault(self.estimator)
-            return inner._value(inner.getParam(param.name))
+            if inner.hasParam(param.name):
+                return inner._value(inner.getParam(param.name))
         return super()._value(param)
 
     def _overrides(self, name: str) -> bool:

@@ -13,6 +13,7 @@ from pyspark.ml.param import Param
 from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.validation.validity import Scores, ranked
+from sparkproto.engine.reading.source import Source
 from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, setting
 from sparkproto.ml.clustering.model import ClusteringModel
@@ -104,26 +105,36 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     """
 
     def _fit(self, dataset: DataFrame) -> KSelectorModel:
-        started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
+        with self._inner()._open(dataset, partial(check_range_width, self._range())) as source:
+            return self._fit_source(source, dataset)
+
+    def _range(self) -> range:
         ks = range(self._value(self.minK), self._value(self.maxK) + 1)
         if not ks:
             raise ValueError(f"minK is {ks.start}, above maxK, which is {ks.stop - 1}")
+        return ks
+
+    def _fit_source(self, source: Source, frame: DataFrame | None = None) -> KSelectorModel:
+        """Fit rows that are open already. Only `summary.predictions` needs their `frame`."""
+        started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
+        ks, policy, profile = self._range(), inner._policy(), source.data.profile
+        check_range_width(ks, profile.width)
+        source.refuse_absent_features()
         chooser = replace(chooser_for(inner, ks, index), sample_size=self._value(self.sampleSize))
-        with inner._open(dataset, partial(check_range_width, ks)) as source:
-            source.refuse_absent_features()
-            profile = source.data.profile
-            found = source.data.run(chooser.choose(profile))
+        timings: dict[str, float] = {}
+        found, verdict = source.data.run(policy.around(chooser.choose, profile, ks[-1], timings))
         if found.fit is None:
             raise ValueError(
                 f"the data has too few distinct rows to fill minK = {ks[0]} clusters; "
                 "there is no k to choose"
             )
         check_ch_weight(profile, max(found.scores), is_decisive=index == "ch")
-        k = len(found.fit.centers)
+        fit, outliers = source.data.run(policy.finish(found.fit, verdict, profile))
+        k = len(fit.centers)
         _warn_of_range(ks, list(found.scores), k, index)
-        timings = {**found.timings, "total": time.perf_counter() - started}
+        timings |= {**found.timings, "total": source.seconds + time.perf_counter() - started}
         model = self.copy()._copyValues(KSelectorModel()._resetUid(self.uid))
-        model._best = inner.setParams(k=k)._model(found.fit, source, dataset, timings)
+        model._best = inner.setParams(k=k)._model(fit, outliers, source, frame, timings)
         model._scores = found.scores
         return model
 
@@ -133,11 +144,11 @@ def _warn_of_range(asked: range, scored: list[int], best: int, index: str) -> No
         warnings.warn(
             f"only {len(scored)} of k = {asked[0]}…{asked[-1]} are scored, up to {scored[-1]}: the "
             "data has too few distinct rows to fill more clusters",
-            stacklevel=4,
+            stacklevel=5,
         )
     elif best == asked[-1] and len(asked) > 1:
         warnings.warn(
             f"the best k by {index} is {best}, the top of the range; raise maxK to see if a "
             "larger one is better",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.algorithms.outliers.policy import Outliers
 from sparkproto.algorithms.variants.rpkm import GridFit, Level, Rpkm
 from sparkproto.dataset import Plan
 from sparkproto.engine.reading.source import Source
@@ -77,10 +78,15 @@ class RecursivePartitionKMeansModel(_GridParams, ClusteringModel):
         return cast(GridSummary, super().summary)
 
     def _summarised(
-        self, fit: Fit, source: Source, frame: DataFrame, timings: dict[str, float]
+        self,
+        fit: Fit,
+        outliers: Outliers,
+        source: Source,
+        frame: DataFrame | None,
+        timings: dict[str, float],
     ) -> Self:
         assert isinstance(fit, GridFit)
-        usual = super()._summarised(fit, source, frame, timings).summary
+        usual = super()._summarised(fit, outliers, source, frame, timings).summary
         shared = {part.name: getattr(usual, part.name) for part in fields(ClusteringSummary)}
         self._summary = GridSummary(**shared, projectionDim=fit.projection_dim, _levels=fit.levels)
         return self

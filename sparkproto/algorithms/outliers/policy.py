@@ -1,0 +1,188 @@
+"""Running any clustering plan under a choice of outliers: "keep", "auto" or a share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.fit import Recipe, seeds
+from sparkproto.algorithms.clustering.geometry import Geometry
+from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.algorithms.outliers.far_values import profiled
+from sparkproto.algorithms.outliers.strays import Verdict, find_strays
+from sparkproto.algorithms.outliers.trimming import trimmed_around, trimmed_refine
+from sparkproto.algorithms.seeding.swap_search import sample_size
+from sparkproto.dataset import Plan, Scan, scan, together, viewing
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.to_centers import Metric, nearest
+from sparkproto.kernels.outliers.rule import OutlierRule
+from sparkproto.kernels.statistics.moments import Profile
+
+T = TypeVar("T")
+#: Takes the profile of the rows that the plan will see.
+Planner = Callable[[Profile], Plan[T]]
+
+_KEEP_ALL = Verdict(OutlierRule(), is_clean=True)
+_MOST_K_AHEAD = 500  # beyond this, a wasted start costs more than two passes
+
+
+class Outliers(NamedTuple):
+    """A rule, and the training rows that it flags, by their nearest center."""
+
+    rule: OutlierRule
+    sizes: Array  #: (k,) rows
+    weights: Array  #: (k,)
+    cost: float
+
+    @classmethod
+    def none(cls, k: int, rule: OutlierRule = _KEEP_ALL.rule) -> Outliers:
+        return cls(rule, np.zeros(k, dtype=int), np.zeros(k), 0.0)
+
+
+@dataclass(frozen=True)
+class Policy:
+    choice: str | float
+    geometry: Geometry
+    seed: int = 0
+    recipe: Planner[Recipe] | None = None  #: how to seed and when to stop; a share needs it
+
+    def fit(
+        self, planner: Planner[Fit], profile: Profile, k: int, timings: dict[str, float]
+    ) -> Plan[tuple[Fit, Outliers]]:
+        """Cluster the rows that are not outliers, by `planner` unless a share is trimmed."""
+        if self._share:
+            fit, verdict = yield from self._trimmed(profile, k, timings)
+        else:
+            fit, verdict = yield from self.around(planner, profile, k, timings)
+            if len(fit.centers) < k and not verdict.is_clean and not len(verdict.rule.codes.values):
+                # Too few rows are left to fill k clusters, so the far ones must be meant.
+                fit, verdict = (yield from planner(profile)), _KEEP_ALL
+        return fit, (yield from count_outliers(verdict, fit.centers, self.geometry.metric))
+
+    def around(
+        self, planner: Planner[T], profile: Profile, k: int, timings: dict[str, float]
+    ) -> Plan[tuple[T, Verdict]]:
+        """Run a plan for up to `k` clusters on one fixed set of rows without outliers."""
+        if self._share:
+            _, verdict = yield from self._trimmed(profile, min(k, profile.rows), {})
+        elif self.choice != "auto":
+            verdict = _KEEP_ALL
+        elif k <= _MOST_K_AHEAD and profile.rows > sample_size(profile, k):
+            # Most often there are no strays, so the plan starts in the passes that look for them.
+            verdict, rest = yield from _ahead(self._find_strays(profile), planner(profile))
+            if verdict.is_clean:
+                return (yield from rest), verdict
+        else:
+            started = time.perf_counter()
+            verdict = yield from self._find_strays(profile)
+            timings["outliers"] = time.perf_counter() - started
+        return (yield from _on_inliers(verdict, planner, profile)), verdict
+
+    def finish(self, fit: Fit, verdict: Verdict, profile: Profile) -> Plan[tuple[Fit, Outliers]]:
+        """Complete a fit that `around` gave. A share is trimmed anew, around its centers."""
+        if self._share:
+            assert self.recipe
+            recipe = yield from _on_inliers(verdict, self.recipe, profile)
+            fit, verdict = yield from self._refined(recipe, [fit.centers])
+        return fit, (yield from count_outliers(verdict, fit.centers, self.geometry.metric))
+
+    @property
+    def _share(self) -> float:
+        return 0.0 if isinstance(self.choice, str) else self.choice
+
+    def _find_strays(self, profile: Profile) -> Plan[Verdict]:
+        return find_strays(profile, self.geometry.metric == "cosine", self.seed)
+
+    def _trimmed(
+        self, profile: Profile, k: int, timings: dict[str, float]
+    ) -> Plan[tuple[Fit, Verdict]]:
+        """Trimming never frees a center that starts on outliers, so the seeds must avoid them.
+
+        One start is without the strays. Another is without the rows farthest from the middle, in
+        case the outliers are many or lie together.
+        """
+        assert self.recipe
+        started = time.perf_counter()
+        views = [(yield from self._find_strays(profile))]
+        if (region := views[0].rule.region) is not None:
+            central = yield from trimmed_around(region.centers[:1], region.metric, self._share)
+            views.append(Verdict(central, is_clean=False))
+        recipe = yield from _on_inliers(views[0], self.recipe, profile)
+        found = yield from together(
+            [_on_inliers(view, lambda rows: seeds(recipe, rows, k), profile) for view in views]
+        )
+        starts = {start.tobytes(): start for restarts in found for start in restarts}
+        timings["seeding"] = time.perf_counter() - started
+        result = yield from self._refined(recipe, list(starts.values()))
+        timings["refinement"] = time.perf_counter() - started - timings["seeding"]
+        return result
+
+    def _refined(self, recipe: Recipe, starts: list[Array]) -> Plan[tuple[Fit, Verdict]]:
+        fits = yield from together(
+            [trimmed_refine(recipe.geometry, start, recipe.stop, self._share) for start in starts]
+        )
+        fit, rule = min(fits, key=lambda found: found[0].cost)
+        return fit, Verdict(rule, is_clean=False)
+
+
+def count_outliers(verdict: Verdict, centers: Array, metric: Metric) -> Plan[Outliers]:
+    if verdict.is_clean:
+        return Outliers.none(len(centers), verdict.rule)
+    totals = yield scan(_count_outliers, verdict.rule, centers, metric)
+    return Outliers(verdict.rule, *totals) if totals else Outliers.none(len(centers), verdict.rule)
+
+
+def _count_outliers(
+    block: Block, rule: OutlierRule, centers: Array, metric: Metric
+) -> tuple[Array, Array, float] | None:
+    rows, flags = rule.judge(block)
+    if not flags.any():
+        return None
+    rows, k = rows.take(flags), len(centers)
+    labels, distances = nearest(rows, centers, metric)
+    cost = float(rows.weights @ distances)
+    return np.bincount(labels, minlength=k), np.bincount(labels, rows.weights, k), cost
+
+
+def _on_inliers(verdict: Verdict, planner: Planner[T], profile: Profile) -> Plan[T]:
+    def planned() -> Plan[T]:
+        return (yield from planner((yield from profiled())))
+
+    return planner(profile) if verdict.is_clean else viewing(verdict.rule.inliers, planned())
+
+
+def _ahead(search: Plan[Verdict], plan: Plan[T]) -> Plan[tuple[Verdict, Plan[T]]]:
+    """Run `search` with `plan` in its passes. Also returns a plan for what is left of `plan`."""
+    answer = reply = None
+    while True:
+        try:
+            task = search.send(answer)
+        except StopIteration as finished:
+            return finished.value, _resumed(plan, reply)
+        try:
+            answer, reply = yield from together([_once(task), _once(plan.send(reply))])
+        except StopIteration as finished:
+            return (yield from _resumed(search, (yield task))), _done(finished.value)
+
+
+def _once(task: Scan) -> Plan[Any]:
+    return (yield task)
+
+
+def _done(result: T) -> Plan[T]:
+    yield from ()
+    return result
+
+
+def _resumed(plan: Plan[T], reply: Any) -> Plan[T]:
+    while True:
+        try:
+            task = plan.send(reply)
+        except StopIteration as finished:
+            return finished.value
+        reply = yield task

@@ -1,0 +1,115 @@
+"""A sample's rows as points between which lengths are measured, dense or sparse, with holes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparkproto.kernels.arrays import (
+    Array,
+    Matrix,
+    entry_rows,
+    fill_holes,
+    is_sparse,
+    row_squares,
+    row_sums,
+    split_holes,
+    to_dense,
+    with_stored,
+)
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.formulas import inverse_root
+from sparkproto.kernels.distance.to_centers import Metric, pairwise
+from sparkproto.kernels.outliers.fences import columns_of
+from sparkproto.kernels.outliers.rule import Region
+
+
+@dataclass(frozen=True)
+class Points:
+    """Lengths are Euclidean, or for directions the chords between the normalised rows."""
+
+    rows: Block
+    middle: Array  #: (d,) a robust center of the table, which fills the holes of a target
+    is_directional: bool
+
+    @classmethod
+    def of(cls, rows: Block, is_directional: bool) -> Points:
+        points = cls(rows, np.zeros(rows.width), is_directional).with_rows(rows)
+        return replace(points, middle=_middle_of(points.rows))
+
+    def with_rows(self, rows: Block) -> Points:
+        """Other rows of the same table."""
+        if self.is_directional:
+            scales = inverse_root(row_squares(split_holes(rows.values)[0]))
+            rows = replace(rows, values=_scaled(rows.values, scales))
+        return replace(self, rows=rows)
+
+    def take(self, chosen: Array) -> Points:
+        return replace(self, rows=self.rows.take(chosen))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def filled(self) -> Matrix:
+        return self.rows.values if self.rows.complete else fill_holes(self.rows.values, self.middle)
+
+    @cached_property
+    def stretch(self) -> Array:
+        """(n,) what makes up, in a length from each row, for the features that it lacks."""
+        if self.rows.complete:
+            return np.ones(len(self))
+        width = self.rows.width
+        return np.sqrt(width / np.maximum(width - row_sums(split_holes(self.rows.values)[1]), 1))
+
+    def at(self, index: int) -> Array:
+        """One row as a complete, dense point."""
+        return to_dense(self.filled[index : index + 1])[0]
+
+    def to_point(self, point: Array) -> Array:
+        """(n,) the length from each row to `point`."""
+        return self._lengths(point[None])[:, 0]
+
+    def to(self, targets: Points) -> Array:
+        """(n, m) the length from each row to each of the targets."""
+        if not is_sparse(self.rows.values):
+            return self._lengths(targets.filled)
+        # Dense copies of wide, sparse targets would not fit.
+        ours, theirs = self.filled, targets.filled
+        squares = row_squares(ours)[:, None] + row_squares(theirs) - 2 * to_dense(ours @ theirs.T)
+        return np.sqrt(np.maximum(squares, 0.0))
+
+    def region(self, centers: Array, lengths: Array) -> Region:
+        """Balls with radii of these lengths, which can judge rows as they were read."""
+        return Region(centers, lengths**2 / (2 if self.is_directional else 1), self._metric)
+
+    @property
+    def _metric(self) -> Metric:
+        return "cosine" if self.is_directional else "sqeuclidean"
+
+    def _lengths(self, targets: Array) -> Array:
+        distances = np.maximum(pairwise(self.rows, targets, self._metric), 0.0)
+        return np.sqrt(2 * distances if self.is_directional else distances)
+
+
+def _scaled(values: Matrix, scales: Array) -> Matrix:
+    if is_sparse(values):
+        return with_stored(values, values.data * scales[entry_rows(values)])
+    return values * scales[:, None]
+
+
+def _middle_of(rows: Block) -> Array:
+    """Each feature's median over the distinct rows; 0 where there is none."""
+    if not is_sparse(rows.values):
+        ordered = np.sort(rows.values, axis=0)
+        known = (ordered == ordered).sum(axis=0)
+        return np.nan_to_num(ordered[np.maximum(known - 1, 0) // 2, np.arange(rows.width)])
+    middle = np.zeros(rows.width)
+    full = np.flatnonzero(2 * np.bincount(rows.values.indices, minlength=rows.width) >= len(rows))
+    for feature, column in zip(full, columns_of(rows, full), strict=True):
+        if len(column.values):
+            counts = np.cumsum(column.rows)
+            middle[feature] = column.values[np.searchsorted(counts, counts[-1] / 2)]
+    return middle
