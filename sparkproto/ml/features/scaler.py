@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,8 +17,10 @@ from sparkproto.algorithms.features.scaling import Scaling
 from sparkproto.algorithms.outliers.far_values import far_values, profiled
 from sparkproto.dataset import Plan, viewing
 from sparkproto.engine.reading.columns import refuse_existing
+from sparkproto.engine.reading.source import Source
 from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
 from sparkproto.kernels.outliers.missing_codes import Codes
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import Saveable, State
@@ -65,12 +68,15 @@ class AvailableDataScalerModel(_ScalerParams, KnowsFeatures, Model):
             )
         return self._scaling.invert(scaled)
 
+    def _row_kernel(self) -> Callable[[Block], Array]:
+        """From a block to its scaled rows, (n, d). It can be pickled, and needs no Spark."""
+        return partial(self._codes.before, self._scaling.apply)
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         output, columns = self._value(self.outputCol), replace(self._columns(), keep_empty=True)
         refuse_existing(dataset, output, "outputCol")
         arrays = T.ArrayType(T.DoubleType())
-        kernel = partial(self._codes.before, self._scaling.apply)
-        scaled = map_rows(dataset, columns, self.numFeatures, kernel, arrays)
+        scaled = map_rows(dataset, columns, self.numFeatures, self._row_kernel(), arrays)
         return with_vectors(dataset, output, scaled, self._feature_names)
 
     def _state(self) -> State:
@@ -91,18 +97,26 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
     """
 
     def _fit(self, dataset: DataFrame) -> AvailableDataScalerModel:
+        self._range()
+        with self._open(dataset) as source:
+            return self._fit_source(source)
+
+    def _range(self) -> tuple[float, float]:
         low, high = self._value(self.min), self._value(self.max)
         if low >= high:
             raise ValueError(f"min must be below max, but they are {low} and {high}")
-        with self._open(dataset) as source:
-            source.refuse_absent_features()
+        return low, high
+
+    def _fit_source(self, source: Source) -> AvailableDataScalerModel:
+        source.refuse_absent_features()
+        with np.errstate(over="ignore", invalid="ignore"):
             learnt, codes = source.data.run(self._plan(source.data.profile))
         if not (np.isfinite(learnt).all() and (learnt.unit > 0).all()):
             raise ValueError(
                 f"the values are too large to scale by {self._value(self.method)}: their spread "
                 'overflows. Divide the features first, or set outliers="auto" if few are so large'
             )
-        warn_of_codes(codes, source.feature_names)
+        warn_of_codes(codes, source.feature_names, stacklevel=4)
         model = self._copyValues(AvailableDataScalerModel()._resetUid(self.uid))
         model._scaling, model._codes, model._feature_names = learnt, codes, source.feature_names
         return model
@@ -116,7 +130,7 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
 
     def _learn(self, profile: Profile) -> Plan[Scaling]:
         plans = {
-            "minmax": scaling.minmax(self._value(self.min), self._value(self.max)),
+            "minmax": scaling.minmax(*self._range()),
             "standard": scaling.standard(profile),
             "robust": scaling.robust(profile),
         }
