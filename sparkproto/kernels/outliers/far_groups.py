@@ -17,7 +17,7 @@ _CONTRAST, _CONTRAST_ALONE = 7.0, 1.5
 
 def row_counts(weights: Array, sample_weights: Array, total: float) -> Array:
     """How many ordinary rows each row stands for, whatever the unit of the weights."""
-    unit = np.clip(total / 1000, *np.quantile(sample_weights, [0.1, 0.9]))
+    unit = np.clip(total / 100, *np.quantile(sample_weights, [0.1, 0.9]))
     return np.maximum(weights / unit, 1.0) * (1 + 1e-9)
 
 

@@ -20,6 +20,7 @@ from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.clustering import predict
+from sparkproto.kernels.clustering.predict import RESULTS, RowResults
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, integer, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
@@ -96,10 +97,10 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             arguments = self._centers, self._geometry().metric, self._norms.rule
             return source.data.aggregate(predict.mended_cost, *arguments)
 
-    def _row_kernel(self, wanted: Sequence[str] = predict.RESULTS) -> predict.RowResults:
+    def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
         """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark."""
         metric, norms = self._geometry().metric, self._norms
-        return predict.RowResults(self._centers, metric, norms.rule, norms.usual, tuple(wanted))
+        return RowResults(self._centers, metric, norms.rule, norms.usual, tuple(wanted))
 
     def _inliers(self) -> Callable[[Block], Block]:
         """The view that the fit had: no outliers, and codes as holes. It can be pickled too."""
@@ -107,7 +108,7 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         params = self.predictionCol, self.distanceCol, self.outlierCol, self.scoreCol
-        names = dict(zip(predict.RESULTS, map(self._value, params), strict=True))
+        names = dict(zip(RESULTS, map(self._value, params), strict=True))
         return with_results(dataset, self._columns(), self._row_kernel(), names)
 
     def _check_width(self, width: int) -> None:

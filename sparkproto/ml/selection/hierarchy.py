@@ -18,6 +18,7 @@ from sparkproto.engine.reading.columns import column, refuse_existing
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering import predict
+from sparkproto.kernels.clustering.predict import RESULTS, RowResults
 from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import State
@@ -89,15 +90,13 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
         row = self._one_row(value, nonzero=self._metric == "cosine")
         return None if row is None else int(self._row_kernel().clusters(row)[0])
 
-    def _row_kernel(self, wanted: Sequence[str] = predict.RESULTS) -> predict.RowResults:
+    def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
         leaves, norms = self._tree.leaves(), self._norms
         centers, labels_of = (
             self._tree.centers[leaves],
             partial(leaf_of, self._tree, leaves, self._metric),
         )
-        return predict.RowResults(
-            centers, self._metric, norms.rule, norms.usual, tuple(wanted), labels_of
-        )
+        return RowResults(centers, self._metric, norms.rule, norms.usual, tuple(wanted), labels_of)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         prediction, path = self._value(self.predictionCol), self._value(self.pathCol)

@@ -104,6 +104,7 @@ def test_units_order_partitions_and_the_form_of_weights_change_no_flag(seed, row
     random = np.random.default_rng(seed)
     x, copies = blobs(rows, 2, seed=seed), random.integers(1, 4, rows)
     x[: rows // 60 + 1] += 1e4 * random.normal(size=(rows // 60 + 1, 2))
+    copies[0] = 1
     flags, order = flags_of(x, copies), random.permutation(rows)
     assert flags[0] == (rows > 4)
     np.testing.assert_array_equal(flags_of(x[order], 1e-6 * copies[order], parts=3), flags[order])

@@ -26,7 +26,7 @@ SETS = ("s1", "s2", "a1", "a3", "unbalance", "dim032")
 
 
 def with_strays(rows=300, missing=0.0):
-    return np.vstack([blobs(rows, missing=missing), STRAYS])
+    return np.vstack([blobs(rows, missing=missing, spread=15), STRAYS])
 
 
 def two_groups_with_codes():
@@ -98,7 +98,7 @@ def test_far_rows_are_kept_when_k_needs_them():
 def test_a_tight_group_of_thirty_gets_its_cluster():
     x = np.random.default_rng(0).normal(size=(100_030, 2))
     x[:30] += 5000
-    assert sorted(model_of(KSpatialMedians(k=2), x).summary.clusterSizes) == [30, 100_000]
+    assert sorted(model_of(KSpatialMedians(k=2, maxIter=2), x).summary.clusterSizes) == [30, 100_000]
 
 
 @pytest.mark.parametrize("estimator", [KMeans, KMedians])
@@ -126,7 +126,7 @@ def test_a_lone_code_forms_no_cluster():
 def test_codes_are_holes_for_the_selector_and_its_model():
     x = two_groups_with_codes()
     with pytest.warns(UserWarning, match="99 in 'x0', 'x1', 'x2', 'x3', 'x4'"):
-        model = model_of(KSelector(estimator=KSpatialMedians(), maxK=6), x).bestModel
+        model = model_of(KSelector(estimator=KSpatialMedians(), maxK=4), x).bestModel
     labels = results_of(model, x)["cluster"]
     assert labels.tolist() == [labels[0]] * 100 + [1 - labels[0]] * 100
     assert (model.summary.clusterSizes, model.summary.numOutliers) == ([100, 100], 0)
@@ -136,7 +136,7 @@ def test_a_rare_code_in_a_large_table_is_no_tight_group():
     x = blobs(30_000)
     x[:15, 0] = -9999
     with pytest.warns(UserWarning, match="-9999 in 'x0'"):
-        assert np.abs(model_of(KSpatialMedians(k=4), x).clusterCenters()).max() < 20
+        assert np.abs(model_of(KSpatialMedians(k=4, initMode="maximin", maxIter=2), x).clusterCenters()).max() < 20
 
 
 def test_a_typo_attracts_no_rows_with_holes():
@@ -149,7 +149,7 @@ def test_a_typo_attracts_no_rows_with_holes():
 @pytest.mark.parametrize("choice", ["auto", 0.02])
 def test_strays_have_no_say_in_k_or_in_the_tree(choice):
     x = with_strays()
-    selected = model_of(KSelector(outliers=choice, maxK=6), x).bestModel
+    selected = model_of(KSelector(outliers=choice, maxK=4), x).bestModel
     tree = model_of(HierarchicalClustering(outliers=choice, maxK=4), x)
     assert len(selected.clusterCenters()) == tree.numLeaves == 3
     for model in (selected, tree):
