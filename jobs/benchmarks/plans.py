@@ -17,4 +17,4 @@ def in_memory(x: Array) -> LocalDataset:
 def fit_on(data: Dataset, estimator: Any) -> Fit:
     """The estimator's fit on rows that are already open. `data.passes` then counts its passes."""
     data.passes = 0
-    return data.run(estimator._plan(data.profile, estimator._num_clusters(), {}))
+    return data.run(estimator._whole_plan(data.profile, {}))[0]

@@ -32,7 +32,7 @@ def choices(x: Array) -> list[list[int]]:
     data = LocalDataset(Block.of(x))
     scores = [
         data.run(chooser_for(estimator, range(2, 26), "wg").choose(data.profile, INDICES)).scores
-        for estimator in (KMedians(), KMeans(), KSpatialMedians())
+        for estimator in (kind(outliers="keep") for kind in (KMedians, KMeans, KSpatialMedians))
     ]
     return [[ranked(table, index)[0] for table in scores] for index in INDICES]
 

@@ -54,7 +54,7 @@ def noisy_s2(runs: int) -> None:
     true = np.array([x[table["label"] == label].mean(axis=0) for label in table["label"].unique()])
     published: dict[str, Any] = {"k": 15, "initMode": "k-means||", "tol": 0, "reassignmentTol": 0}
     estimators = {
-        "K-spatialmedians‖": KSpatialMedians(maxInnerIter=100, **published),
+        "K-spatialmedians‖": KSpatialMedians(maxInnerIter=100, outliers="keep", **published),
         "K-means‖": KMeans(**published),
     }
     rows = []

@@ -60,7 +60,7 @@ def fences(column: Column) -> tuple[float, float]:
         return -np.inf, np.inf
     # One value that fills most of the column, such as zero, says nothing about the spread.
     mode = weights.argmax()
-    weights[mode] = min(weights[mode], max(np.delete(weights, mode).sum() / 3, weights.min()))
+    weights[mode] = np.clip(np.delete(weights, mode).sum() / 3, weights.min(), weights[mode])
     low, high = -_core_end(-values[::-1], weights[::-1]), _core_end(values, weights)
     if high - low <= 1e-12 * max(abs(low), abs(high)):
         return -np.inf, np.inf

@@ -63,6 +63,7 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
         started, k, timings = time.perf_counter(), self._num_clusters(), dict[str, float]()
         self._check_width(k, source.data.profile.width)
         source.refuse_absent_features()
+        source.refuse_unsendable(k)
         fit, outliers = source.data.run(self._whole_plan(source.data.profile, timings))
         if len(fit.centers) < k:
             warnings.warn(

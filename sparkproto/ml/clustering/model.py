@@ -25,6 +25,7 @@ from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.settings import Setting, integer, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
 from sparkproto.ml.clustering.summary import ClusteringSummary
+from sparkproto.ml.explaining.representatives import nearest_rows
 from sparkproto.ml.outliers.judging import Norms, with_results
 from sparkproto.ml.outliers.params import HasOutlierCols
 
@@ -97,6 +98,14 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             arguments = self._centers, self._geometry().metric, self._norms.rule
             return source.data.aggregate(predict.mended_cost, *arguments)
 
+    def representatives(self, frame: DataFrame, n: int = 5) -> DataFrame:
+        """The `n` rows of `frame` nearest each center, with all their columns and the prediction.
+
+        They come by cluster, nearest first, from one pass. Outliers, rows of weight 0 and rows that
+        lack half of the features or more are left out.
+        """
+        return nearest_rows(self, frame, n)
+
     def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
         """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark."""
         metric, norms = self._geometry().metric, self._norms
@@ -107,8 +116,12 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         return self._norms.rule.inliers
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        params = self.predictionCol, self.distanceCol, self.outlierCol, self.scoreCol
-        names = dict(zip(RESULTS, map(self._value, params), strict=True))
+        names = {
+            "cluster": self._value(self.predictionCol),
+            "distance": self._value(self.distanceCol),
+            "outlier": self._value(self.outlierCol),
+            "score": self._value(self.scoreCol),
+        }
         return with_results(dataset, self._columns(), self._row_kernel(), names)
 
     def _check_width(self, width: int) -> None:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine.reading.columns import Columns, refuse_existing
-from sparkproto.engine.rows.map_rows import map_rows, nominal
+from sparkproto.engine.rows.map_rows import map_rows, nominal, with_derived
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering.predict import RowResults
+from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.outliers.rule import OutlierRule
 from sparkproto.ml.base.persistence import State
 
@@ -39,7 +41,9 @@ class Norms:
 
     @classmethod
     def restored(cls, state: State) -> Norms:
-        metric = state.attributes["ballMetric"] if "balls" in state.arrays else "sqeuclidean"
+        metric: Metric = (
+            state.attributes["ballMetric"] if "balls" in state.arrays else "sqeuclidean"
+        )
         return cls(OutlierRule.from_arrays(state.arrays, metric), state.arrays.get("usual"))
 
 
@@ -53,19 +57,19 @@ def with_results(
             "scoreCol needs the clusters' usual distances, which a model saved in format 1 lacks; "
             "fit it again, with its centers as initialCenters and maxIter=0 to keep them"
         )
-    (k, width), added = kernel.centers.shape, frame
-    if len(named) == 1:
-        values = {"cluster": map_rows(frame, columns, width, kernel.clusters, T.IntegerType())}
-    else:
-        fields = T.StructType([T.StructField(result, _COLUMNS[result][1]) for result in named])
-        struct = map_rows(frame, columns, width, replace(kernel, wanted=tuple(named)), fields)
-        values = {result: struct[result] for result in named}
-    chosen = []
+    taken = frame
     for result, name in named.items():
-        refuse_existing(added, name, _COLUMNS[result][0])
-        is_cluster = result == "cluster"
-        chosen.append(
-            nominal(values[result], name, k) if is_cluster else values[result].alias(name)
-        )
-        added = frame.select("*", *chosen)
-    return added
+        refuse_existing(taken, name, _COLUMNS[result][0])
+        taken = taken.withColumn(name, F.lit(0)) if len(named) > 1 else taken
+    (k, width), prediction = kernel.centers.shape, named.pop("cluster")
+    if not named:
+        clusters = map_rows(frame, columns, width, kernel.clusters, T.IntegerType())
+        return frame.select("*", nominal(clusters, prediction, k))
+
+    def outputs(found: Column) -> list[Column]:
+        others = (found[result].alias(name) for result, name in named.items())
+        return [nominal(found["cluster"], prediction, k), *others]
+
+    kernel = replace(kernel, wanted=("cluster", *named))
+    fields = T.StructType([T.StructField(result, _COLUMNS[result][1]) for result in kernel.wanted])
+    return with_derived(frame, map_rows(frame, columns, width, kernel, fields), outputs)

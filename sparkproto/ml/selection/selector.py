@@ -65,6 +65,10 @@ class KSelectorModel(_SelectorParams, Model):
         copied._best = self._best.copy(extra)
         return copied
 
+    def representatives(self, frame: DataFrame, n: int = 5) -> DataFrame:
+        """See `ClusteringModel.representatives`."""
+        return self._configured(self._best).representatives(frame, n)
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self._configured(self._best).transform(dataset)
 
@@ -120,6 +124,7 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         ks, policy, profile = self._range(), inner._policy(), source.data.profile
         check_range_width(ks, profile.width)
         source.refuse_absent_features()
+        source.refuse_unsendable(sum(ks))
         chooser = replace(chooser_for(inner, ks, index), sample_size=self._value(self.sampleSize))
         timings: dict[str, float] = {}
         found, verdict = source.data.run(policy.around(chooser.choose, profile, ks[-1], timings))

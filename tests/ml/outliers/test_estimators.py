@@ -26,7 +26,9 @@ SETS = ("s1", "s2", "a1", "a3", "unbalance", "dim032")
 
 
 def with_strays(rows=300, missing=0.0):
-    return np.vstack([blobs(rows, missing=missing, spread=15), STRAYS])
+    return np.vstack(
+        [blobs(rows, missing=missing, spread=0) + 20 * np.eye(3)[np.arange(rows) % 3], STRAYS]
+    )
 
 
 def two_groups_with_codes():
@@ -98,7 +100,10 @@ def test_far_rows_are_kept_when_k_needs_them():
 def test_a_tight_group_of_thirty_gets_its_cluster():
     x = np.random.default_rng(0).normal(size=(100_030, 2))
     x[:30] += 5000
-    assert sorted(model_of(KSpatialMedians(k=2, maxIter=2), x).summary.clusterSizes) == [30, 100_000]
+    assert sorted(model_of(KSpatialMedians(k=2, maxIter=2), x).summary.clusterSizes) == [
+        30,
+        100_000,
+    ]
 
 
 @pytest.mark.parametrize("estimator", [KMeans, KMedians])
@@ -136,7 +141,12 @@ def test_a_rare_code_in_a_large_table_is_no_tight_group():
     x = blobs(30_000)
     x[:15, 0] = -9999
     with pytest.warns(UserWarning, match="-9999 in 'x0'"):
-        assert np.abs(model_of(KSpatialMedians(k=4, initMode="maximin", maxIter=2), x).clusterCenters()).max() < 20
+        assert (
+            np.abs(
+                model_of(KSpatialMedians(k=4, initMode="maximin", maxIter=2), x).clusterCenters()
+            ).max()
+            < 20
+        )
 
 
 def test_a_typo_attracts_no_rows_with_holes():
