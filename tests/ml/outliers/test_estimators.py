@@ -52,7 +52,7 @@ def test_a_bad_choice_is_a_clear_error(value):
 
 @pytest.mark.parametrize("choice", ["keep", 0])
 def test_keep_fits_every_row(choice):
-    x, estimator = with_strays(), KSpatialMedians(k=3, outliers=choice)
+    x, estimator = with_strays(), KSpatialMedians(k=4, outliers=choice)
     model = model_of(estimator, x)
     np.testing.assert_array_equal(model.clusterCenters(), fit_locally(estimator, x).centers)
     assert min(model.summary.clusterSizes) == 1
