@@ -26,7 +26,7 @@ from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import nearest, nearest_two
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.statistics.moments import available_sums
-from sparkproto.kernels.validation.smoothing import ColumnKinds, normal_scores, unrounded
+from sparkproto.kernels.validation.smoothing import ColumnKinds, normal_scores, smoothed, unrounded
 
 _NEIGHBOURS = 4  # that each group is tested against
 _SIDE_ROWS = 1000  # of each side of a test
@@ -124,7 +124,7 @@ class _Gaps:
         rows, kinds, random = Block.concat(parts), self._kinds, self._random
         sides = np.repeat([0, 1, 2], [len(part) for part in parts])
         numbers = [rows.values[:, kinds.fine]]
-        numbers += [normal_scores(rows.values[:, j], rows.weights, random) for j in kinds.coarse]
+        numbers += [smoothed(rows.values[:, j], rows.weights, random) for j in kinds.coarse]
 
         def measure(choosing: Array, counting: Array) -> Count:
             ends = _means(rows.take(choosing), sides[choosing])

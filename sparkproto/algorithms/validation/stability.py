@@ -17,6 +17,7 @@ from sparkproto.kernels.distance.to_centers import nearest_labels
 from sparkproto.kernels.hashing import derive_seed
 
 REFITS = 20
+_GLANCE = StopRule(max_iter=1)
 _POLISH = StopRule(max_iter=20, tol=1e-4)
 
 
@@ -30,7 +31,9 @@ def refit_labels(geometry: Geometry, rows: Block, k: int, seed: int, refits: int
         own_seed = derive_seed(seed, "refit", refit)
         drawn = _resampled(rows, np.random.default_rng(own_seed))
         search = SwapSearch(geometry, trusted(drawn), own_seed)
-        centers = search.improve(search.start(k), effort=0).centers
+        # The few swaps that a refit can afford may miss a small far cluster, which greed finds.
+        start = search.better([search.start(k), search.greedy(k)], k, _GLANCE)
+        centers = search.improve(start, effort=0).centers
         centers = SwapSearch(geometry, drawn, own_seed).refined(centers, _POLISH).centers
         labels[refit] = nearest_labels(rows, centers, geometry.metric)
     return labels

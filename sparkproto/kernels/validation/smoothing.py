@@ -47,6 +47,14 @@ def normal_scores(column: Array, weights: Array, random: np.random.Generator) ->
     return scores
 
 
+def smoothed(column: Array, weights: Array, random: np.random.Generator) -> Array:
+    """Some rows of a coarse column. Those that lie clear of its heap are treated as fine."""
+    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(levels) > 2 and not _is_coarse(levels, counts):
+        return unrounded(column[:, None], random)[:, 0]
+    return normal_scores(column, weights, random)
+
+
 @dataclass(frozen=True)
 class ColumnKinds:
     """The features of a table, by how discrete they are. Constant ones are in no list."""

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.explaining.representatives import Candidates, best_rows
+from tests.support import blobs, naive_distances
+
+NAN = np.nan
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine"])
+def test_complete_rows_rank_by_their_distance(metric, form):
+    x = blobs(60)
+    centers = x[:3] + 0.1
+    distances = naive_distances(x, centers, metric)
+    order, labels = distances.min(axis=1).argsort(), distances.argmin(axis=1)
+    expected = [row for cluster in range(3) for row in order[labels[order] == cluster][:4]]
+    assert best_rows(Candidates(centers, metric)(Block.of(form(x))), 4).tolist() == expected
+
+
+def test_a_hole_costs_what_is_usual_and_half_a_row_does_not_qualify():
+    x = np.array(
+        [[0, 0, NAN, NAN], [0, 0, 0, NAN], [0.5, 0.5, 0, 0], [1, 1, 1, 1], [0, NAN, NAN, NAN]]
+    )
+    found = Candidates(np.zeros((1, 4)), "sqeuclidean", usual=np.array([4.0]))(Block.of(x))
+    assert found["remoteness"].tolist() == [np.inf, 1, 0.5, 4, np.inf]
+    assert best_rows(found, 5).tolist() == [2, 1, 3]
+
+
+def test_ties_do_not_depend_on_the_order_of_the_rows():
+    x = np.vstack([np.eye(5), -np.eye(5)])
+    kernel = Candidates(np.zeros((1, 5)), "euclidean")
+    first, second = (rows[best_rows(kernel(Block.of(rows)), 3)] for rows in (x, x[::-1]))
+    np.testing.assert_array_equal(first, second)
