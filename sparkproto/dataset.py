@@ -150,6 +150,36 @@ class LocalDataset(Dataset):
         return task.over(self.blocks)
 
 
+class DerivedDataset(Dataset):
+    """`view(block)` in place of each block of `parent`, whose passes it takes.
+
+    With `remember`, a block's view is left in its memo, so that later passes only look it up.
+    """
+
+    def __init__(
+        self, parent: Dataset, view: Callable[[Block], Block], remember: bool = False
+    ) -> None:
+        self._parent, self._name = parent, new_slot()
+        self._view = partial(remembered, view, self._name) if remember else view
+
+    @cached_property
+    def profile(self) -> Profile:
+        return self._execute(scan(Profile.of))
+
+    def _execute(self, task: Scan) -> Any:
+        step = partial(_step_view, self._view, self._name, task)
+        return self._parent.execute(Scan(step, task.label))
+
+
+def remembered(kernel: Callable[[Block], T], slot: str, block: Block) -> T:
+    """`kernel(block)`, from the block's memo if an earlier pass left it there."""
+    result = block.memo.get(slot)
+    if result is None:
+        result = kernel(block)
+        block.memo.put(slot, result)
+    return result
+
+
 def _label(kernel: Callable[..., Any]) -> str:
     return getattr(kernel, "__qualname__", "pass").strip("_").replace("_", " ")
 
