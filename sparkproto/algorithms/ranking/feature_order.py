@@ -43,7 +43,7 @@ class Entrants(NamedTuple):
         members = np.maximum(np.bincount(self.of_column, present, count), 1.0)[:, None]
         effect, statistic, rows, varies = (
             group_sums(field.reshape(len(present), -1), self.of_column, present, count) / members
-            for field in scores
+            for field in (scores.effect, scores.statistic, scores.rows, scores.varies)
         )
         return Scores(effect, statistic, np.rint(rows[:, 0]).astype(np.int64), varies[:, 0] > 0)
 

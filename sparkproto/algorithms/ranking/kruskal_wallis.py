@@ -37,6 +37,7 @@ class Scores(NamedTuple):
     statistic: Array  #: (d, replicates)
     rows: Array  #: (d,) the rows that have the feature
     varies: Array  #: (d,) false for a constant or wholly missing feature
+    lean: Array | None = None  #: (d, groups) see `RankSums.lean`; the mean over the replicates
 
 
 def kruskal_wallis(
@@ -84,10 +85,12 @@ def kruskal_wallis(
 
     effect, weight = np.zeros((2, profile.width, shape.replicates))
     rows, varies = np.zeros(profile.width, dtype=np.int64), np.zeros(profile.width, dtype=bool)
+    lean = np.zeros((profile.width, len(groups)))
     for feature, found in sums.items():
+        lean[feature] = found.lean().mean(axis=0)
         effect[feature], weight[feature] = found.effect(), unit * found.weight.sum(axis=1)
         rows[feature], varies[feature] = found.rows, found.squares.any()
-    return Scores(effect, np.maximum(weight - 1, 0.0) * effect, rows, varies)
+    return Scores(effect, np.maximum(weight - 1, 0.0) * effect, rows, varies, lean)
 
 
 @dataclass(frozen=True)

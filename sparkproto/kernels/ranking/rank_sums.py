@@ -160,6 +160,15 @@ class RankSums:
         share = _ratio((self.weight * gaps**2).sum(axis=1), self.squares)
         return np.where(np.count_nonzero(self.weight, axis=1) > 1, np.minimum(share, 1.0), 0.0)
 
+    def lean(self) -> Array:
+        """(replicates, groups) Somers' D of each group against the rest, under weighted ranks.
+
+        That is the chance that the group's value is greater, less the chance that it is smaller.
+        """
+        gaps = _ratio(self.total, self.weight) - self._mean()[:, None]
+        rest = self.weight.sum(axis=1, keepdims=True) - self.weight
+        return np.where(self.weight > 0, 2 * _ratio(gaps, rest), 0.0)
+
     def _mean(self) -> Array:
         return _ratio(self.total.sum(axis=1), self.weight.sum(axis=1))
 
