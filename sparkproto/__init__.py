@@ -41,6 +41,7 @@ _EXPORTS = {
         "plot_scores",
     ],
     "ml.explaining.profiles": ["cluster_profile"],
+    "ml.features.encoder": ["TableEncoder", "TableEncoderModel"],
     "ml.features.projection": ["RandomProjection", "RandomProjectionModel"],
     "ml.clustering.model": ["ClusteringModel"],
     "ml.ranking.ranker": [

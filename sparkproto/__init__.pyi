@@ -19,6 +19,8 @@ from sparkproto.ml.display.plots import plot_profiles as plot_profiles
 from sparkproto.ml.display.plots import plot_ranking as plot_ranking
 from sparkproto.ml.display.plots import plot_scores as plot_scores
 from sparkproto.ml.explaining.profiles import cluster_profile as cluster_profile
+from sparkproto.ml.features.encoder import TableEncoder as TableEncoder
+from sparkproto.ml.features.encoder import TableEncoderModel as TableEncoderModel
 from sparkproto.ml.features.projection import RandomProjection as RandomProjection
 from sparkproto.ml.features.projection import RandomProjectionModel as RandomProjectionModel
 from sparkproto.ml.features.scaler import AvailableDataScaler as AvailableDataScaler

@@ -31,6 +31,7 @@ STAGES = {
         estimator=sp.KMeans(**READS), maxK=4, maxDepth=2
     ),
     sp.AvailableDataScaler: lambda: sp.AvailableDataScaler(method="robust", **READS),
+    sp.TableEncoder: lambda: sp.TableEncoder(categoricalCols=["group"], **READS),
     sp.RandomProjection: lambda: sp.RandomProjection(outputDim=2, **READS),
     sp.KruskalWallisRanker: lambda: sp.KruskalWallisRanker(
         labelCol="label", numTopFeatures=2, **READS

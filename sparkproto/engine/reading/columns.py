@@ -30,6 +30,8 @@ class Columns:
     keep_empty: bool = False  #: see `Layout`
     bounded: bool = False  #: see `Layout`
     fitted: Sequence[str] = ()  #: the names of the features that a model was fitted on
+    #: Name in the list `features` -> the doubles to read in place of that column.
+    coded: Mapping[str, Column] = field(default_factory=dict)
 
     def select(self, frame: DataFrame) -> tuple[dict[str, Column], Layout]:
         """The expressions to send to Python, by name, and how to read them there."""
@@ -41,7 +43,9 @@ class Columns:
             kind, names = "columns", tuple(self.features)
             # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
             hole = F.lit(float("nan"))
-            filled = [F.coalesce(number(frame, name, "featuresCols"), hole) for name in names]
+            plain = {n: number(frame, n, "featuresCols") for n in names if n not in self.coded}
+            numbers = {**plain, **self.coded}
+            filled = [F.coalesce(numbers[name], hole) for name in names]
             selected = {"values": F.array(*filled)}
         if self.fitted:
             self._refuse_another_order(frame)

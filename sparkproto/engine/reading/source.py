@@ -6,7 +6,7 @@ import logging
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
@@ -39,8 +39,9 @@ class Source:
     left_out: int  #: rows that were empty, or invalid and skipped
     seconds: float  #: the time that reading took
 
-    def refuse_absent_features(self) -> None:
-        absent = [repr(self.feature_names[index]) for index in self.data.profile.absent_features]
+    def refuse_absent_features(self, ignored: Container[str] = ()) -> None:
+        names = [self.feature_names[index] for index in self.data.profile.absent_features]
+        absent = [repr(name) for name in names if name not in ignored]
         if absent:
             raise ValueError(
                 f"no row has a value for the feature {', '.join(absent[:10])}; leave it out"

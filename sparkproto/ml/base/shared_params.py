@@ -16,6 +16,7 @@ from sparkproto.engine.reading.decode import LARGEST_VALUE
 from sparkproto.engine.reading.label_codes import Labelled, labelled
 from sparkproto.engine.reading.source import ENGINES, Source, open_source
 from sparkproto.engine.rows.map_rows import row_based
+from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.ml.base.settings import Component, Setting, integer, names, one_of, setting, text
 
@@ -122,6 +123,14 @@ class KnowsFeatures(Model):
         if nonzero and not np.nansum(np.abs(row)):
             raise ValueError("cosine distance is undefined for a row of all zeros")
         return Block.of(row[None])
+
+
+def as_points(points: Any, width: int, owner: str) -> Array:
+    """One point or a list of them, as Vectors or sequences, each with `width` features."""
+    found = np.array([p.toArray() if hasattr(p, "toArray") else p for p in points], dtype=float)
+    if found.shape[-1] != width:
+        raise ValueError(f"{owner} has {width} features, but a point has {found.shape[-1]}")
+    return found
 
 
 class ReadsGroups(ReadsRows):

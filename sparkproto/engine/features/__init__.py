@@ -1,0 +1,1 @@
+"""Counting and coding a frame's categories in the JVM. Imports Spark, `reading` and kernels."""

@@ -1,0 +1,217 @@
+"""The levels of a categorical column: counting them, pooling the rare ones, and coding values."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkproto.kernels.arrays import Array
+
+#: The most spellings that a count lists. It knows only the totals of the lighter ones.
+MOST_SPELLINGS = 5000
+#: Text is compared by this many characters, which also bounds the size of a count.
+MOST_CHARACTERS = 300
+SPACES = " \t\r\n\u00a0"
+POOLED = "(other)"
+
+_MOST_LEVELS = 100
+_RARE = 0.01  # of the column's weight; and a tenth of the commonest level's at most
+_LEAST_COVER = 0.25  # the share of the weight that the levels outside the pool must hold
+_FEW = 5  # so few levels are never taken for names or for free text
+
+
+def folded(spelling: str) -> str:
+    """What all the spellings of one level have in common. Empty for a missing value."""
+    return spelling[:MOST_CHARACTERS].strip(SPACES).lower()
+
+
+def spelled(value: Any) -> str:
+    """Text, a boolean or a number as text, with 1 and 1.0 alike. Empty for null and NaN."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, int):
+        return str(value).lower()
+    number = float(value)
+    if not math.isfinite(number):
+        return ""
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """What a column's codes 0, 1, ... stand for. A column that is `unfit` has no levels."""
+
+    #: The commonest spelling of each level, in order of name. The pool, if any, is the last.
+    names: tuple[str, ...] = ()
+    shares: tuple[float, ...] = ()  #: of the weight of the rows that have a value
+    #: The folded levels in the pool. None if they are too many to list: then every value that is
+    #: not in `names` counts as one of them.
+    pooled: tuple[str, ...] | None = ()
+    unfit: str | None = None  #: why the column is no category, as in "it holds free text"
+
+    @property
+    def has_pool(self) -> bool:
+        return self.pooled is None or len(self.pooled) > 0
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        """The levels outside the pool."""
+        return self.names[: len(self.names) - self.has_pool]
+
+    def codes(self, values: pa.Array | pa.ChunkedArray) -> Array:
+        """(n,) each value's place in `names`, as a double; NaN if it is missing or unseen."""
+        spellings, places = _distinct(values)
+        unlisted = len(self.names) - 1 if self.pooled is None else np.nan
+        known = [self._code_of.get(folded(spelling), unlisted) for spelling in spellings]
+        return np.array(known, dtype=np.float64)[places]
+
+    @cached_property
+    def _code_of(self) -> dict[str, float]:
+        own = {folded(name): code for code, name in enumerate(self.own_names)}
+        return {"": np.nan, **dict.fromkeys(self.pooled or (), len(own)), **own}
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("names", "shares", "pooled", "unfit")}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Levels:
+        pooled = None if saved["pooled"] is None else tuple(saved["pooled"])
+        return cls(tuple(saved["names"]), tuple(saved["shares"]), pooled, saved["unfit"])
+
+
+@dataclass(frozen=True)
+class LevelCount:
+    """The weight and the rows of a column's heaviest spellings, and the totals of the rest.
+
+    Counts join by `+`, exactly as long as they have `MOST_SPELLINGS` between them. Past that, a
+    spelling that one part left unlisted loses its weight in that part to the totals.
+    """
+
+    listed: Mapping[str, tuple[float, int]] = field(default_factory=dict)
+    unlisted_weight: float = 0.0
+    unlisted_rows: int = 0
+    unlisted_spellings: int = 0
+
+    @classmethod
+    def of(cls, values: pa.Array | pa.ChunkedArray, weights: Array | None = None) -> LevelCount:
+        """Count text, booleans or numbers. Rows without a positive, finite weight are absent."""
+        spellings, places = _distinct(values)
+        if weights is not None:
+            present = np.isfinite(weights) & (weights > 0)
+            places, weights = places[present], weights[present]
+        masses, rows = (np.bincount(places, w, len(spellings)).tolist() for w in (weights, None))
+        return cls.of_entries(zip(spellings, masses, rows, strict=True))
+
+    @classmethod
+    def of_entries(
+        cls,
+        entries: Iterable[tuple[str, float, int]],
+        unlisted: tuple[float, int, int] = (0.0, 0, 0),
+    ) -> LevelCount:
+        """From (spelling, weight, rows), in which a spelling may come more than once."""
+        listed: dict[str, tuple[float, int]] = {}
+        for spelling, weight, rows in entries:
+            if rows and folded(spelling):
+                before = listed.get(spelling, (0.0, 0))
+                listed[spelling] = (before[0] + weight, before[1] + rows)
+        order = sorted(listed, key=lambda spelling: (-listed[spelling][0], spelling))
+        rest = [listed[spelling] for spelling in order[MOST_SPELLINGS:]]
+        return cls(
+            {spelling: listed[spelling] for spelling in order[:MOST_SPELLINGS]},
+            unlisted[0] + sum(weight for weight, _ in rest),
+            unlisted[1] + sum(rows for _, rows in rest),
+            unlisted[2] + len(rest),
+        )
+
+    def __add__(self, other: LevelCount) -> LevelCount:
+        entries = [
+            (text, *counts) for part in (self, other) for text, counts in part.listed.items()
+        ]
+        unlisted = (
+            self.unlisted_weight + other.unlisted_weight,
+            self.unlisted_rows + other.unlisted_rows,
+            self.unlisted_spellings + other.unlisted_spellings,
+        )
+        return LevelCount.of_entries(entries, unlisted)
+
+    def levels(self) -> Levels:
+        total = self.unlisted_weight + sum(weight for weight, _ in self.listed.values())
+        shares: dict[str, float] = {}
+        spellings: dict[str, Counter[str]] = {}
+        for spelling, (weight, _) in sorted(self.listed.items()):
+            key = folded(spelling)
+            shares[key] = shares.get(key, 0.0) + weight / total
+            shown = spelling.strip(SPACES)
+            spellings.setdefault(key, Counter())[shown] += _rounded(weight / total)
+        order = sorted(shares, key=lambda key: (-_rounded(shares[key]), key))
+        if unfit := self._why_unfit(len(order)):
+            return Levels(unfit=unfit)
+        least = _rounded(min(_RARE, shares[order[0]] / 10))
+        own = [key for key in order[:_MOST_LEVELS] if _rounded(shares[key]) > least]
+        if len(own) == len(order) - 1 and not self.unlisted_spellings:
+            own = order  # A pool of one level would only hide its name.
+        cover = sum(shares[key] for key in own)
+        if _rounded(cover) < _LEAST_COVER:
+            return Levels(unfit="it has too many levels, none of them common")
+        pooled = None if self.unlisted_spellings else tuple(sorted(order[len(own) :]))
+        own = sorted(own, key=_natural)
+        named = {spellings[key].most_common(1)[0][0]: shares[key] for key in own}
+        if pooled != ():
+            name = POOLED
+            while name in own:
+                name = f"({name})"
+            named[name] = 1 - cover
+        return Levels(tuple(named), tuple(map(_rounded, named.values())), pooled)
+
+    def _why_unfit(self, listed_levels: int) -> str | None:
+        levels = listed_levels + self.unlisted_spellings
+        if levels < 2:
+            return "it is constant" if levels else "it has no values"
+        rows = self.unlisted_rows + sum(rows for _, rows in self.listed.values())
+        # The answers to a closed question may be sentences too, but they recur.
+        words = [len(text.split()) for text, (_, seen) in self.listed.items() if seen == 1]
+        lone = len(words) + self.unlisted_spellings
+        if len(words) > _FEW and lone > 0.3 * rows and np.mean(words) >= 3:
+            return "it holds free text"
+        if levels > max(_FEW, 0.8 * rows):
+            return "it has a level for nearly every row"
+        return None
+
+
+def _distinct(values: pa.Array | pa.ChunkedArray) -> tuple[list[str], Array]:
+    """The spellings that occur, and each value's place among them."""
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if pa.types.is_null(values.type):
+        return [""], np.zeros(len(values), dtype=np.intp)
+    distinct = pc.unique(values)
+    places = np.asarray(pc.index_in(values, value_set=distinct), dtype=np.intp)
+    return [spelled(value)[:MOST_CHARACTERS] for value in distinct.to_pylist()], places
+
+
+def _rounded(share: float) -> float:
+    """The last digits of a sum of weights depend on the order of the rows."""
+    return float(f"{share:.9e}")
+
+
+def _natural(key: str) -> tuple[float, str]:
+    """Numbers in their order, then words in theirs."""
+    number = as_number(key)
+    return (math.inf if number is None else number), key
+
+
+def as_number(key: str) -> float | None:
+    """The finite number that a level spells, if any."""
+    try:
+        number = float(key)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None

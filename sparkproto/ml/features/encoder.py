@@ -1,0 +1,234 @@
+"""TableEncoder: numeric, boolean and text columns to the Vector that the estimators take."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.ml import Estimator
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from sparkproto.algorithms.features.table_encoding import (
+    SCALINGS,
+    Numbers,
+    TableEncoding,
+    learn_encoding,
+)
+from sparkproto.engine.features.categories import count_levels, is_text, level_codes
+from sparkproto.engine.reading.columns import Columns, refuse_existing, require_batch
+from sparkproto.engine.reading.source import Source, open_source
+from sparkproto.engine.rows.map_rows import map_rows, with_vectors
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.features.levels import Levels
+from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.settings import Setting, names, one_of, setting, text
+from sparkproto.ml.base.shared_params import HasFeatures, KnowsFeatures, ReadsRows, as_points
+from sparkproto.ml.outliers.params import warn_of_codes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _any_names(name: str, value: Any) -> list[str]:
+    return [] if isinstance(value, list | tuple) and not value else names(name, value)
+
+
+class _EncoderParams(Saveable):
+    featuresCols: Setting[Sequence[str] | None] = setting(
+        "the columns to encode: numbers and booleans, and text, which is categorical",
+        _any_names,
+        default=None,
+    )
+    categoricalCols: Setting[Sequence[str] | None] = setting(
+        "columns to encode as categories whatever their type, such as numbers that are codes; "
+        "they need not be in featuresCols",
+        _any_names,
+        default=None,
+    )
+    scaling: Setting[str] = setting(
+        'of the numbers: "auto" (about standard, with long tails on a log scale and flags as 0 and '
+        '1), "minmax", "standard" or "robust" as in AvailableDataScaler, or "none"',
+        one_of(*SCALINGS),
+        default="auto",
+    )
+    outliers: Setting[str] = setting(
+        '"auto" (values far outside their column have no say in its scale and stay far, and codes '
+        'for missing values, such as -999, become holes) or "keep"',
+        one_of("auto", "keep"),
+        default="auto",
+    )
+    outputCol: Setting[str] = setting(
+        "the column of dense Vectors, with NaN in the holes", text, default="features"
+    )
+    weightCol: Setting[str | None] = vars(ReadsRows)["weightCol"]
+    handleInvalid: Setting[str] = vars(HasFeatures)["handleInvalid"]
+    engine: Setting[str] = vars(ReadsRows)["engine"]
+
+    def _reading(self, frame: DataFrame, levels: Mapping[str, Levels], *read: str) -> Columns:
+        """The columns `read`, with those that have `levels` as their codes."""
+        return Columns(
+            read,
+            weight=self._value(self.weightCol) or None,
+            skip_invalid=self._value(self.handleInvalid) == "skip",
+            keep_empty=True,
+            coded={name: level_codes(frame, name, levels[name]) for name in read if name in levels},
+        )
+
+
+class TableEncoderModel(_EncoderParams, KnowsFeatures):
+    """The result of `TableEncoder.fit`. Its `featuresCols` lists all the input columns."""
+
+    def _initialise(self) -> None:
+        self._set_encoding(TableEncoding((), {}, {}, Numbers()))
+
+    def _set_encoding(self, encoding: TableEncoding) -> None:
+        self._encoding, self._feature_names = encoding, list(encoding.columns)
+
+    @property
+    def outputNames(self) -> list[str]:
+        """The entries of the output Vector, such as `age` and `sex=female`."""
+        return self._encoding.feature_names
+
+    @property
+    def numericCols(self) -> list[str]:
+        """The columns that were encoded as numbers."""
+        return list(self._encoding.numeric)
+
+    @property
+    def categories(self) -> dict[str, list[str]]:
+        """The levels of each categorical column. The rare ones are pooled as `(other)`."""
+        return {n: list(self._encoding.levels[n].names) for n in self._encoding.categorical}
+
+    @property
+    def columnsLeftOut(self) -> dict[str, str]:
+        """The reason for each column that is no usable category. `transform` does not read them."""
+        return self._encoding.left_out
+
+    def inverseTransform(self, points: Any) -> Array:
+        """The `numericCols` of encoded points in their own units: one point, or a list of them."""
+        return self._encoding.values_of(self._points(points))
+
+    def decode(self, points: Any) -> pd.DataFrame:
+        """A row for each encoded point, such as a center, with its values and its levels' shares.
+
+        The columns are `outputNames`. For a mean the shares are those of the cluster's rows, and
+        for a median they lean to the commonest level.
+        """
+        import pandas as pd
+
+        encoding, points = self._encoding, np.atleast_2d(self._points(points))
+        numbers = encoding.values_of(points).T[..., None]
+        parts = dict(zip(encoding.numeric, numbers, strict=True)) | encoding.shares_of(points)
+        table = np.hstack([parts[name] for name in encoding.columns if name in parts])
+        return pd.DataFrame(table, columns=self.outputNames)
+
+    def _points(self, points: Any) -> Array:
+        return as_points(points, len(self._encoding.sources), "the encoder's output")
+
+    def _inputs(self) -> dict[str, str]:
+        """Each column's name at the fit, by its name in `featuresCols` now."""
+        listed, fitted = self._value(self.featuresCols) or (), self._encoding.columns
+        if len(listed) != len(fitted) or len(set(listed)) != len(fitted):
+            raise ValueError(
+                f"the model has {len(fitted)} columns, but featuresCols lists {len(set(listed))}"
+            )
+        return dict(zip(listed, fitted, strict=True))
+
+    def _input_levels(self) -> dict[str, Levels]:
+        known = self._encoding.levels
+        return {now: known[before] for now, before in self._inputs().items() if before in known}
+
+    def _coded(self, table: Mapping[str, pa.Array], rows: int) -> Array:
+        """(rows, inputs) raw Arrow columns as the values that the encoding takes, with no Spark."""
+        levels, values = self._input_levels(), np.full((rows, self.numFeatures), np.nan)
+        for at, name in enumerate(self._inputs()):
+            if name not in levels:
+                values[:, at] = table[name].cast(pa.float64(), safe=False)
+            elif not levels[name].unfit:
+                values[:, at] = levels[name].codes(table[name])
+        return values
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        output, arrays = self._value(self.outputCol), T.ArrayType(T.DoubleType())
+        refuse_existing(dataset, output, "outputCol")
+        columns = self._reading(dataset, self._input_levels(), *self._inputs())
+        columns = replace(columns, fitted=self._feature_names)
+        encoded = map_rows(dataset, columns, self.numFeatures, self._encoding.apply, arrays)
+        return with_vectors(dataset, output, encoded, self.outputNames)
+
+    def _state(self) -> State:
+        encoding = self._encoding
+        levels = {name: found.to_json() for name, found in encoding.levels.items()}
+        attributes = {
+            "featureNames": encoding.columns,
+            "levels": levels,
+            "heights": encoding.heights,
+        }
+        return State(encoding.numbers.arrays(), attributes)
+
+    def _restore(self, state: State) -> None:
+        saved, numbers = state.attributes, Numbers.from_arrays(state.arrays)
+        levels = {name: Levels.from_json(found) for name, found in saved["levels"].items()}
+        columns = tuple(saved["featureNames"])
+        self._set_encoding(TableEncoding(columns, levels, saved["heights"], numbers))
+
+
+class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
+    """Turns numeric, boolean and text columns into one Vector in which each has about equal say.
+
+    Numbers are scaled, and a category gets a feature for each level. Spellings that differ in case
+    or surrounding space are one level, rare levels are pooled, and an unseen level is a hole, as
+    null is. Free text and columns with a level for nearly every row are left out with a warning.
+
+    >>> rows = [(1.0, "Yes"), (2.0, "yes "), (None, "Yes"), (9.0, "no"), (8.0, None)]
+    >>> frame = spark.createDataFrame(rows, "x double, member string")
+    >>> TableEncoder(featuresCols=["x", "member"]).fit(frame).outputNames
+    ['x', 'member=no', 'member=Yes']
+    """
+
+    def _inputs(self) -> list[str]:
+        features, codes = self._value(self.featuresCols), self._value(self.categoricalCols)
+        if not features and not codes:
+            raise ValueError("TableEncoder needs featuresCols or categoricalCols")
+        return list(dict.fromkeys([*(features or ()), *(codes or ())]))
+
+    def _fit(self, dataset: DataFrame) -> TableEncoderModel:
+        require_batch(dataset)
+        inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()
+        categorical = [name for name in inputs if is_text(dataset, name) or name in codes]
+        levels = count_levels(dataset, categorical, self._value(self.weightCol) or None)
+        # The categories are known by now. Without numbers, one is read to have the weights checked.
+        read = [name for name in inputs if name not in levels] or inputs[:1]
+        columns = replace(self._reading(dataset, levels, *read), keep_empty=bool(levels))
+        with open_source(dataset, columns, self._value(self.engine)) as source:
+            model = self._fit_source(source, levels)
+        if left_out := model.columnsLeftOut:
+            warnings.warn(f"columns left out: {_reasons(left_out)}", stacklevel=3)
+        warn_of_codes(model._encoding.numbers.codes, model.numericCols)
+        return model
+
+    def _fit_source(self, source: Source, levels: Mapping[str, Levels]) -> TableEncoderModel:
+        """Fit, with no warning. The inputs that have `levels` are the categories.
+
+        `source` has the numeric inputs under their names. Its other features are ignored.
+        """
+        inputs, read, profile = self._inputs(), source.feature_names, source.data.profile
+        source.refuse_absent_features(ignored={*levels, *set(read).difference(inputs)})
+        method, resists_far = self._value(self.scaling), self._value(self.outliers) == "auto"
+        encoding = source.data.run(
+            learn_encoding(profile, read, inputs, levels, method, resists_far)
+        )
+        if not len(encoding.sources):
+            raise ValueError(f"no column can be encoded: {_reasons(encoding.left_out)}")
+        model = self._copyValues(TableEncoderModel()._resetUid(self.uid))
+        model._set_encoding(encoding)
+        return model.setParams(featuresCols=inputs)
+
+
+def _reasons(left_out: Mapping[str, str]) -> str:
+    return "; ".join(f"{name!r}, as {reason}" for name, reason in left_out.items())

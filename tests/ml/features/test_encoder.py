@@ -1,0 +1,124 @@
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from pyspark.ml import Pipeline
+
+import sparkproto as sp
+from sparkproto.engine.features.categories import count_levels, level_codes
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.features.levels import LevelCount
+from sparkproto.ml.base.local_models import load_locally, save_locally
+from tests.support import blobs, frame_of, names_of
+
+NAN = np.nan
+
+
+def vectors(frame):
+    return np.array([row.features.toArray() for row in frame.orderBy("id").collect()])
+
+
+def test_from_raw_columns_to_centers_and_back(spark, tmp_path):
+    rows = [
+        (
+            n,
+            10.0 * (n % 2) + n % 5 / 4,
+            ["Red", "blue", "red ", "green"][n % 4],
+            n % 2 == 0,
+            f"n{n}",
+        )
+        for n in range(40)
+    ]
+    frame = spark.createDataFrame(
+        rows, "id int, x double, `a.colour` string, even boolean, n string"
+    )
+    encoder = sp.TableEncoder(featuresCols=frame.columns[1:])
+    with pytest.warns(UserWarning, match="'n', as it has a level for nearly every row"):
+        model, clusters = Pipeline(stages=[encoder, sp.KMeans(k=2)]).fit(frame).stages
+    assert model.categories == {"a.colour": ["blue", "green", "Red"]}
+    assert list(model.columnsLeftOut) == ["n"]
+    centers = model.decode(clusters.clusterCenters()).sort_values("x")
+    assert list(centers) == ["x", *(f"a.colour={c}" for c in ("blue", "green", "Red")), "even"]
+    np.testing.assert_allclose(centers, [[0.5, 0, 0, 1, 1], [10.5, 0.5, 0.5, 0, 0]], atol=1e-9)
+
+    save_locally(model, tmp_path / "model")
+    loaded = load_locally(tmp_path / "model").setFeaturesCols(["y", "colour", "even", "absent"])
+    new = {"y": [None, 0.5], "colour": ["RED", "mauve"], "even": [True, None]}
+    listed = list(zip(range(2), *new.values(), strict=True))
+    encoded = vectors(loaded.transform(spark.createDataFrame(listed, ["id", *new])))
+    np.testing.assert_array_equal(encoded[:, 1:], [[0, 0, 1, 1], [NAN] * 4])
+    np.testing.assert_allclose(model.inverseTransform(encoded), [[NAN, 1], [0.5, NAN]])
+    coded = loaded._coded({name: pa.array(values) for name, values in new.items()}, 2)
+    np.testing.assert_array_equal(loaded._encoding.apply(Block.of(coded)), encoded)
+
+
+def test_spark_counts_and_codes_as_arrow_does(spark):
+    awkward = ["it's", "a\\b", "${x}", "ÉTÉ", "été\u00a0", "\tΟΔΟΣ", "", None, "w" * 400, "W" * 301]
+    table = {
+        "text": [*awkward * 10, *["usual"] * 297, "rare", "Odd", "weightless"],
+        "real": [1.0, 1e10, 0.1, NAN, -0.0, 0.0, None, np.inf] * 49 + [7.5, 8.5] + [1.0] * 6,
+        "long": [2**60, 2**60 + 1] * 200,
+        "flag": [True, False, None, True] * 100,
+        "money": [Decimal("1.50"), Decimal("2.00")] * 200,
+        "w": [1.0, 2.0] * 199 + [1.0, 0.0],
+    }
+    schema = (
+        "id int, text string, real double, long long, flag boolean, money decimal(4,2), w double"
+    )
+    frame = spark.createDataFrame(list(zip(range(400), *table.values(), strict=True)), schema)
+    weights = np.array(table.pop("w"))
+    found = count_levels(frame.repartition(3), list(table), "w")
+    assert found["text"].pooled == ("odd", "rare")
+    coded = frame.orderBy("id").select([level_codes(frame, name, found[name]) for name in table])
+    for (name, values), codes in zip(
+        table.items(), np.array(coded.collect(), float).T, strict=True
+    ):
+        assert found[name] == LevelCount.of(pa.array(values), weights).levels()
+        np.testing.assert_array_equal(codes, found[name].codes(pa.array(values)))
+
+
+@pytest.mark.slow
+def test_a_million_distinct_values(spark):
+    frame = spark.range(0, 2_000_000, 1, 4).selectExpr(
+        "string(id) AS name", "if(id % 2 = 0, string(id % 4), string(id)) AS shop"
+    )
+    found = count_levels(frame, ["name", "shop"])
+    assert "nearly every row" in found["name"].unfit
+    assert (found["shop"].names, found["shop"].shares) == (("0", "2", "(other)"), (0.25, 0.25, 0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["minmax", "standard", "robust"])
+@pytest.mark.parametrize("outliers", ["keep", "auto"])
+def test_the_named_scalings_are_the_scalers(spark, method, outliers):
+    x = blobs(60, missing=0.1)
+    x[0, 0] = 1e6
+    frame = frame_of(spark, x, id=np.arange(60), w=1.0 + np.arange(60) % 3)
+    shared = {"featuresCols": names_of(x), "weightCol": "w", "outliers": outliers}
+    scaler = sp.AvailableDataScaler(method=method, outputCol="features", **shared).fit(frame)
+    encoder = sp.TableEncoder(scaling=method, **shared).fit(frame)
+    np.testing.assert_array_equal(
+        vectors(encoder.transform(frame)), vectors(scaler.transform(frame))
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({}, "needs featuresCols"),
+        ({"featuresCols": ["day"]}, "'day' must hold numbers, booleans or text, but is date"),
+        ({"categoricalCols": ["absent"]}, "'absent' does not exist"),
+        pytest.param({"featuresCols": ["same"]}, "no column.*constant", marks=pytest.mark.slow),
+        pytest.param({"featuresCols": ["id", "none"]}, "no row.*'none'", marks=pytest.mark.slow),
+        pytest.param(
+            {"categoricalCols": ["id"], "weightCol": "w"}, "'w' is negative", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_refusals(spark, settings, message):
+    frame = spark.range(4).selectExpr(
+        "id", "current_date() AS day", "'a' AS same", "double(null) AS none", "id - 1 AS w"
+    )
+    with pytest.raises(ValueError, match=message):
+        sp.TableEncoder(**settings).fit(frame)
