@@ -10,9 +10,12 @@ from sparkproto.kernels.outliers.points import Points
 
 _PROBES = 400
 _MOST_GROUP_VALUES = 4_000_000
-# A group must be this many times as tight as twice its number of rows. Chance clumps in scattered
-# rows reach 5 along a line. The lower figure is for one as dense as the body, and alone out there.
-_CONTRAST, _CONTRAST_ALONE = 7.0, 1.5
+# A group is much tighter than twice as many rows around the same place. Chance clumps in rows that
+# are scattered along a line reach a contrast of 5.
+_CONTRAST = 7.0
+# Nine tenths of the rows that are nearer than the body may also be much tighter than the gap to it.
+# Scattered rows reach 1.4 here. A group that is as dense as the body needs least.
+_CONTRAST_ALONE, _CONTRAST_DENSE = 2.0, 1.5
 
 
 def row_counts(weights: Array, sample_weights: Array, total: float) -> Array:
@@ -47,8 +50,10 @@ def _largest_group(body: Body, lengths: Array, counts: Array, gap: float) -> tup
     near = near[lengths[near].argsort()]
     radii, sizes = lengths[near], np.cumsum(counts[near])
     doubled = np.append(radii, gap)[np.searchsorted(sizes, 2 * sizes * (1 - 1e-9))]
-    is_alone = (doubled == gap) & (radii <= body.reach) & (gap >= _CONTRAST_ALONE * radii)
-    found = np.flatnonzero(
-        (sizes >= body.neighbours + 1) & (is_alone | (doubled >= _CONTRAST * radii))
+    alone = np.where(
+        radii <= body.reach, _CONTRAST_DENSE, _CONTRAST_ALONE * (1 + 3 / np.sqrt(sizes))
     )
+    is_alone = (sizes >= 0.9 * counts[near].sum()) & (gap >= alone * radii)
+    is_group = (sizes >= body.neighbours + 1) & (is_alone | (doubled >= _CONTRAST * radii))
+    found = np.flatnonzero(is_group)
     return (sizes[found[-1]], radii[found[-1]]) if len(found) else (0.0, 0.0)

@@ -16,7 +16,8 @@ from sparkproto.kernels.outliers.points import Points
 
 _FEWEST_ROWS = 5  # among fewer, no row is called a stray
 _MOST_BALLS, _MOST_BALL_VALUES = 48, 2_000_000
-_GAP = 6
+_GAP = 6  # no tail goes on after a row that is this many times as isolated as the one before
+_MOST_SHARE, _MANY_ROWS = 0.125, 30  # more isolated rows than both are a part of the data
 
 
 class Body(NamedTuple):
@@ -30,7 +31,9 @@ def find_body(points: Points, weights: Array) -> Body:
     """The body of at least two distinct rows."""
     count = len(points)
     neighbours = int(np.clip(round(np.sqrt(count) / 3), 1, 9))
-    isolation = np.partition(points.to(points), neighbours, axis=1)[:, neighbours] * points.stretch
+    lengths = points.to(points)
+    partners = np.argpartition(lengths, neighbours, axis=1)[:, neighbours]
+    isolation = lengths[np.arange(count), partners] * points.stretch
     radii = points.to_point(points.middle) * points.stretch
     # A few heavy rows, such as a row of zeros, must not be all that the quantiles see.
     weights = np.minimum(weights, np.quantile(weights, 0.9))
@@ -38,8 +41,10 @@ def find_body(points: Points, weights: Array) -> Body:
         reach = 3 * float(max(radii.max(), isolation.max()))
     else:
         reach = _reach(isolation, radii, weights)
-    margin = reach - min(float(np.median(isolation)), reach / 2)
-    return Body(*_cover(points.take(isolation <= reach), reach / 2, margin), reach, neighbours)
+    usual, inside = min(np.median(isolation), reach / 2), isolation <= reach
+    # A row in a diffuse cluster, whose neighbour is isolated too, covers more of its surroundings.
+    margins = np.maximum(reach - usual, 2 * (np.minimum(isolation, isolation[partners]) - usual))
+    return Body(*_cover(points.take(inside), reach / 2, margins[inside]), reach, neighbours)
 
 
 def _reach(isolation: Array, radii: Array, weights: Array) -> float:
@@ -48,24 +53,35 @@ def _reach(isolation: Array, radii: Array, weights: Array) -> float:
     The tail is then short for Gaussian rows in any dimension, and long for lognormal ones. Strays
     can only lengthen an estimate, so the shortest of several counts.
     """
-    order = isolation.argsort()
-    ordered = isolation[order]
-    half, fifth, tenth = (inner_quantile(ordered, weights[order], at) for at in (0.5, 0.2, 0.1))
-    by_radius = radii.argsort()
-    usual, radius = (inner_quantile(radii[by_radius], weights[by_radius], at) for at in (0.5, 0.2))
-    if not half > 0:  # Rows that differ only in their holes.
-        return 3 * float(max(radius, ordered[int(0.8 * len(ordered))])) or float(ordered[-1])
-    tail = np.maximum(ordered[ordered >= fifth], radius / _GAP)
+    half, fifth, tenth, twentieth = _upper_quantiles(isolation, weights, 0.5, 0.2, 0.1, 0.05)
+    usual, radius = _upper_quantiles(radii, weights, 0.5, 0.2)
+    if not half > 0:  # The rows differ only in their holes.
+        return 3 * max(radius, fifth) or float(max(isolation.max(), radii.max()))
+    tail = np.maximum(np.sort(isolation[isolation >= fifth]), radius / _GAP)
     before_gap = tail[np.argmax(np.append(tail[1:] > _GAP * tail[:-1], True))]
-    room = 1.5 * (1 + 10 / np.sqrt(len(ordered)))
-    followed = room * min(fifth * (fifth / half) ** 4, tenth * (tenth / fifth) ** 5)
+    room = 1.5 * (1 + 10 / np.sqrt(len(isolation)))
+    followed = room * min(_followed(half, fifth, 4), _followed(fifth, tenth, 5))
     # However dense the clusters, a row within their own extent is no stray.
-    extent = radius * min(radius / usual if usual else 1.0, 2.0)
-    return float(max(min(followed, _GAP * before_gap), extent))
+    extent = room / 2 * radius * min(radius / usual if usual else 1.0, 2.0)
+    reach = max(min(followed, _GAP * before_gap), extent)
+    isolated = weights[isolation > reach]
+    if len(isolated) >= _MANY_ROWS and isolated.sum() > _MOST_SHARE * weights.sum():
+        reach = max(reach, room * _followed(tenth, twentieth, 4))
+    return float(reach)
 
 
-def _cover(points: Points, fineness: float, margin: float) -> tuple[Array, Array]:
-    """Balls on the farthest row in turn. Each reaches `margin` beyond the rows nearest to it."""
+def _upper_quantiles(values: Array, weights: Array, *tails: float) -> list[float]:
+    order = values.argsort()
+    return [inner_quantile(values[order], weights[order], tail) for tail in tails]
+
+
+def _followed(lower: float, upper: float, steps: int) -> float:
+    """Go on from two quantiles by as many steps again. A step past 1,000 is a gap, not a tail."""
+    return upper * min(upper / lower, 1e3) ** steps
+
+
+def _cover(points: Points, fineness: float, margins: Array) -> tuple[Array, Array]:
+    """Balls on the farthest row in turn. Each covers its nearest rows with their `margins`."""
     centers, lengths = [points.middle], points.to_point(points.middle)
     owners = np.zeros(len(points), dtype=int)
     most = min(_MOST_BALLS, _MOST_BALL_VALUES // points.rows.width)
@@ -75,5 +91,5 @@ def _cover(points: Points, fineness: float, margin: float) -> tuple[Array, Array
         owners[closer < lengths] = len(centers) - 1
         lengths = np.minimum(lengths, closer)
     radii = np.zeros(len(centers))
-    np.maximum.at(radii, owners, lengths * points.stretch)
-    return np.array(centers), radii + margin
+    np.maximum.at(radii, owners, lengths * points.stretch + margins)
+    return np.array(centers), radii
