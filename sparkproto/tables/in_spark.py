@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -88,8 +89,8 @@ class LargeText(Table):
         for place in range(1, min(len(self._files.paths), _MOST_HEADERS)):
             lines = _first_lines(self._files, place, quiet)[0]
             above = [list(line.cells) for line in lines[: len(self._headings) + 20]]
-            if self._heading.names in above:
-                titles = above[: above.index(self._heading.names)]
+            if self._heading.row in above:
+                titles = above[: above.index(self._heading.row)]
                 self._headings += [title for title in titles if title not in self._headings]
             elif lines:
                 raise ValueError(
@@ -123,6 +124,8 @@ class LargeText(Table):
 class TypedTable(Table):
     """Parquet, JSON, a catalog table: any frame whose columns have types already."""
 
+    is_typed = True
+
     def __init__(
         self, load: Callable[[], DataFrame], options: ReadOptions, first: list[Column] | None = None
     ) -> None:
@@ -139,35 +142,41 @@ class TypedTable(Table):
         names = header_rows.distinct_names((name for name, _ in flat), self._options)
         return loaded.select(*(found.alias(n) for n, (_, found) in zip(names, flat, strict=True)))
 
+    def cache(self, cleanup: ExitStack) -> None:
+        from sparkproto.engine import session
+
+        if not session.is_cached(self._rows):  # Releasing it would take the user's cache away.
+            self._rows = session.keep(self._rows, cleanup)[0]
+
     def contents(self) -> Contents:
         from pyspark.sql import types as T
 
         from sparkproto.engine.reading.columns import column
 
+        fields = self._rows.schema.fields
         readable = {
-            field.name: "double" if isinstance(field.dataType, T.NumericType) else "string"
-            for field in self._rows.schema.fields
-            if isinstance(field.dataType, T.NumericType | T.StringType | T.NullType)
+            field.name: _survey_type(field.dataType)
+            for field in fields
+            if isinstance(field.dataType, T.NumericType | T.StringType | T.BooleanType | T.NullType)
         }
         selected = [
             column(n).cast(kind).alias(f"c{j}") for j, (n, kind) in enumerate(readable.items())
         ]
-        if not selected:
-            return Contents(self._rows.count(), [Column(n, "other") for n in self._rows.columns])
-        found = _survey(self._rows.select(*selected), None, self._options)
+        if selected:
+            found = _survey(self._rows.select(*selected), None, self._options)
+        elif not (found := Findings(self._rows.count())).rows:
+            raise ValueError("the table has no rows")
         surveys = dict(zip(readable, found.surveys, strict=True))
-        for name, kind in self._rows.dtypes:
-            if kind == "bigint" and surveys[name].point.high >= 2**53:
-                surveys[name] = replace(surveys[name], coded=True)
         names = self._rows.columns
-        return Contents(found.rows, classify(names, list(map(surveys.get, names)), self._options))
+        columns = classify(names, list(map(surveys.get, names)), self._options)
+        return Contents(found.rows, list(map(_with_packed_kind, columns, fields)))
 
     def frame(self, columns: Sequence[Column], numeric: Collection[str]) -> DataFrame:
         from pyspark.sql import functions as F
         from pyspark.sql import types as T
 
         from sparkproto.engine.reading.columns import column
-        from sparkproto.engine.rows.map_rows import _vectorised
+        from sparkproto.engine.rows.map_rows import _vectorised, row_based
 
         missing, changed = self._options.missing, {}
         for described, field in zip(columns, self._rows.schema.fields, strict=True):
@@ -177,7 +186,9 @@ class TypedTable(Table):
                 changed[field.name] = _vectorised(parse, T.DoubleType())(values)
             elif field.name in numeric and cells.sentinels(missing):
                 changed[field.name] = F.when(~values.isin(cells.sentinels(missing)), values)
-        return self._rows.select(
+        if not changed:
+            return self._rows
+        return row_based(self._rows).select(
             *(changed.get(name, column(name)).alias(name) for name in self._rows.columns)
         )
 
@@ -188,6 +199,25 @@ def json_options(head: bytes, options: ReadOptions) -> dict[str, Any]:
     if encoding != "utf-8":
         raise ValueError(f"a large JSON Lines file must be UTF-8, but this one is {encoding}")
     return {"mode": "FAILFAST"}
+
+
+def _survey_type(kind: Any) -> str:
+    from pyspark.sql import types as T
+
+    if isinstance(kind, T.LongType):  # As a double it could lose digits.
+        return "long"
+    return "double" if isinstance(kind, T.NumericType) else "string"
+
+
+def _with_packed_kind(described: Column, field: Any) -> Column:
+    from pyspark.sql import types as T
+
+    from sparkproto.engine.reading.columns import is_vector
+
+    kind = field.dataType
+    if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType):
+        return replace(described, kind="array")
+    return replace(described, kind="vector") if is_vector(kind) else described
 
 
 def _parser(mark: str, missing: Sequence[str]) -> Callable[[pa.Array], pa.Array]:

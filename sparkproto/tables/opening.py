@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-
-import pyarrow as pa
+from typing import TYPE_CHECKING
 
 from sparkproto.tables import on_driver
 from sparkproto.tables.files import Files, find_files, format_of, is_delta, spark_path
 from sparkproto.tables.in_spark import LargeText, TypedTable, json_options
 from sparkproto.tables.options import ReadOptions
-from sparkproto.tables.table import Column, GetSpark, Table, classify
-from sparkproto.tables.text import cells, header_rows
+from sparkproto.tables.table import GetSpark, Table
 
-#: A single text file of at most this many bytes, decompressed, is read on the driver.
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+#: A single file of at most this many bytes, decompressed, is read on the driver.
 DRIVER_BYTES = 16 << 20
 #: Spark has no reader for workbooks, so they are always read on the driver.
 MAX_WORKBOOK_BYTES = 64 << 20
@@ -28,10 +29,16 @@ def open_table(source: str, options: ReadOptions, spark: GetSpark) -> Table:
     files = find_files(source, options, spark)
     kind = options.format or _detected_format(files)
     if kind in ("parquet", "orc"):
-        first = _parquet_preview(files, options) if kind == "parquet" and files.is_local else None
-        return TypedTable(
-            lambda: files.load(spark().read.format(kind), mergeSchema=True), options, first
-        )
+
+        def load() -> DataFrame:
+            return files.load(spark().read.format(kind), mergeSchema=True)
+
+        # Other files, and the names of folders, may bring more columns.
+        if kind == "parquet" and files.is_local and files.is_single:
+            from sparkproto.tables.parquet import open_parquet  # slow to import
+
+            return open_parquet(files.paths[0], load, options, DRIVER_BYTES)
+        return TypedTable(load, options)
     if kind == "xlsx":
         if not files.is_single or files.sizes[0] > MAX_WORKBOOK_BYTES:
             raise ValueError(
@@ -66,32 +73,3 @@ def _detected_format(files: Files) -> str:
     if re.match(rb"PAR1[\x15\x19]", start):
         return "parquet"
     return named or ("jsonl" if re.match(rb'(\xef\xbb\xbf)?\s*\[?\s*\{\s*"', start) else "csv")
-
-
-def _parquet_preview(files: Files, options: ReadOptions) -> list[Column] | None:
-    import pyarrow.parquet as pq
-
-    if not files.is_single:  # Other files, and the names of folders, may bring more columns.
-        return None
-    try:
-        with pq.ParquetFile(files.paths[0]) as file:
-            header_rows.refuse_width(len(file.schema_arrow))
-            batch = next(file.iter_batches(200), None)
-    except (pa.ArrowException, OSError):
-        raise ValueError("the file is damaged or is not Parquet") from None
-    if batch is None or not batch.num_rows:
-        raise ValueError("the table has no rows")
-    table = pa.Table.from_batches([batch])
-    while any(pa.types.is_struct(field.type) for field in table.schema):
-        table = table.flatten()
-    surveys = [_survey(column.combine_chunks(), options) for column in table.columns]
-    names = header_rows.distinct_names(table.column_names, options.quiet())
-    return classify(names, surveys, options)
-
-
-def _survey(column: pa.Array, options: ReadOptions) -> cells.Survey | None:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
-    is_readable = cells.is_text(column) or any(is_kind(column.type) for is_kind in kinds)
-    return cells.survey(column, options.missing) if is_readable else None

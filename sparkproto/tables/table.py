@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -12,6 +13,7 @@ from sparkproto.tables.record_batches import Conversions
 from sparkproto.tables.text.cells import MARKS, Reading, Survey
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     from pyspark.sql import DataFrame, SparkSession
 
 #: Starts Spark when it is first called.
@@ -21,7 +23,7 @@ GetSpark: TypeAlias = "Callable[[], SparkSession]"
 @dataclass(frozen=True)
 class Column:
     name: str
-    kind: Literal["number", "empty", "text", "other"]
+    kind: Literal["number", "empty", "text", "vector", "array", "other"]
     survey: Survey = Survey()  # noqa: RUF009
     mark: str = "."
     #: Why a column of numbers cannot be read as it stands, with the way out.
@@ -42,6 +44,7 @@ class Table(ABC):
     """A file, folder or catalog table."""
 
     is_small = False  #: whether it was read on the driver
+    is_typed = False  #: whether its columns came with types, as in Parquet
 
     def preview(self) -> list[Column] | None:
         """The columns as the first rows show them, where that takes no Spark."""
@@ -50,6 +53,13 @@ class Table(ABC):
     @abstractmethod
     def contents(self) -> Contents:
         """What all the rows hold."""
+
+    def cache(self, cleanup: ExitStack) -> None:  # noqa: B027 (most tables have nothing to do)
+        """Keep what `contents` reads for `frame`, until `cleanup` closes."""
+
+    def arrow(self, columns: Sequence[Column], numeric: Collection[str]) -> pa.Table:
+        """The rows of `frame`, without Spark."""
+        raise TypeError("only a small table is held on the driver")
 
     @abstractmethod
     def frame(self, columns: Sequence[Column], numeric: Collection[str]) -> DataFrame:
@@ -139,7 +149,8 @@ def _problem(column: Column, is_settled: bool) -> str | None:
         return (
             f"column {name!r} has {numbers.count:,} numbers and {count} "
             f"({', '.join(map(repr, numbers.words))}); mend the file, read such a cell as missing "
-            f"with --na {numbers.words[0]!r}, or leave the column out with --exclude"
+            f"with --na {numbers.words[0]!r}, take the values as categories with --categorical, "
+            "or leave the column out with --exclude"
         )
     if len(survey.units) > 1:
         units = " and ".join(unit or "no unit" for unit in sorted(survey.units))

@@ -16,6 +16,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkproto.tables.text.distinct_count import Distinct
+
 _WORDS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>")
 MISSING = (
     *("", "?", "-", "--", "–", "—", ".", "..", "NaN", "None", "\\N", "#DIV/0!", "#NULL!"),
@@ -63,6 +65,7 @@ class Reading:
     total: float = 0.0
     whole: bool = True
     words: tuple[str, ...] = ()  #: examples of the other cells
+    distinct: Distinct = Distinct()  # noqa: RUF009 (it is frozen); counted for whole numbers only
 
     @classmethod
     def of(cls, numbers: pa.Array, words: tuple[str, ...] = ()) -> Reading:
@@ -72,7 +75,8 @@ class Reading:
         with np.errstate(all="ignore"):
             whole = bool(((values == np.rint(values)) & (np.abs(values) < 2**53)).all())
             low, high, total = float(values.min()), float(values.max()), float(values.sum())
-        return cls(len(values), low, high, total, whole, words)
+        distinct = Distinct.of(values) if whole else Distinct()
+        return cls(len(values), low, high, total, whole, words, distinct)
 
     def __add__(self, other: Reading) -> Reading:
         return Reading(
@@ -82,6 +86,7 @@ class Reading:
             self.total + other.total,
             self.whole and other.whole,
             _few(self.words + other.words),
+            self.distinct + other.distinct,
         )
 
 
@@ -122,7 +127,8 @@ def survey(cells: pa.Array, missing: Sequence[str]) -> Survey:
     """Survey a column of text or of numbers. `missing` adds to the usual spellings."""
     if not is_text(cells):
         found = Reading.of(to_numbers(cells, ".", missing).drop_null())
-        return Survey(found.count, found, found, found.count)
+        coded = pa.types.is_integer(cells.type) and found.high >= 2**53
+        return Survey(found.count, found, found, found.count, coded=coded)
     cells = pc.utf8_trim_whitespace(cells.drop_null())
     is_blank = _is_blank(cells, missing)
     filled = cells.filter(pc.invert(is_blank))
@@ -163,6 +169,11 @@ def to_numbers(cells: pa.Array, mark: str, missing: Sequence[str]) -> pa.Array:
     return _parsed(_tidied(filled), mark, missing)
 
 
+def missing_levels(missing: Sequence[str]) -> list[str]:
+    """The spellings of "missing" in a column of categories, where "None" is often an answer."""
+    return [*(spelling for spelling in MISSING if spelling != "None"), *missing]
+
+
 def sentinels(missing: Sequence[str]) -> list[float]:
     """Those of the user's spellings of "missing" that are numbers, such as -999."""
     found = []
@@ -190,8 +201,10 @@ def _parsed(bare: pa.Array, mark: str, missing: Sequence[str]) -> pa.Array:
 
 
 def _without(numbers: pa.Array, missing: Sequence[str]) -> pa.Array:
-    named = pc.is_in(numbers, value_set=pa.array(sentinels(missing), pa.float64()))
-    return pc.if_else(pc.or_(named, pc.is_nan(numbers)), pa.scalar(None, pa.float64()), numbers)
+    absent = pc.is_nan(numbers)
+    if named := sentinels(missing):
+        absent = pc.or_(absent, pc.is_in(numbers, value_set=pa.array(named, pa.float64())))
+    return pc.if_else(absent, pa.scalar(None, pa.float64()), numbers)
 
 
 def _examples(cells: pa.Array) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.text.cells import MISSING, is_number
+from sparkproto.tables.text.survey_headers import survey_header
 
 #: Spark plans a query in time that grows with every column, whether it is clustered or not.
 MAX_TABLE_COLUMNS = 10_000
@@ -27,7 +28,8 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Heading:
-    names: list[str]  #: as written, with "" for a column that has none
+    names: list[str]  #: with "" for a column that has none
+    row: list[str]  #: the line of names as it is written, by which a repeat of it is known
     lines: list[Line]  #: all that stands above the data
 
 
@@ -43,33 +45,44 @@ def find_heading(lines: Sequence[Line], options: ReadOptions) -> Heading:
     """`lines` are the first of the file, without the blank ones."""
     if not lines:
         raise ValueError("the file is empty")
-    header: Line | None
+    place = _given_place(lines, options.header_line) if options.header_line else 0
+    first_rows = [line.cells for line in lines[place : place + _SAMPLE_ROWS]]
+    if options.header_line != 0 and (survey := survey_header(first_rows)):
+        options.note(survey.note)
+        return _heading(lines, survey.names, lines[place], place + survey.rows)
+    header, start = (lines[place], place + 1) if options.header_line else (None, 0)
     if options.header_line is None:
         header, start = _guess(lines[:_SAMPLE_ROWS], options)
-    elif options.header_line:
-        places = [i for i, line in enumerate(lines) if line.number == options.header_line]
-        if not places:
-            raise ValueError(f"--header-line is {options.header_line}, but that line is empty")
-        header, start = lines[places[0]], places[0] + 1
-    else:
-        header, start = None, 0
-    if start == len(lines):
-        raise ValueError("the file has a header but no rows")
-    width = _usual_width(lines[start : start + _SAMPLE_ROWS])
-    names = list(header.cells) if header else [""] * width
-    refuse_width(len(names))
+    heading = _heading(lines, header.cells if header else None, header, start)
     skipped = [line for line in lines[:start] if line is not header]
     if skipped and options.header_line is None:
         options.note(f"skipped {_listed(skipped)}, above the data; --header-line sets the header")
     if header is None and options.header_line is None:
         options.note("found no header, so the columns are named column1, column2, ...")
-    return Heading(names, list(lines[:start]))
+    return heading
+
+
+def _given_place(lines: Sequence[Line], number: int) -> int:
+    for place, line in enumerate(lines):
+        if line.number == number:
+            return place
+    raise ValueError(f"--header-line is {number}, but that line is empty")
+
+
+def _heading(
+    lines: Sequence[Line], names: Sequence[str] | None, header: Line | None, start: int
+) -> Heading:
+    if start == len(lines):
+        raise ValueError("the file has a header but no rows")
+    names = names or [""] * _usual_width(lines[start : start + _SAMPLE_ROWS])
+    refuse_width(len(names))
+    return Heading(list(names), list(header.cells if header else names), list(lines[:start]))
 
 
 def body_of(lines: Sequence[Line], heading: Heading, options: ReadOptions) -> list[Line]:
     """The rows of data, all as wide as the header."""
     width = len(heading.names)
-    body = [line for line in lines[len(heading.lines) :] if list(line.cells) != heading.names]
+    body = [line for line in lines[len(heading.lines) :] if list(line.cells) != heading.row]
     end = _end_of_data(body, width)
     if body[end:]:
         options.note(f"skipped {_listed(body[end:])}, below the data")

@@ -1,0 +1,52 @@
+"""The headers of several rows that survey tools export."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+from sparkproto.tables.text.cells import is_number
+
+_IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']""")
+#: What SurveyMonkey writes under a question that has no parts.
+_PLACEHOLDERS = {"", "response", "open-ended response"}
+
+
+class SurveyHeader(NamedTuple):
+    names: list[str]
+    rows: int  #: that it takes up
+    note: str
+
+
+def survey_header(rows: Sequence[Sequence[str]]) -> SurveyHeader | None:
+    """The header that begins in the first of `rows`, if it is a survey tool's."""
+    for place, row in enumerate(rows[1:3], 1):
+        if all(_IMPORT_ID.match(cell) for cell in row if cell):
+            note = "skipped the question texts and import ids under the names of a Qualtrics export"
+            return SurveyHeader(list(rows[0]), place + 1, note)
+    if len(rows) > 2 and (names := _questions_and_parts(rows[0], rows[1], rows[2:])):
+        return SurveyHeader(names, 2, "took the names from two rows: questions, and their parts")
+    return None
+
+
+def _questions_and_parts(
+    upper: Sequence[str], lower: Sequence[str], below: Sequence[Sequence[str]]
+) -> list[str] | None:
+    """A question stands above its first part, and the respondent's id has nothing under it."""
+    pairs = list(zip_longest(upper, lower, fillvalue=""))
+    has_id = bool(upper[0]) and not lower[0] and all(row[0] for row in below)
+    has_parts = any(part and not question for question, part in pairs)
+    has_placeholder = any(part and part.lower() in _PLACEHOLDERS for part in lower)
+    if not has_id or not (has_parts or has_placeholder) or any(map(is_number, upper)):
+        return None
+    names, group = [], ""
+    for question, part in pairs:
+        if question:
+            group = question if part else ""
+        elif part and not group:
+            return None  # A title above a header whose first column has no name.
+        is_plain = part.lower() in _PLACEHOLDERS
+        names.append(question if is_plain else f"{group}: {part}")
+    return names
