@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from sparkproto import __version__
-from sparkproto.cli.recipe import INDICES, MAX_K, METHODS, SCALES, Recipe
+from sparkproto.cli.recipe import CATEGORY_USES, INDICES, MAX_K, METHODS, SCALES, Recipe
 from sparkproto.tables.options import FORMATS
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -75,15 +76,31 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
     add("--index", choices=INDICES, default=Recipe.index, help=f"what chooses k {default}")
     add("--method", type=_method, choices=list(METHODS), default=Recipe.method, help=default)
     add("--scale", choices=SCALES, default=Recipe.scale, help=f"of each column {default}")
+    add(
+        "--outliers",
+        type=_outliers,
+        default=Recipe.outliers,
+        metavar="auto|keep|SHARE",
+        help=f"which rows have no say: the strays, none, or the farthest share {default}",
+    )
     add("--seed", type=int, default=Recipe.seed, metavar="N", help=default)
 
 
 def _add_columns(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("columns", "Names may be joined by commas.").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
-    add("--columns", help="cluster on these (default: numeric, but no identifiers)", **several)
+    add(
+        "--columns", help="cluster on these (default: all but identifiers and free text)", **several
+    )
     add("--exclude", help="do not cluster on these", **several)
     add("--explain", help="rank and profile these, but do not cluster on them", **several)
+    add("--categorical", help="numbers that are codes for categories", **several)
+    add(
+        "--categories",
+        choices=CATEGORY_USES,
+        default="cluster",
+        help="what to do with columns of categories (default: %(default)s)",
+    )
     add("--weight", metavar="NAME", help="the column of row weights")
 
 
@@ -140,6 +157,16 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 def _k(text: str) -> int | None:
     return None if text.lower() == "auto" else _at_least(1)(text)
+
+
+def _outliers(text: str) -> str | float:
+    if text.lower() in ("auto", "keep"):
+        return text.lower()
+    with suppress(ValueError):
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= share < 0.5:
+            return share
+    raise argparse.ArgumentTypeError(f"{text!r} is not auto, keep or a share in [0, 0.5)")
 
 
 def _method(text: str) -> str:

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import difflib
+import math
 import re
-import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
+from sparkproto.cli.column_names import find, find_all, listing
+from sparkproto.cli.identifiers import holds_dates, is_identifier, survey_metadata
 from sparkproto.tables.table import Column, Contents
 
 #: The most columns that the command clusters and ranks. Wider data belongs in a Vector column.
 MAX_COLUMNS = 1000
-_KEY_WORDS = {"id", "uid", "uuid", "guid", "key", "rowid", "zip", "zipcode", "postcode", "unnamed"}
-#: Words that end in "id" and name no identifier.
-_ENDS_IN_ID = re.compile(
-    r"(acid|lipid|rapid|humid|valid|solid|fluid|liquid|grid|hybrid|covid|rigid|paid|pyramid"
-    r"|[^ft]oid|^(aid|bid|kid|lid|mid|arid|medicaid))$"
-)
-#: Fewer rows may hold 1, 2, 3, ... by chance.
-_COUNTER_ROWS = 20
+#: The most entries of a Vector or array column.
+MAX_VECTOR_LENGTH = 5000
+_PLAIN, _PACKED = ("number", "text"), ("vector", "array")
+_FEATURE_NAMES = ("features", "embedding", "embeddings", "vector")
+#: A text column with more distinct numbers than this is a numeric one that was misread.
+_MOST_NUMBERS_AS_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -31,19 +30,54 @@ class Wishes:
     explain: Sequence[str] = ()
     weight: str | None = None
     skip_invalid: bool = False
+    categorical: Sequence[str] = ()
+    categories: str = "cluster"
 
 
 @dataclass(frozen=True)
 class Choice:
-    features: list[Column]
+    clustered: list[Column]  #: plain columns, or one Vector or array column
     explained: list[Column]
     weight: Column | None
     left_out: dict[str, str]  #: name -> why
+    categorical: set[str]  #: those of `clustered` and `explained` that hold categories
+    named: set[str]  #: the columns that the user asked for
     numeric: set[str]  #: the columns to carry as numbers; the others stay as they were written
 
     @property
     def used(self) -> list[Column]:
-        return [*self.features, *self.explained, *([self.weight] if self.weight else [])]
+        return [*self.clustered, *self.explained, *([self.weight] if self.weight else [])]
+
+    @property
+    def features(self) -> list[Column]:
+        """The clustered columns that hold no categories."""
+        return [column for column in self.clustered if column.name not in self.categorical]
+
+    @property
+    def packed(self) -> str | None:
+        """The Vector or array column that holds the features, if there is one."""
+        return self.clustered[0].name if self.clustered[0].kind in _PACKED else None
+
+    def without(self, unfit: Mapping[str, str]) -> Choice:
+        """Leave out the columns that proved unfit, for the reasons given."""
+        for name in sorted(self.named.intersection(unfit)):
+            raise ValueError(f"column {name!r} cannot be used as categories ({unfit[name]})")
+        clustered, explained = (
+            [column for column in columns if column.name not in unfit]
+            for columns in (self.clustered, self.explained)
+        )
+        left_out = {**self.left_out, **unfit}
+        if not clustered:
+            raise _nothing_to_cluster(left_out)
+        _refuse_too_many(len(clustered) + len(explained))
+        categorical = self.categorical - set(unfit)
+        return replace(
+            self,
+            clustered=clustered,
+            explained=explained,
+            left_out=left_out,
+            categorical=categorical,
+        )
 
 
 def check_early(first: Sequence[Column], wishes: Wishes) -> None:
@@ -52,37 +86,62 @@ def check_early(first: Sequence[Column], wishes: Wishes) -> None:
     for column in (*named.columns, *named.explain, *named.weight):
         if column.kind == "other":
             _require_numbers(column)
-    if not named.columns and all(column.kind in ("text", "other") for column in first):
+    hopeless = ("other",) if wishes.categories == "cluster" else ("text", "other")
+    if not named.columns and all(column.kind in hopeless for column in first):
         raise _nothing_to_cluster({column.name: _unfit(column, 0) or "" for column in first})
     taken = named.columns or [c for c in named.others if c.kind == "number" and not _unfit(c, 0)]
     _refuse_too_many(len(taken) + len(named.explain))
 
 
 def choose(contents: Contents, wishes: Wishes) -> Choice:
+    """Columns of categories are taken on trust, until their levels have been counted."""
     named = _resolve_all(contents.columns, wishes)
+    codes = {column.name for column in named.categorical}
     left_out = dict.fromkeys((column.name for column in named.exclude), "excluded")
-    features = list(named.columns)
+    clustered, explained = list(named.columns), list(named.explain)
+    packed = None if named.columns else _packed_features(named.others, contents.rows)
+    metadata = survey_metadata([column.name for column in contents.columns])
     for column in named.others:
-        why = "not in --columns" if named.columns else _unfit(column, contents.rows)
+        if column is packed:
+            why = None
+        elif column.name in codes:
+            why = "categories are ignored" if wishes.categories == "ignore" else None
+        elif named.columns or packed:
+            why = f"not in {packed.name}" if packed else "not in --columns"
+        elif column.name in metadata:
+            why = "survey metadata"
+        elif column.kind == "text" and wishes.categories != "ignore":
+            why = _unfit_as_categories(column)
+        else:
+            why = _unfit(column, contents.rows)
+        is_categorical = column.kind == "text" or column.name in codes
         if why:
             left_out[column.name] = why
+        elif is_categorical and (wishes.categories == "explain" or packed):
+            explained.append(column)
         else:
-            features.append(column)
-    if not features:
-        raise _nothing_to_cluster(left_out)
-    _refuse_too_many(len(features) + len(named.explain))
-    used = [*features, *named.explain, *named.weight]
-    for column in used:
+            clustered.append(column)
+    if not clustered:
+        raise _nothing_to_cluster(left_out | {c.name: "only explained" for c in explained})
+    used = [*clustered, *explained]
+    categorical = {c.name for c in used if c.kind == "text" or c.name in codes}
+    numbers = [c for c in used if c.name not in categorical] + named.weight
+    if len(clustered) == 1 and clustered[0].kind in _PACKED:
+        numbers.remove(clustered[0])
+    _refuse_too_many(len(numbers) - len(named.weight))
+    for column in (*numbers, *(c for c in used if c.name in codes and c.kind not in _PLAIN)):
         _require_numbers(column)
     weight = named.weight[0] if named.weight else None
     if weight and not wishes.skip_invalid:
         _check_weights(weight, contents.rows)
-    return Choice(features, named.explain, weight, left_out, as_numbers(contents, used))
+    asked = codes | {column.name for column in (*named.columns, *named.explain)}
+    carried = as_numbers(contents, numbers)
+    return Choice(clustered, explained, weight, left_out, categorical, asked, carried)
 
 
 def as_numbers(contents: Contents, used: Sequence[Column]) -> set[str]:
-    """The columns in use, and the others that lose nothing by becoming numbers."""
-    return {column.name for column in used} | {
+    """The columns in use as numbers, and the others that lose nothing by becoming numbers."""
+    return {column.name for column in used if column.kind not in _PACKED} | {
         column.name
         for column in contents.columns
         if column.kind == "number"
@@ -94,30 +153,13 @@ def find_for_model(columns: Sequence[Column], names: Sequence[str]) -> list[Colu
     return [find(columns, name, "the model's column") for name in names]
 
 
-def for_model(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
-    """The columns that a fitted model needs. New rows may lack a feature altogether."""
+def numbers_for_model(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
+    """The numeric columns that a fitted model needs. New rows may lack a feature altogether."""
     found = find_for_model(columns, names)
     for column in found:
         if column.kind != "empty":
             _require_numbers(column)
     return found
-
-
-def find(columns: Sequence[Column], name: str, role: str) -> Column:
-    """By the exact name, or else by the only one that differs in case, spaces or underscores."""
-    matches = [column for column in columns if column.name == name]
-    matches = matches or [column for column in columns if _folded(column.name) == _folded(name)]
-    if len(matches) == 1:
-        return matches[0]
-    names = [column.name for column in columns]
-    close = difflib.get_close_matches(name, names, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"the columns are {listing(names, 12)}"
-    raise ValueError(f"{role} {name!r} is not in the table; {hint}")
-
-
-def listing(names: Sequence[str], most: int) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 @dataclass(frozen=True)
@@ -126,34 +168,27 @@ class _Named:
     exclude: list[Column]
     explain: list[Column]
     weight: list[Column]
+    categorical: list[Column]
     others: list[Column]
 
 
 def _resolve_all(columns: Sequence[Column], wishes: Wishes) -> _Named:
-    exclude = _resolve(columns, wishes.exclude, "--exclude")
-    listed = [c for c in _resolve(columns, wishes.columns, "--columns") if c not in exclude]
+    exclude = find_all(columns, wishes.exclude, "--exclude")
+    listed = [c for c in find_all(columns, wishes.columns, "--columns") if c not in exclude]
     if wishes.columns and not listed:
         raise ValueError("--exclude leaves none of --columns")
     # What is clustered is ranked in any case.
-    explain = [c for c in _resolve(columns, wishes.explain, "--explain") if c not in listed]
+    explain = [c for c in find_all(columns, wishes.explain, "--explain") if c not in listed]
     weight = [find(columns, wishes.weight, "--weight")] if wishes.weight is not None else []
     if weight and weight[0] in listed:
         raise ValueError(f"{weight[0].name!r} is the weight, so take it out of --columns")
+    categorical = find_all(columns, wishes.categorical, "--categorical")
+    if weight and weight[0] in categorical:
+        raise ValueError(f"{weight[0].name!r} is the weight, so take it out of --categorical")
     taken = {column.name for column in (*listed, *exclude, *explain, *weight)}
     exclude = [column for column in exclude if column not in (*explain, *weight)]
-    return _Named(listed, exclude, explain, weight, [c for c in columns if c.name not in taken])
-
-
-def _resolve(columns: Sequence[Column], typed: Sequence[str], flag: str) -> list[Column]:
-    """Each item is one name, or else several with commas between."""
-    known = {_folded(column.name) for column in columns}
-    names = [n for item in typed for n in ([item] if _folded(item) in known else item.split(","))]
-    found = (find(columns, name.strip(), flag) for name in names if name.strip())
-    return list({column.name: column for column in found}.values())
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", name)).strip().casefold()
+    others = [column for column in columns if column.name not in taken]
+    return _Named(listed, exclude, explain, weight, categorical, others)
 
 
 def _unfit(column: Column, rows: int) -> str | None:
@@ -165,27 +200,42 @@ def _unfit(column: Column, rows: int) -> str | None:
             return f"text, with {count:,} of {survey.filled:,} cells numbers"
         example = survey.point.words[0]
         return f"text, such as {example!r}" if re.match("[-+<>]?[0-9]", example) else "text"
+    if column.kind in _PACKED:
+        return "several numbers a row; --columns takes it alone"
     if column.kind != "number":
         return "empty" if column.kind == "empty" else "not numeric"
-    span = numbers.high - numbers.low + 1
-    counts_rows = span == numbers.count == rows >= _COUNTER_ROWS and (
-        numbers.total == (numbers.low + numbers.high) * rows / 2
-    )
-    # From 2⁵³ on, every double is whole.
-    is_whole = numbers.whole or (survey.coded and numbers.high >= 2**53)
-    if is_whole and (survey.coded or counts_rows or _names_a_key(column.name)):
+    if is_identifier(column, rows):
         return "identifier"
-    return "constant" if numbers.low == numbers.high and not column.problem else None
+    # 0.3 and 0.1 + 0.2 differ in the last digit, which scaling would blow up to the whole range.
+    is_constant = math.isclose(numbers.low, numbers.high, rel_tol=0 if numbers.whole else 1e-13)
+    return "constant" if is_constant and not column.problem else None
 
 
-def _names_a_key(name: str) -> bool:
-    words = re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower())
-    if not words:
-        return False
-    if words[-1] in _KEY_WORDS or words[0] == "id" or words in (["index"], ["index", "level"]):
-        return True
-    # SCHOOLID and userid, but not acid, humid or paid.
-    return words[-1].endswith("id") and not _ENDS_IN_ID.search(words[-1])
+def _unfit_as_categories(column: Column) -> str | None:
+    if is_identifier(column, 0):
+        return "identifier"
+    if holds_dates(column):
+        return "dates"
+    numbers = max(column.survey.point, column.survey.comma, key=lambda reading: reading.count)
+    has_few = numbers.whole and numbers.distinct.count <= _MOST_NUMBERS_AS_LEVELS
+    return None if has_few or numbers.count <= _MOST_NUMBERS_AS_LEVELS else _unfit(column, 0)
+
+
+def _packed_features(columns: Sequence[Column], rows: int) -> Column | None:
+    """A Vector is made to be features. An array is taken by its name, or for want of others."""
+    packed = [column for column in columns if column.kind in _PACKED]
+    has_numbers = any(column.kind == "number" and not _unfit(column, rows) for column in columns)
+    for fitting in (
+        [column for column in packed if column.name.lower() in _FEATURE_NAMES],
+        [column for column in packed if column.kind == "vector"],
+        [] if has_numbers else packed,
+    ):
+        if len(fitting) > 1:
+            names = listing([repr(column.name) for column in fitting], 6)
+            raise ValueError(f"any of {names} could be the features; name one with --columns")
+        if fitting:
+            return fitting[0]
+    return None
 
 
 def _require_numbers(column: Column) -> None:
@@ -193,6 +243,11 @@ def _require_numbers(column: Column) -> None:
         raise ValueError(column.problem)
     if column.kind == "empty":
         raise ValueError(f"column {column.name!r} has no values; leave it out")
+    if column.kind in _PACKED:
+        raise ValueError(
+            f"column {column.name!r} holds several numbers a row, so it can only be clustered, "
+            "and alone"
+        )
     if column.kind != "number":
         words = column.numbers.words
         example = f" (it holds {', '.join(map(repr, words))})" if words else ""
@@ -211,8 +266,8 @@ def _check_weights(weight: Column, rows: int) -> None:
 def _refuse_too_many(count: int) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(
-            f"{count:,} numeric columns are past the limit of {MAX_COLUMNS:,}; choose some with "
-            "--columns, or use the Python API with a Vector column"
+            f"{count:,} columns are past the limit of {MAX_COLUMNS:,}; choose some with "
+            "--columns, or put them in one Vector or array column"
         )
 
 
@@ -223,4 +278,4 @@ def _nothing_to_cluster(left_out: dict[str, str]) -> ValueError:
     else:
         way_out = "if the file was misread, pass --delimiter or --header-line"
     found = f": {reasons}" if reasons else ""
-    return ValueError(f"there is no numeric column to cluster{found}; {way_out}")
+    return ValueError(f"there is no numeric column to cluster, nor categories{found}; {way_out}")

@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 import json
-import os
+import re
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sparkproto import __version__
-from sparkproto.cli import column_choice
-from sparkproto.cli.column_choice import Choice, Wishes, listing
+from sparkproto.cli import column_choice, saved_runs
+from sparkproto.cli.column_choice import Choice, Wishes
+from sparkproto.cli.column_names import listing
 from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.output import ROWS, Output
 from sparkproto.cli.progress import Progress, printable
 from sparkproto.cli.recipe import Recipe
-from sparkproto.tables.files import is_uri, literal
 from sparkproto.tables.opening import open_table
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.table import Column, Contents, Table, note_conventions
 
+if TYPE_CHECKING:
+    from sparkproto.cli.job.inputs import Rows
+    from sparkproto.kernels.features.levels import Levels
+
 _RESULTS = (*ROWS, "model", "summary.json", "report.html")
+
+
+class Reading(NamedTuple):
+    rows: Rows
+    contents: Contents
+    choice: Choice
+    levels: dict[str, Levels]  #: of the categorical columns in use
 
 
 @dataclass(frozen=True)
@@ -55,97 +67,123 @@ class Run:
         """Read the input. `check` sees its first rows, where that can save starting Spark."""
         with _about(self.arguments.file):
             table = open_table(self.arguments.file, self.reading, self.spark)
-        self.spark.is_brief = table.is_small
-        first = table.preview()
+        first = None if table.is_small else table.preview()
         if first is not None:
             check(first)
         if not table.is_small:
             self.spark()
             self.progress.say(f"Reading {self.arguments.file}")
         with _about(self.arguments.file):
+            if not table.is_small:
+                table.cache(self.cleanup)
             return table, table.contents()
 
-    def choose(self) -> tuple[Table, Contents, Choice]:
+    def rows(self, table: Table, contents: Contents, numeric: set[str]) -> Rows:
+        from sparkproto.cli.job.inputs import HeldRows, SparkRows
+        from sparkproto.engine import session
+
+        is_text_file = table.is_small and not table.is_typed
+        kind = vars(self.arguments).get("output_format") or ("csv" if is_text_file else "parquet")
+        if table.is_small:
+            if self.spark.is_submitted:
+                self.spark()  # A cluster manager fails an application that starts no session.
+            return HeldRows(table.arrow(contents.columns, numeric), kind, is_text_file)
+        frame = table.frame(contents.columns, numeric)
+        if self.arguments.command == "cluster" and not session.is_cached(frame):
+            frame = session.keep(frame, self.cleanup)[0]
+        return SparkRows(frame, kind, contents.rows)
+
+    def choose(self) -> Reading:
         wishes = self.options(Wishes)
         table, contents = self.open(lambda first: column_choice.check_early(first, wishes))
         choice = column_choice.choose(contents, wishes)
+        rows = self.rows(table, contents, choice.numeric)
+        names = [column.name for column in choice.used if column.name in choice.categorical]
+        weight = choice.weight.name if choice.weight else None
+        levels = rows.levels(names, weight, self.arguments.missing)
+        # As a reason in a list, "it holds free text" is "free text".
+        unfit = {n: re.sub(r"^it \w+ ", "", why) for n in names if (why := levels[n].unfit)}
+        choice = choice.without(unfit)
+        for name in unfit:
+            self.progress.note(f"{name!r} was left out, as {levels[name].unfit}")
         note_conventions(choice.used, self.reading)
-        return table, contents, choice
-
-    def write_rows(self, output: Output, table: Table, rows: Any) -> str:
-        kind = self.arguments.output_format or ("csv" if table.is_small else "parquet")
-        return output.write_rows(rows, kind, as_one_file=table.is_small)
+        return Reading(rows, contents, choice, {n: levels[n] for n in names if n not in unfit})
 
 
 def cluster(run: Run) -> None:
     if find_spec("matplotlib") is None:
         raise ValueError("the report needs matplotlib on this machine; pip install matplotlib")
     recipe, output, progress = run.options(Recipe), run.output(_RESULTS), run.progress
-    table, contents, choice = run.choose()
+    rows, contents, choice, levels = run.choose()
     recipe = recipe.for_rows(contents.rows)
+
+    from sparkproto.cli.job import fitting
+    from sparkproto.cli.job.summary import summarise
+    from sparkproto.cli.report import page
+    from sparkproto.cli.report.digest import digest
+    from sparkproto.ml.base.local_models import save_locally
+
     with output.staged():
         for line in _describe(contents, choice):
             progress.say(line)
-        frame = table.frame(contents.columns, choice.numeric)
-
-        from sparkproto.cli import job, report
-
-        result = job.run(frame, choice, recipe, progress, run.cleanup)
+        result = fitting.run(rows, choice, levels, recipe, progress, run.cleanup)
         progress.say("Writing the results")
-        rows_entry = run.write_rows(output, table, result.rows)
-        result.pipeline.write().session(run.spark()).save(output.for_spark("model"))
+        stages, names = result.stages, [column.name for column in choice.clustered]
+        rows_entry = stages.write_rows(rows, names, recipe.skip_invalid, output)
+        output.write_folder("model", partial(save_locally, stages.pipeline))
         summary = {
             "input": run.arguments.file,
             "rows": contents.rows,
-            **job.summarise(result, choice, recipe),
+            **summarise(result, choice, recipe),
             "notes": progress.notes,
             "version": __version__,
         }
-        output.write_text("report.html", report.render(summary, result))
+        output.write_text("report.html", page.render(summary, result))
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         output.write_text("summary.json", text + "\n")
-    _show(report.digest(summary))
+    _show(digest(summary))
     _show([f"Wrote report.html, {rows_entry}, summary.json and model to {output.folder}"])
 
 
 def predict(run: Run) -> None:
-    path, output = _model_path(run.arguments.model), run.output(ROWS)
-    if path == _model_path(output.folder, must_exist=False):
+    path, output = saved_runs.model_path(run.arguments.model, "--model"), run.output(ROWS)
+    if path == saved_runs.model_path(output.folder):
         raise ValueError("--output is the model's own folder; choose another")
-    needed = _features_on_record(path)
-    table, contents = run.open(lambda first: column_choice.find_for_model(first, needed))
-    column_choice.for_model(contents.columns, needed)
+    on_record = saved_runs.columns_on_record(path)
+    table, contents = run.open(lambda first: column_choice.find_for_model(first, on_record))
+    column_choice.find_for_model(contents.columns, on_record)
+    with _about(run.arguments.model):
+        stages = saved_runs.load(path, run.spark)
+    needed = [stages.packed] if stages.packed else stages.columns
+    used = column_choice.find_for_model(contents.columns, needed)
+    numbers = (
+        [] if stages.packed else column_choice.numbers_for_model(contents.columns, stages.numeric)
+    )
+    note_conventions(numbers, run.reading)
+    rows = run.rows(table, contents, column_choice.as_numbers(contents, numbers))
     with output.staged():
-        spark = run.spark()
-
-        from pyspark.ml import PipelineModel
-
-        from sparkproto.cli import job
-
-        with _about(run.arguments.model):
-            try:
-                pipeline = PipelineModel.read().session(spark).load(literal(path))
-            except (KeyError, TypeError) as error:
-                raise ValueError(f"it is not a saved PipelineModel ({error!r})") from None
-            features = job.features_of(pipeline)
-        used = column_choice.for_model(contents.columns, features)
-        note_conventions(used, run.reading)
-        job.rename_features(pipeline, [c.name for c in used], run.arguments.skip_invalid)
         run.progress.say(f"Assigning {contents.rows:,} rows")
-        frame = table.frame(contents.columns, column_choice.as_numbers(contents, used))
-        entry = run.write_rows(output, table, job.label(pipeline, frame))
+        entry = stages.write_rows(rows, [c.name for c in used], run.arguments.skip_invalid, output)
     _show([f"Wrote {contents.rows:,} rows with their clusters to {output.folder}/{entry}"])
 
 
 def inspect(run: Run) -> None:
-    _, contents, choice = run.choose()
-    lines, used = _describe(contents, choice), choice.used
-    width = max(len(column.name) for column in used)
-    lines += ["", f"{'column':<{width}} {'missing':>9} {'least':>12} {'mean':>12} {'most':>12}"]
-    for column in used:
+    _, contents, choice, levels = run.choose()
+    lines = _describe(contents, choice)
+    numbers = [c for c in choice.used if c.name not in levels and c.name != choice.packed]
+    width = max(len(name) for name in ["column", *(column.name for column in choice.used)])
+    if numbers:
+        lines += ["", f"{'column':<{width}} {'missing':>9} {'least':>12} {'mean':>12} {'most':>12}"]
+    for column in numbers:
         found = column.numbers
         values = " ".join(f"{v:12.7g}" for v in (found.low, found.total / found.count, found.high))
         lines.append(f"{column.name:<{width}} {contents.rows - found.count:9,} {values}")
+    lines += ["", f"{'column':<{width}} levels"] if levels else []
+    for name, counted in levels.items():
+        shares = [
+            f"{n} {share:.0%}" for n, share in zip(counted.names, counted.shares, strict=True)
+        ]
+        lines.append(f"{name:<{width}} {listing(shares, 8)}")
     _show(lines)
 
 
@@ -153,7 +191,9 @@ def _describe(contents: Contents, choice: Choice) -> list[str]:
     def named(columns: Sequence[Column]) -> str:
         return listing([column.name for column in columns], 40)
 
-    lines = [f"{contents.rows:,} rows. Columns to cluster on: {named(choice.features)}"]
+    lines = [f"{contents.rows:,} rows. Columns to cluster on: {named(choice.clustered)}"]
+    if categorical := [column for column in choice.used if column.name in choice.categorical]:
+        lines.append(f"Taken as categories: {named(categorical)}")
     if choice.explained:
         lines.append(f"Ranked only: {named(choice.explained)}")
     if choice.weight:
@@ -162,28 +202,6 @@ def _describe(contents: Contents, choice: Choice) -> list[str]:
     for name, why in choice.left_out.items():
         by_reason[why].append(name)
     return lines + [f"Left out ({why}): {listing(names, 40)}" for why, names in by_reason.items()]
-
-
-def _model_path(given: str, must_exist: bool = True) -> str:
-    """The model in a folder of results, or the model's own folder."""
-    given = given.rstrip("/")
-    if is_uri(given):
-        return given if given.endswith("/model") else f"{given}/model"
-    if os.path.isdir(os.path.join(given, "stages")):
-        return os.path.realpath(given)
-    if must_exist and not os.path.isdir(os.path.join(given, "model", "stages")):
-        raise ValueError(f"--model {given} holds no model; name the --output of a cluster run")
-    return os.path.realpath(os.path.join(given, "model"))
-
-
-def _features_on_record(model: str) -> list[str]:
-    """From the summary beside the model, if there is one. Only the model has the last word."""
-    try:
-        with open(os.path.join(model, os.pardir, "summary.json"), encoding="utf-8") as file:
-            names = [str(name) for name in json.load(file)["columns"]]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
-    return names if os.path.basename(model) == "model" else []
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -25,6 +25,8 @@ _LOCAL = {
     "spark.ui.enabled": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 4)),
 }
+#: pandas writes times in nanoseconds, and Spark would refuse the whole file for them.
+_NANOS = "spark.sql.legacy.parquet.nanosAsLong"
 #: PySpark logs every failed query here, as a page of JSON, before it raises.
 _QUERY_LOGGERS = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
 
@@ -37,15 +39,28 @@ class LazySpark:
     ) -> None:
         self._master, self._conf, self._progress, self._cleanup = master, conf, progress, cleanup
         self._session: SparkSession | None = None
-        #: Set for a job too short to repay the JVM's optimising compiler.
-        self.is_brief = False
+
+    @property
+    def is_submitted(self) -> bool:
+        """Whether spark-submit has started the JVM and set it up."""
+        return "PYSPARK_GATEWAY_PORT" in os.environ
 
     def __call__(self) -> SparkSession:
         if self._session is None:
             for name in () if self._progress.verbose else _QUERY_LOGGERS:
                 self._silence(name)
             self._session = self._existing() or self._start()
+            self._read_nanoseconds(self._session)
         return self._session
+
+    def _read_nanoseconds(self, session: SparkSession) -> None:
+        """For this command only: a session that goes on gets its own setting back."""
+        from sparkproto.engine.session import quietly
+
+        with suppress(Exception):  # Serverless platforms refuse settings that they do not list.
+            if session.conf.get(_NANOS, None) is None:
+                session.conf.set(_NANOS, "true")
+                self._cleanup.callback(quietly, session.conf.unset, _NANOS)
 
     def _silence(self, name: str) -> None:
         import pyspark.errors.exceptions.base as errors
@@ -80,14 +95,10 @@ class LazySpark:
             for path in self._package():
                 session.addArtifacts(path, pyfile=True)
             return session
-        settings = {
-            "spark.ui.showConsoleProgress": "false",
-            # pandas writes times in nanoseconds, and Spark would refuse the whole file for them.
-            "spark.sql.legacy.parquet.nanosAsLong": "true",
-        }
+        settings = {"spark.ui.showConsoleProgress": "false"}
         if not self._progress.verbose:
             settings["spark.log.level"] = "OFF"
-        if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit has started the JVM and set it up.
+        if self.is_submitted:
             settings.update({"spark.master": master} if master else {})
             session = builder.config(map={**settings, **self._conf}).getOrCreate()
         else:
@@ -102,8 +113,6 @@ class LazySpark:
             return {**settings, "spark.submit.pyFiles": ",".join(self._package())}
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        if self.is_brief:
-            settings["spark.driver.extraJavaOptions"] = "-XX:TieredStopAtLevel=1"
         return {**settings, **_LOCAL}
 
     def _package(self) -> list[str]:

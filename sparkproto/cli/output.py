@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import codecs
 import os
-import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sparkproto.tables.files import is_uri, spark_path
+import pyarrow as pa
+
+from sparkproto.cli import row_files
+from sparkproto.tables.files import is_uri, literal, spark_path
 from sparkproto.tables.table import GetSpark
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 ROWS = ("rows.csv", "rows.parquet")
-#: A spreadsheet runs a cell that starts so, unless it is a plain number.
-_FORMULA = r"^(?![+-]?[0-9.,]*[0-9]%?\z)(?=\s*[=+\-@]|[\t\r])"
 
 
 class _LocalFiles:
@@ -32,7 +32,7 @@ class _LocalFiles:
         return os.listdir(folder) if os.path.isdir(folder) else None
 
     def make(self, folder: str) -> None:
-        os.makedirs(folder)
+        os.makedirs(folder, exist_ok=True)
 
     def write(self, path: str, data: bytes) -> None:
         Path(path).write_bytes(data)
@@ -93,6 +93,7 @@ class Output:
         if not folder:
             raise ValueError("--output is empty; name a folder")
         self.folder, self._entries = folder.rstrip("/") or folder, entries
+        self._spark = spark
         self._files = _HadoopFiles(folder, spark()) if is_uri(folder) else _LocalFiles()
         self._staging = f"{self.folder}/.partial-{uuid.uuid4().hex[:12]}"
         self._is_new = not self._files.exists(self.folder)
@@ -122,32 +123,48 @@ class Output:
             if self._is_new and not self._files.names(self.folder):
                 self._files.remove(self.folder)
 
-    def for_spark(self, entry: str) -> str:
-        return spark_path(f"{self._staging}/{entry}")
-
     def write_text(self, entry: str, text: str) -> None:
-        self._files.write(f"{self._staging}/{entry}", text.encode("utf-8", "replace"))
+        self._write(entry, text.encode("utf-8", "replace"))
 
-    def write_rows(self, rows: DataFrame, kind: str, as_one_file: bool) -> str:
-        """Returns the entry's name."""
-        entry = f"rows.{kind}"
-        rows = rows.coalesce(1) if as_one_file else rows
-        if kind == "parquet":
-            rows.write.parquet(self.for_spark(entry))
+    def write_folder(self, entry: str, save: Callable[[str], None]) -> None:
+        """`save` is given a path on this machine to make the folder at."""
+        with tempfile.TemporaryDirectory() as scratch:
+            save(os.path.join(scratch, entry))
+            for path in filter(Path.is_file, Path(scratch).rglob("*")):
+                self._write(path.relative_to(scratch).as_posix(), path.read_bytes())
+
+    def write_held_rows(self, rows: pa.Table, kind: str, as_one_file: bool) -> str:
+        """Returns the entry's name. Unless it is one file, it is a folder such as Spark writes."""
+        entry, data = f"rows.{kind}", row_files.encoded(rows, kind)
+        if as_one_file and kind == "csv" and not is_uri(self.folder):
+            self._write(entry, row_files.marked(data))
         else:
-            spaces = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
-            writer = _for_spreadsheets(rows).write.options(header=True, escape='"', **spaces)
-            writer.csv(self.for_spark(entry))
-        written = f"{self._staging}/{entry}"
-        parts = self._files.names(written) if self._files.exists(written) else []
-        if not any(name.startswith("part-") for name in parts or []):
-            raise ValueError(
-                f"the executors' files did not arrive in {self.folder}; on a cluster, --output "
-                "must be a shared folder or a URI"
-            )
-        if kind == "csv" and as_one_file and not is_uri(self.folder):
-            _unwrap(Path(written))
+            self._write(f"{entry}/part-00000.{kind}", data)
+            self._write(f"{entry}/_SUCCESS", b"")
         return entry
+
+    def write_rows(self, rows: DataFrame, kind: str, count: int) -> str:
+        """Returns the entry's name. Raises unless all `count` rows have arrived there."""
+        entry = f"rows.{kind}"
+        written = f"{self._staging}/{entry}"
+        row_files.write_parts(rows, kind, spark_path(written))
+        names = self._files.names(written) if self._files.exists(written) else []
+        parts = [f"{written}/{name}" for name in names or [] if name.startswith("part-")]
+        if parts and is_uri(self.folder):
+            arrived = row_files.count_remote(self._spark(), literal(written), kind)
+        else:
+            arrived = row_files.count_local(parts, kind)
+        if arrived != count:
+            raise ValueError(
+                f"the executors' files did not arrive in {self.folder} whole ({arrived:,} of "
+                f"{count:,} rows); on a cluster, --output must be a shared folder or a URI"
+            )
+        return entry
+
+    def _write(self, name: str, data: bytes) -> None:
+        path = f"{self._staging}/{name}"
+        self._files.make(path.rpartition("/")[0])
+        self._files.write(path, data)
 
     def _publish(self) -> None:
         # Outside the staging folder, so that the old results survive even a failure to move back.
@@ -172,32 +189,3 @@ class Output:
 def _place(path: str) -> Path:
     is_remote = is_uri(path) and not path.startswith("file:")
     return Path(path) if is_remote else Path(path.removeprefix("file:")).resolve()
-
-
-def _for_spreadsheets(rows: DataFrame) -> DataFrame:
-    """Text that would run as a formula gets a leading apostrophe; nested values become JSON."""
-    from pyspark.sql import functions as F
-    from pyspark.sql import types as T
-
-    from sparkproto.engine.reading.columns import column
-
-    selected = []
-    for field in rows.schema.fields:
-        values = column(field.name)
-        if isinstance(field.dataType, T.StringType):
-            values = F.regexp_replace(values, _FORMULA, "'")
-        elif isinstance(field.dataType, T.BinaryType):
-            values = F.hex(values)
-        elif isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
-            values = F.to_json(values)
-        elif not isinstance(field.dataType, T.AtomicType):
-            values = values.cast("string")
-        selected.append(values.alias(re.sub(_FORMULA.replace(r"\z", r"\Z"), "'", field.name)))
-    return rows.select(*selected)
-
-
-def _unwrap(folder: Path) -> None:
-    """Turn Spark's folder of one part into a file. Excel needs the mark to recognise UTF-8."""
-    data = next(folder.glob("part-*")).read_bytes()
-    shutil.rmtree(folder)
-    folder.write_bytes(data if data.isascii() else codecs.BOM_UTF8 + data)

@@ -19,7 +19,11 @@ _FLAGS = {
     "maxK": "--max-k",
     "minK": "--min-k",
     "weightCol": "--weight",
+    "featuresCols has": "the table has",
     "featuresCols": "column",
+    "featuresCol": "column",
+    "minSize": "--min-size",
+    "maxSize": "--max-size",
 }
 
 

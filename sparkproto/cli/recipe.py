@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 #: --method -> the estimator's public name.
 METHODS = {"kspatialmedians": "KSpatialMedians", "kmedians": "KMedians", "kmeans": "KMeans"}
-SCALES = ("minmax", "standard", "robust", "none")
+CATEGORY_USES = ("cluster", "explain", "ignore")
+SCALES = ("auto", "minmax", "standard", "robust", "none")
 INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette")
 MAX_K = 25
 
@@ -19,7 +20,8 @@ class Recipe:
     max_k: int = 0  #: 0 until `for_rows` has set it
     index: str = "wg"
     method: str = "kspatialmedians"
-    scale: str = "minmax"
+    scale: str = "auto"
+    outliers: str | float = "auto"
     seed: int = 0
     skip_invalid: bool = False
 

@@ -27,6 +27,7 @@ def test_identifiers_are_left_out_and_measurements_are_not(tmp_path):
             "nothing": None,
             "mixed": ["a"] * 29 + ["4"],
         },
+        categories="ignore",
     )
     assert names(choice.features) == [*measures, "squares"]
     assert choice.left_out == {
@@ -38,13 +39,59 @@ def test_identifiers_are_left_out_and_measurements_are_not(tmp_path):
     }
 
 
+def test_a_key_is_known_by_its_values_too(tmp_path):
+    spread = [(7919 * i) % 1009 for i in range(40)]
+    keys = {
+        "customer_no": [100 + value for value in spread],
+        "InvoiceNo": [536_365 + 3 * (i // 4) for i in range(40)],
+        "phone": [4_155_550_000 + value for value in spread],
+        "contact": [4_155_550_000 + value for value in spread],
+        "row": [i + i // 15 for i in range(40)],
+    }
+    measures = {
+        "QID1": [1 + i % 5 for i in range(40)],
+        "QID2_1": [1 + i % 4 for i in range(40)],
+        "child_number": [i % 4 for i in range(40)],
+        "revenue": [10**6 * value for value in spread],
+        "twice": [i % 4 + 10 * (i % 3) + 16 * (i > 19) for i in range(40)],
+    }
+    choice = chosen(tmp_path, keys | measures)
+    assert names(choice.clustered) == list(measures)
+    assert choice.left_out == dict.fromkeys(keys, "identifier")
+
+
+@pytest.mark.parametrize(
+    ("wishes", "clustered", "explained"),
+    [
+        ({}, ["x", "region", "kind", "band"], []),
+        ({"categories": "explain", "categorical": ["region"]}, ["x"], ["region", "kind", "band"]),
+        ({"categories": "ignore", "categorical": ["region"]}, ["x"], []),
+        ({"columns": ["kind"], "categorical": ["region"]}, ["kind", "region"], []),
+        ({"explain": ["kind"], "categories": "ignore"}, ["x", "region"], ["kind"]),
+    ],
+)
+def test_what_becomes_of_categories(tmp_path, wishes, clustered, explained):
+    table = {
+        "x": [0.5, 1.5, 2.5, 4.5],
+        "region": [3, 7, 3, 9],
+        "kind": list("abab"),
+        "band": ["10-19", "20-29"] * 2,
+        "day": ["2024-05-01", "2024-05-02"] * 2,
+        "user_id": ["u1", "u2"] * 2,
+    }
+    choice = chosen(tmp_path, table, **wishes)
+    assert (names(choice.clustered), names(choice.explained)) == (clustered, explained)
+    expected = {"kind", "band", *wishes.get("categorical", ())}
+    assert choice.categorical == expected & {*clustered, *explained}
+
+
 def test_each_column_has_one_part():
     wishes = Wishes(
         exclude=["Bill Depth MM"], explain=["year"], weight="body_mass_g", skip_invalid=True
     )
     choice = read(PENGUINS, wishes=wishes)[1]
     assert names(choice.features) == ["bill_length_mm", "flipper_length_mm"]
-    assert names(choice.used[2:]) == ["year", "body_mass_g"]
+    assert names(choice.used[-2:]) == ["year", "body_mass_g"]
     assert choice.left_out["bill_depth_mm"] == "excluded"
 
 
@@ -59,10 +106,11 @@ def test_named_columns_are_taken_in_order_even_if_they_look_like_identifiers(tmp
     [
         ({"columns": ["bill_lenght_mm"]}, "did you mean 'bill_length_mm'"),
         ({"exclude": ["qqq"]}, "--exclude 'qqq' is not in the table; the columns are species"),
-        ({"explain": ["sex"]}, "'sex' is not numeric .it holds 'male'"),
+        ({"weight": "sex"}, "'sex' is not numeric .it holds 'male'"),
+        ({"weight": "year", "categorical": ["year"]}, "is the weight"),
         ({"weight": "body_mass_g"}, "no value in 2 of 344 rows.*--skip-invalid"),
         ({"weight": "year", "columns": ["year"]}, "is the weight"),
-        ({"exclude": [*MEASURES, "year"]}, "no numeric column"),
+        ({"exclude": [*MEASURES, "year"], "categories": "explain"}, "no numeric column"),
         ({"columns": ["year"], "exclude": ["year"]}, "leaves none"),
     ],
 )

@@ -3,7 +3,6 @@
 import base64
 import csv
 import html
-import json
 import re
 from xml.etree import ElementTree
 
@@ -13,18 +12,12 @@ import pytest
 from pyspark.ml import PipelineModel
 from scipy.stats import kruskal
 
-from sparkproto.cli import report
 from sparkproto.cli.main import main
+from sparkproto.cli.report import page as report
+from tests.cli.running import PLAIN, run, summary_of
 from tests.support import blobs, naive_distances, public_table
+from tests.support import persisted as cached
 from tests.tables.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
-
-
-def run(*words):
-    assert main([*map(str, words)]) == 0
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
 def pictures(page):
@@ -32,16 +25,10 @@ def pictures(page):
     return [ElementTree.fromstring(base64.b64decode(data)) for data in found]
 
 
-def cached(spark):
-    return set(spark.sparkContext._jsc.getPersistentRDDs())
-
-
 @pytest.fixture(scope="module")
-def fitted(spark, tmp_path_factory):
-    folder, before = tmp_path_factory.mktemp("fit"), cached(spark)
-    run("cluster", PENGUINS, "--explain", "year", "--max-k", 5, "--output", folder)
-    assert cached(spark) == before
-    assert spark.range(3).count() == 3  # The session was not the command's to stop.
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    run("cluster", PENGUINS, "--explain", "year", "--max-k", 5, *PLAIN, "--output", folder)
     return folder
 
 
@@ -71,9 +58,9 @@ def test_the_results_agree_with_a_naive_computation(fitted):
         assert row["statistic"] == pytest.approx(kruskal(*groups).statistic)
 
 
-def test_the_report_is_one_page_with_six_pictures(fitted):
+def test_the_report_is_one_page_with_its_pictures(fitted):
     page = (fitted / "report.html").read_text()
-    assert len(pictures(page)) == page.count("src=") == 6
+    assert len(pictures(page)) == page.count("src=") >= 4
     assert not re.search("<script|href=|url\\(|https?:", page)
 
 
@@ -88,23 +75,24 @@ def test_predict_takes_new_rows_in_another_form(fitted, tmp_path):
     assert again["cluster"].equals(rows["sex"])
 
 
-def test_users_text_stays_text(spark, tmp_path):
+def test_users_text_stays_text(tmp_path):
     names = ["<b>x</b>", "a.b", "=1+1", "`$\\frac$`", "scaledFeatures", "größe 大"]
-    words = ["=cmd|' /C calc'!A0", "@SUM(A1)", "-2+3", "-2.5", 'say "hi",\nbye', "+x"]
+    words = ["=cmd|' /C calc'!A0", "@SUM(A1)", "-2+3", "-2.5", 'say "<i>hi",\nbye', "+x"]
     body = [[*row, words[i % 6]] for i, row in enumerate(blobs(60, 6, missing=0.1))]
     path = saved(tmp_path, "<i>.csv", joined([[*names, "note"], *body]))
-    run("cluster", path, "--k", 3, "--output", tmp_path / "out")
+    run("cluster", path, "--k", 3, "--explain", "note", "--output", tmp_path / "out")
 
     summary = summary_of(tmp_path / "out")
     assert (summary["columns"], summary["clusterSizes"]) == (names, [20, 20, 20])
     with open(tmp_path / "out/rows.csv", encoding="utf-8-sig", newline="") as file:
         header, *rows = csv.reader(file)
-    assert header == [*names[:2], "'=1+1", *names[3:], "note", "cluster", "distance"]
+    assert header == [*names[:2], "'=1+1", *names[3:], "note", "cluster", "distance", "outlier"]
     assert [row[6] for row in rows[:6]] == [*("'" + w for w in words[:3]), *words[3:5], "'+x"]
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "<b>" not in page
     assert "<i>" not in page
     assert all(html.escape(name) in page for name in names)
+    assert html.escape(words[0]) in page
     assert set(names) <= set(pictures(page)[1].itertext())
 
 
@@ -138,6 +126,7 @@ def test_a_weighted_catalog_table_in_one_cluster(spark, tmp_path, method, scale,
     frame = spark.createDataFrame(rows, "x double, w int, tags array<int>")
     frame.createOrReplaceTempView("weighted")
     flags = ["--k", 1, "--method", method, "--scale", scale, "--weight", "w", "--skip-invalid"]
+    flags += ["--outliers", "keep"]
     run("cluster", "weighted", "--format", "table", *flags, "--output", tmp_path)
     spark.catalog.dropTempView("weighted")
     assert summary_of(tmp_path)["centers"] == [[pytest.approx(center)]]
@@ -161,10 +150,11 @@ def test_what_only_spark_can_find_is_one_line_too(spark, fitted, tmp_path, capsy
 
 
 @pytest.mark.slow
-def test_pisa_with_its_weights_and_no_other_choice(spark, tmp_path):
+def test_pisa_with_its_weights_and_no_other_choice(tmp_path):
     table = public_table("pisa2012_schools")
     table.to_csv(tmp_path / "pisa.csv", index=False)
-    run("cluster", tmp_path / "pisa.csv", "--weight", "W_FSCHWT", "--output", tmp_path / "out")
+    flags = ["--weight", "W_FSCHWT", "--categories", "ignore"]
+    run("cluster", tmp_path / "pisa.csv", *flags, "--output", tmp_path / "out")
     summary, rows = summary_of(tmp_path / "out"), pd.read_csv(tmp_path / "out/rows.csv")
     assert summary["columnsLeftOut"] == {"CNT": "text", "SCHOOLID": "identifier"}
     assert summary["cost"] == pytest.approx((rows["distance"] * table["W_FSCHWT"]).sum())

@@ -41,7 +41,7 @@ def wide():
 @pytest.mark.parametrize(
     ("table", "flags", "message"),
     [
-        (lambda: penguins()[["species", "sex"]], [], "no numeric column"),
+        (lambda: penguins()[["species", "sex"]], ["--categories", "ignore"], "no numeric column"),
         (penguins, ["--columns", "wing"], "--columns 'wing' is not in the table"),
         (penguins, ["--weight", "w"], "--weight 'w' is not in the table"),
         (lambda: penguins()[:0], [], "no rows"),
@@ -102,7 +102,7 @@ def test_a_refusal_does_not_even_import_spark(tmp_path):
 
 def test_the_flags_are_the_librarys_and_are_all_documented():
     assert recipe.INDICES == INDICES
-    page = (ROOT / "docs" / "command-line.md").read_text()
+    page = (ROOT / "docs" / "reference" / "command.md").read_text()
     commands = arguments.parser()._subparsers._group_actions[0].choices.values()
     flags = {flag for command in commands for flag in command._option_string_actions}
     assert [flag for flag in flags - {"-h", "--help"} if f"`{flag}" not in page] == []

@@ -9,6 +9,7 @@ from pyspark.ml import PipelineModel
 from pyspark.ml.tuning import CrossValidatorModel
 
 from sparkproto.cli.main import main
+from tests.cli.running import PLAIN, run
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format1"
@@ -27,7 +28,7 @@ def test_a_composite_model_of_format_1(spark, kind):
     assert_as_recorded(found, kind.__name__)
 
 
-def test_an_output_folder_of_format_1(spark, tmp_path):
+def test_an_output_folder_of_format_1(tmp_path):
     new, output = tmp_path / "new.csv", tmp_path / "predicted"
     pd.DataFrame(RECORDED["rows"], columns=["x0", "x1"]).to_csv(new, index=False, na_rep="NA")
     model = FIXTURES / "CommandOutput"
@@ -35,7 +36,7 @@ def test_an_output_folder_of_format_1(spark, tmp_path):
     assert_as_recorded(pd.read_csv(output / "rows.csv")[["cluster", "distance"]], "CommandOutput")
 
 
-def test_summary_json_keeps_its_keys(spark, tmp_path):
+def test_summary_json_keeps_its_keys(tmp_path):
     old_folder, table = FIXTURES / "CommandOutput", tmp_path / "table.csv"
     pd.read_csv(old_folder / "rows.csv")[["x0", "x1"]].to_csv(table, index=False)
     assert main(["cluster", str(table), "--output", str(tmp_path / "out")]) == 0
@@ -47,3 +48,11 @@ def test_summary_json_keeps_its_keys(spark, tmp_path):
     for table in ("ranking", "scores"):
         assert old[table][0].keys() <= new[table][0].keys()
     assert old["suggestions"].keys() <= new["suggestions"].keys()
+
+
+def test_the_documented_flags_give_the_released_result(tmp_path):
+    old_folder, table = FIXTURES / "CommandOutput", tmp_path / "table.csv"
+    old = pd.read_csv(old_folder / "rows.csv")
+    old[["x0", "x1"]].to_csv(table, index=False)
+    run("cluster", table, "--columns", "x1", *PLAIN, "--output", tmp_path / "out")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "rows.csv"), old)

@@ -21,6 +21,18 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
+def shortened(names: Sequence[str], most: int) -> list[str]:
+    """Names of at most `most` characters where that keeps them apart, for narrow headings."""
+    for head in (most - 1, most // 2):
+        short = [
+            name if len(name) <= most else f"{name[:head]}…{name[len(name) + head + 1 - most :]}"
+            for name in names
+        ]
+        if len(set(short)) == len(set(names)):
+            return short
+    return shortened(names, 2 * most)
+
+
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     def cells(tag: str, values: Sequence[Any]) -> str:
         texts = (number(v) if isinstance(v, numbers.Real) else str(v) for v in values)  # type: ignore[arg-type]

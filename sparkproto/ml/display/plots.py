@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparkproto.algorithms.validation.validity import LARGER_IS_BETTER
-from sparkproto.ml.display.scatter_plane import clustering_model, picture_of
+from sparkproto.ml.display.html import shortened
+from sparkproto.ml.display.scatter_plane import Picture, clustering_model, picture_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,13 +40,18 @@ def plot_clusters(
     `model` is a clustering model, a fitted KSelector, or a PipelineModel that ends in either.
     More than two features are projected on the plane that best separates the prototypes.
     """
-    points, labels, centers, names = picture_of(model, frame, sampleSize, seed)
+    return draw_clusters(picture_of(model, frame, sampleSize, seed), ax)
+
+
+def draw_clusters(picture: Picture, ax: Axes | None = None) -> Figure:
+    points, labels, centers, names = picture[:4]
+    numbers = picture.numbers or range(len(centers))
     figure, ax = _axes(ax, 6.4, 4.6)
     area = float(np.clip(8000 / len(points), 7, 24))
-    colours = [colour(label) for label in labels]
+    colours = [colour(numbers[label]) for label in labels]
     across, up = points.T
     ax.scatter(across, up, s=area, c=colours, alpha=0.55, linewidths=0, rasterized=True)
-    for index, (x, y) in enumerate(centers[:100]):
+    for index, (x, y) in zip(numbers, centers[:100], strict=False):
         box = {"boxstyle": "circle,pad=0.3", "fc": "white", "ec": colour(index), "lw": 2}
         ax.text(x, y, str(index), ha="center", va="center", size=9, weight="bold", bbox=box)
     # A few far rows would squeeze all the others into one dot.
@@ -92,7 +98,7 @@ def plot_ranking(ranking: Any, *, top: int = 20, ax: Axes | None = None) -> Figu
     figure, ax = _axes(ax, 4.8, 0.9 + 0.185 * max(len(table), 8))
     bars = ax.barh(range(len(table)), table["effect"], color=_BLUE, height=0.7)
     ax.bar_label(bars, fmt="%.2f", size=8, padding=3)
-    ax.set_yticks(range(len(table)), [_plain(name) for name in table["feature"]])
+    ax.set_yticks(range(len(table)), _labels(table["feature"]))
     ax.set(xlim=(0, 1.15 * max(table["effect"].max(), 0.01)), ylim=(len(table) - 0.4, -0.6))
     ax.set_xlabel("effect (0: alike in all clusters, 1: fully apart)")
     return figure
@@ -107,7 +113,7 @@ def plot_profiles(profile: pd.DataFrame, *, features: Any = None, top: int = 12)
     names, clusters = _chosen(profile, features)[:top], list(profile["cluster"].unique())
     figure, panels = _panels(len(names), 4, 0.95 + 0.17 * min(len(clusters), 25))
     colours = [colour(int(c) if isinstance(c, np.integer) else i) for i, c in enumerate(clusters)]
-    for ax, name in zip(panels, names, strict=True):
+    for ax, name, title in zip(panels, names, _labels(names), strict=True):
         rows = profile[profile["feature"] == name].set_index("cluster").reindex(clusters)
         places = np.arange(len(clusters))
         ax.hlines(places, rows["q1"], rows["q3"], colors=colours, lw=6, alpha=0.45)
@@ -115,7 +121,7 @@ def plot_profiles(profile: pd.DataFrame, *, features: Any = None, top: int = 12)
         step = math.ceil(len(clusters) / 25)
         ax.set_yticks(places[::step], [_plain(cluster, 12) for cluster in clusters[::step]])
         ax.set_ylim(len(clusters) - 0.4, -0.6)
-        ax.set_title(_plain(name), size=10)
+        ax.set_title(title, size=10)
         ax.locator_params(axis="x", nbins=4)
     return figure
 
@@ -137,7 +143,7 @@ def plot_missingness(profile: pd.DataFrame, *, top: int = 15, ax: Axes | None = 
     step = math.ceil(len(shares.columns) / 15)
     columns, rows = np.arange(len(shares.columns))[::step], np.arange(len(shares))
     ax.set_xticks(columns + 0.5, [_plain(name, 12) for name in shares.columns[::step]])
-    ax.set_yticks(rows + 0.5, [_plain(name) for name in shares.index])
+    ax.set_yticks(rows + 0.5, _labels(shares.index))
     ax.set(xlabel="cluster", ylim=(len(shares), 0))
     for (i, j), value in np.ndenumerate(values) if len(shares.columns) <= 12 else ():
         text = f"{value:.1f}" if 0 < value < 1 else f"{value:.0f}"
@@ -170,6 +176,11 @@ def _plain(text: Any, most: int = 28) -> str:
     """matplotlib reads text between dollar signs as a formula, and SVG has no control codes."""
     line = re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
     return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
+
+
+def _labels(names: Any) -> list[str]:
+    """Short, and different where the names differ."""
+    return [_plain(name, len(name)) for name in shortened([str(name) for name in names], 28)]
 
 
 def _require(table: Any, columns: tuple[str, ...], expected: str) -> None:

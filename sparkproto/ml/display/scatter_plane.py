@@ -15,7 +15,6 @@ from sparkproto.dataset import LocalDataset
 from sparkproto.engine.reading.columns import require_frame
 from sparkproto.engine.reading.source import open_source
 from sparkproto.kernels.arrays import Array, to_dense
-from sparkproto.kernels.clustering.predict import cluster_of
 from sparkproto.ml.clustering.model import ClusteringModel
 
 #: The sample is made dense, so it shrinks for very wide rows.
@@ -27,6 +26,7 @@ class Picture(NamedTuple):
     labels: Array  #: (n,)
     centers: Array  #: (k, 2)
     axes: tuple[str, str]
+    numbers: tuple[int, ...] = ()  #: of the clusters, where those are not 0, 1, ...
 
 
 def clustering_model(model: Any) -> ClusteringModel:
@@ -56,9 +56,9 @@ def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
         warnings.filterwarnings("ignore", "rows left out")  # The fit has said so for all the rows.
         with open_source(sample, columns, "local", final._check_width) as source:
             assert isinstance(source.data, LocalDataset)
-            blocks = source.data.blocks
+            blocks = [final._norms.rule.mended(block) for block in source.data.blocks]
     centers, metric = np.array(final.clusterCenters()), final._geometry().metric
-    labels = np.concatenate([cluster_of(centers, metric, block) for block in blocks])
+    labels = np.concatenate([final._row_kernel().clusters(block) for block in blocks])
     rows = np.vstack([to_dense(block.values) for block in blocks])
     if metric == "cosine":
         rows = rows / np.sqrt(np.nansum(rows**2, axis=1, keepdims=True))

@@ -1,0 +1,154 @@
+"""report.html: the verdict first, then each cluster, then the evidence."""
+
+from __future__ import annotations
+
+from html import escape
+from pathlib import PurePosixPath
+from typing import Any
+
+from sparkproto.cli.column_names import listing
+from sparkproto.cli.job.fitting import Result
+from sparkproto.cli.recipe import METHODS
+from sparkproto.cli.report import listings
+from sparkproto.cli.report.markup import bullets, document, image, pair, scrolling, section
+from sparkproto.cli.report.wording import counted, joined, standing, verdict
+from sparkproto.ml.display import plots
+from sparkproto.ml.display.html import number
+
+_SCALES = {
+    "auto": "standardised",
+    "minmax": "scaled to the range −1 to 1",
+    "standard": "scaled to mean 0 and standard deviation 1",
+    "robust": "scaled to median 0 and interquartile range 1",
+    "none": "not scaled",
+}
+
+
+def render(summary: dict[str, Any], result: Result) -> str:
+    findings = result.findings
+    order = [row["feature"] for row in summary["ranking"]] or findings.names
+    headline, meaning = verdict(summary)
+    parts = [
+        f'<div class="verdict {summary["verdict"]}"><strong>{escape(headline)}</strong>'
+        f"<p>{escape(meaning)}</p></div><p>{escape(_lead(summary))}</p>",
+        _cards(summary),
+        pair(_picture(summary, result), _ranking(result)),
+        listings.alignment(summary),
+        _numeric_profiles(result, order),
+        listings.category_profiles(summary, findings, order),
+        listings.typical_rows(summary, findings, order),
+        listings.outliers(summary),
+        _choice_of_k(summary, result),
+        pair(_missingness(result), _convergence(result)),
+        pair(listings.prototypes(summary, order), _reading(summary)),
+    ]
+    name = PurePosixPath(summary["input"]).name
+    return document(f"{counted(summary['k'], 'cluster')} in {name}", parts)
+
+
+def _lead(summary: dict[str, Any]) -> str:
+    weighted = f", weighted by {summary['weight']}" if summary["weight"] else ""
+    numbers, categories = len(summary["columns"]), len(summary["categoricalColumns"])
+    kinds = [f"{counted(numbers, 'numeric column')} ({_SCALES[summary['scale']]})"] * bool(numbers)
+    kinds += [f"{counted(categories, 'column')} of categories"] * bool(categories)
+    text = f"{counted(summary['rows'], 'row')}{weighted}. "
+    text += f"{METHODS[summary['method']]} on {joined(kinds)}."
+    if summary["numOutliers"]:
+        text += f" {counted(summary['numOutliers'], 'outlier')} had no say."
+    if summary["closeK"]:
+        text += f" {joined(summary['closeK'], 'or')} clusters would be nearly as good."
+    return text
+
+
+def _cards(summary: dict[str, Any]) -> str:
+    total, cards = sum(summary["clusterWeights"]), []
+    for place, cluster in enumerate(summary["clusterNumbers"][: listings.MOST_CLUSTERS]):
+        share = f"{summary['clusterWeights'][place] / total:.1%}"
+        size = f"{counted(summary['clusterSizes'][place], 'row')}, {share}"
+        size += " of the weight" if summary["weight"] else ""
+        trust = f"<p>{standing(summary, place)}</p>" if summary["k"] > 1 else ""
+        cards.append(
+            f'<div class="cluster" style="border-color:{plots.colour(cluster)}">'
+            f"<strong>Cluster {cluster}</strong> &nbsp;{size}"
+            f'<p class="description">{escape(summary["descriptions"][place])}</p>'
+            f"{trust}</div>"
+        )
+    return f'<div class="clusters">{"".join(cards)}</div>'
+
+
+def _picture(summary: dict[str, Any], result: Result) -> str:
+    figure = plots.draw_clusters(result.findings.picture)
+    units = "" if summary["scale"] == "none" else ", in scaled units"
+    where = " on the plane that best separates them" if result.model.numFeatures > 2 else ""
+    text = f"A sample of the rows around the numbered prototypes{where}{units}."
+    return section("The clusters", text, image(figure, "The rows by cluster"), "wide")
+
+
+def _ranking(result: Result) -> str:
+    ranking = result.findings.ranking
+    if ranking is None:
+        return section("What separates them", "With one cluster there is nothing to rank.")
+    text = "The share of each column's variation that lies between the clusters."
+    figure = plots.plot_ranking(ranking)
+    return section("What separates them", text, image(figure, "The feature ranking"))
+
+
+def _numeric_profiles(result: Result, order: list[str]) -> str:
+    names = [name for name in order if name not in result.findings.levels]
+    if not names:
+        return ""
+    text = (
+        "The median (dot) and the middle half (bar) of each cluster, in the original units, for "
+        "the best-ranked columns."
+    )
+    figure = plots.plot_profiles(result.findings.profile, features=names)
+    return section("Numbers by cluster", text, scrolling(image(figure, "Quartiles by cluster")))
+
+
+def _choice_of_k(summary: dict[str, Any], result: Result) -> str:
+    if result.selector is None:
+        return section("The number of clusters", "It was given. --k auto compares a range.")
+    k, votes = summary["k"], list(summary["suggestions"].values())
+    text = (
+        f"The criterion {summary['index']!r} chose k = {k} (dotted line), and {votes.count(k)} of "
+        f"the {len(votes)} criteria favour it. "
+    )
+    if summary["closeK"]:
+        text += f"k = {joined(summary['closeK'], 'or')} is nearly as good; try it with --k."
+    else:
+        text += "Where they disagree, try their values with --k."
+    figure = image(plots.plot_scores(result.selector), "Each index against k")
+    return section("The number of clusters", text, scrolling(figure))
+
+
+def _missingness(result: Result) -> str:
+    profile = result.findings.profile
+    if not profile["missing"].any():
+        return section("Missing values", "No value is missing.")
+    text = "Holes are skipped, never filled in. Check that they do not gather in one cluster."
+    figure = plots.plot_missingness(profile)
+    return section("Missing values", text, image(figure, "The share missing by cluster"))
+
+
+def _convergence(result: Result) -> str:
+    fit = result.model.summary
+    text = (
+        f"From seeds found on a sample, the fit {'converged' if fit.converged else 'was stopped'} "
+        f"after {counted(fit.numIter, 'iteration')}, at a cost of {number(fit.trainingCost)}."
+    )
+    if fit.numIter < 2:  # A line between two points would show nothing.
+        return section("Convergence", text)
+    return section("Convergence", text, image(plots.plot_convergence(result.model), "The cost"))
+
+
+def _reading(summary: dict[str, Any]) -> str:
+    lists = {
+        "Clustered on the numbers in": summary["columns"],
+        "Clustered on the categories in": summary["categoricalColumns"],
+        "Ranked only": summary["explained"],
+        "Left out": [f"{name} ({why})" for name, why in summary["columnsLeftOut"].items()],
+    }
+    items = [f"{label}: {listing(names, 100)}" for label, names in lists.items() if names]
+    items += [note[0].upper() + note[1:] for note in summary["notes"]]
+    items.append(f"sparkproto {summary['version']}, seed {summary['seed']}")
+    return section("How the table was read", "", bullets(items))
