@@ -29,11 +29,13 @@ class Scan:
 
     step: Callable[[Any, Block], Any]
     label: str
+    #: Whether `step` takes rows that are held in single precision as they are. Others get doubles.
+    takes_single: bool = False
 
     def over(self, blocks: Iterable[Block]) -> Any:
         state = None
         for block in blocks:
-            state = self.step(state, block)
+            state = self.step(state, block if self.takes_single else block.in_double())
         return state
 
 
@@ -76,7 +78,8 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
         if not waiting:
             return [results[index] for index in range(len(plans))]
         scans = tuple(waiting.values())
-        states = yield Scan(partial(_step_all, scans), scans[0].label)
+        takes_single = all(task.takes_single for task in scans)
+        states = yield Scan(partial(_step_all, scans), scans[0].label, takes_single)
         replies = dict(zip(waiting, states or (None,) * len(scans), strict=True))
 
 

@@ -108,6 +108,16 @@ class Block:
         extras = {name: column[rows] for name, column in self.extras.items()}
         return Block(values, self.weights[rows], self.keys[rows], self.complete, extras)
 
+    def in_single(self) -> Block:
+        """For dense rows that were read as floats: the same values in half the memory."""
+        return replace(self, values=self.values.astype(np.float32))
+
+    def in_double(self) -> Block:
+        """The rows as kernels take them, with the same memo."""
+        if self.values.dtype != np.float32:
+            return self
+        return replace(self, values=self.values.astype(np.float64))
+
     def reweighted(self, weights: Array) -> Block:
         return replace(self, weights=weights, memo=Memo())
 

@@ -54,12 +54,14 @@ TicketTask: TypeAlias = Callable[[list[Ticket]], Any]
 
 
 def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]) -> Ticket:
-    """Decode a partition, one block at a time, into the worker's cache."""
+    """Decode a partition, one block at a time, into the worker's cache. Floats stay floats."""
     spare_the_collector()
-    parts, left_out, profile = set[int](), Tally(), None
+    parts, left_out, profile, is_single = set[int](), Tally(), None, False
 
     def noting_parts() -> Iterator[pa.RecordBatch]:
+        nonlocal is_single
         for batch in batches:
+            is_single = pa.types.is_float32(batch.column("values").type.value_type)
             parts.update(np.unique(batch.column(PART).to_numpy()).tolist())
             yield batch
 
@@ -67,7 +69,7 @@ def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordB
         nonlocal profile
         for block in read_blocks(noting_parts(), layout, left_out):
             profile = merge(profile, Profile.of(block))
-            yield block
+            yield block.in_single() if is_single else block
 
     blocks = profiled()
     file = cache.write(blocks) if cache else None

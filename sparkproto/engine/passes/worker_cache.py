@@ -59,7 +59,7 @@ class WorkerCache:
             path = self.new_path()
             with open(path, "xb") as file:
                 for block in blocks:
-                    if not self.has_room(path.parent, 8 * block.size):
+                    if not self.has_room(path.parent, block.values.dtype.itemsize * block.size):
                         return None
                     extents.append(_append(file, block))
                 size = file.tell()

@@ -33,12 +33,15 @@ class Columns:
     #: Name in the list `features` -> the doubles to read in place of that column.
     coded: Mapping[str, Column] = field(default_factory=dict)
 
-    def select(self, frame: DataFrame) -> tuple[dict[str, Column], Layout]:
-        """The expressions to send to Python, by name, and how to read them there."""
+    def select(self, frame: DataFrame, floats: bool = False) -> tuple[dict[str, Column], Layout]:
+        """The expressions to send to Python, by name, and how to read them there.
+
+        All numbers are cast to doubles, except that with `floats` an array of floats stays one.
+        """
         kind: Literal["columns", "array", "vector"]
         if isinstance(self.features, str):
             names: tuple[str, ...] = (self.features,)
-            kind, selected = _packed_features(frame, self.features)
+            kind, selected = _packed_features(frame, self.features, floats)
         else:
             kind, names = "columns", tuple(self.features)
             # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
@@ -177,7 +180,7 @@ def _excerpt(names: Sequence[str], start: int = 0, count: int = 20) -> str:
 
 
 def _packed_features(
-    frame: DataFrame, name: str
+    frame: DataFrame, name: str, floats: bool
 ) -> tuple[Literal["array", "vector"], dict[str, Column]]:
     found, described = resolve(frame, name, "featuresCol")
     if is_vector(described.dataType) or _is_bare_vector(described.dataType):
@@ -189,6 +192,8 @@ def _packed_features(
             "indices": _or_empty(parts["indices"], "int"),
             "size": parts["size"],
         }
+    if floats and getattr(described.dataType, "elementType", None) == T.FloatType():
+        return "array", {"values": _or_empty(found, "float")}
     if _is_numeric_array(described.dataType):
         return "array", {"values": _doubles(found)}
     raise ValueError(

@@ -75,7 +75,7 @@ def open_source(
     started, spark = time.perf_counter(), frame.sparkSession
     if engine == "rdd" and not session.has_context(spark):
         raise ValueError('engine="rdd" needs a SparkContext, which this session lacks; use "auto"')
-    selected, layout = columns.select(frame)
+    selected, layout = columns.select(frame, floats=True)
     if layout.width and check_width:
         check_width(layout.width)
     with ExitStack() as cleanup:
