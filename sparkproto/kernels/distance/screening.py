@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 import numpy as np
 
 from sparkproto.kernels.arrays import Array, is_sparse, row_squares, tiles
@@ -12,6 +15,11 @@ from sparkproto.kernels.distance.formulas import origin_for
 _LEAST_DISTANCES = 40_000
 # Squared lengths in this range neither overflow single precision nor lose digits to underflow.
 _SHORTEST, _LONGEST = 1e-24, 1e32
+_ROWS_AT_ONCE = 1024
+# With more contenders than this for each row, a product in double precision is the faster way.
+_MOST_PAIRS = 64
+
+Pairs: TypeAlias = tuple[Array, Array]
 
 
 def suits(block: Block, k: int) -> bool:
@@ -28,14 +36,9 @@ def screen(block: Block, centers: Array) -> tuple[Array, Array]:
     """
     (k, width), origin = centers.shape, origin_for(block, centers)
     moves = origin.any()
-    centers = centers - origin if moves else centers
-    lengths = row_squares(centers)
-    longest = lengths.max()
-    if not _SHORTEST < longest < _LONGEST:
+    factors, longest = _factors(centers - origin if moves else centers)
+    if factors is None:
         return np.zeros(len(block), dtype=np.int32), np.arange(len(block))
-    factors = np.empty((k, width + 1), dtype=np.float32)
-    factors[:, :width], factors[:, width] = centers, -lengths / 2
-    factors *= -2
 
     places = np.arange(k, dtype=np.min_scalar_type(k))
     labels, rivals = np.empty((2, len(block)), dtype=places.dtype)
@@ -56,6 +59,54 @@ def screen(block: Block, centers: Array) -> tuple[Array, Array]:
             rivals[tile] = is_close.sum(axis=0, dtype=places.dtype)
             labels[tile] = np.einsum("k,kn->n", places, is_close)
     return labels.astype(np.int32), np.flatnonzero((rivals != 1) | (norms > _LONGEST))
+
+
+def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[slice, Pairs | None]]:
+    """Yield a run of rows and the (row, center) pairs that hold each row's nearest center.
+
+    Most rows have one pair. The run comes with None where single precision tells too little. The
+    centers are taken in runs too, so the scores stay in the cache however many centers there are.
+    """
+    factors, longest = _factors(centers - origin)
+    for tile in tiles(len(rows), len(origin), least=_ROWS_AT_ONCE):
+        yield tile, None if factors is None else _close_pairs(rows[tile], origin, factors, longest)
+
+
+def _close_pairs(rows: Array, origin: Array, factors: Array, longest: float) -> Pairs | None:
+    count, width = rows.shape
+    left = np.empty((count, width + 1), dtype=np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.subtract(rows, origin, out=left[:, :width], casting="same_kind")
+        left[:, width] = 1.0
+        norms = row_squares(left[:, :width]).astype(np.float64)
+    if not norms.max() < _LONGEST:
+        return None
+    least, found, held = np.full(count, np.inf, dtype=np.float32), [], 0
+    for run in tiles(len(factors), count // 2, least=_ROWS_AT_ONCE // 2):
+        scores = factors[run] @ left.T
+        np.minimum(least, scores.min(axis=0), out=least)
+        bar = (least + _margin(least, norms, longest, width)).astype(np.float32)
+        close = np.flatnonzero(scores <= bar)
+        found.append((close + run.start * count, scores.ravel()[close]))
+        held += len(close)
+        if held > _MOST_PAIRS * count:
+            return None
+    places, scores = map(np.concatenate, zip(*found, strict=True))
+    center, row = np.divmod(places, count)
+    is_close = scores <= bar[row]
+    return row[is_close], center[is_close]
+
+
+def _factors(centers: Array) -> tuple[Array | None, float]:
+    """[-2c, |c|²] in single precision, or None if it does not fit, and the greatest |c|²."""
+    lengths = row_squares(centers)
+    longest = lengths.max()
+    if not _SHORTEST < longest < _LONGEST:
+        return None, longest
+    factors = np.empty((len(centers), centers.shape[1] + 1), dtype=np.float32)
+    factors[:, :-1], factors[:, -1] = centers, -lengths / 2
+    factors *= -2
+    return factors, longest
 
 
 def _margin(least: Array, norms: Array, longest: float, width: int) -> Array:

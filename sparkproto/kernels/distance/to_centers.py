@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -28,6 +29,10 @@ _DOUBTFUL = 1e-7
 _DOUBTFUL_SUM = 1e-3
 # Where there is no direct formula, a result this much smaller is rounding noise around zero.
 _NOISE = 1e-14
+# Distances that differ by less than this share are equal.
+_TIE = 1e-12
+#: From this many centers on, they are taken in runs, and a fit takes the path for large k.
+MANY_CENTERS = 1000
 
 
 def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tuple[slice, Array]]:
@@ -47,6 +52,14 @@ def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
 
 def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
     """The index of each row's nearest center and the distance to it, (n,) each."""
+    if not _has_many(block, centers, metric):
+        return _nearest_in_double(block, centers, metric)
+    block, centers = as_points(block, metric), _unit(centers) if metric == "cosine" else centers
+    labels = closest(block.values, centers, formulas.middle_of(centers))
+    return labels, between_points(block, centers, labels, metric)
+
+
+def _nearest_in_double(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
     measure = _measure(block, centers, metric)
     labels, least, sizes = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
     for tile in tiles(len(block), measure.scratch):
@@ -64,12 +77,60 @@ def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]
 
 def nearest_labels(block: Block, centers: Array, metric: Metric) -> Array:
     """The labels of `nearest`, which come cheaper without the distances."""
+    if _has_many(block, centers, metric):
+        centers = _unit(centers) if metric == "cosine" else centers
+        return closest(as_points(block, metric).values, centers, formulas.middle_of(centers))
     if metric not in ("sqeuclidean", "euclidean") or not screening.suits(block, len(centers)):
         return nearest(block, centers, metric)[0]
     labels, doubtful = screening.screen(block, centers)
     if len(doubtful):
         labels[doubtful] = nearest(block.take(doubtful), centers, metric)[0]
     return labels
+
+
+def closest(rows: Array, centers: Array, origin: Array) -> Array:
+    """The nearest center of complete rows by Euclidean distance, for any number of centers.
+
+    Products are in single precision around `origin`, and close calls are measured directly, so
+    the answer for a row does not depend on the other rows. The first of equally near centers wins.
+    """
+    labels = np.empty(len(rows), dtype=np.int32)
+    for tile, pairs in screening.contenders(rows, centers, origin):
+        if pairs is None:
+            labels[tile] = _nearest_in_double(Block.of(rows[tile]), centers, "sqeuclidean")[0]
+            continue
+        (row, center), part = pairs, labels[tile]
+        part[row] = center
+        if len(row) > len(part):
+            is_contested = np.bincount(row)[row] > 1
+            row, center = _winners(rows[tile], centers, row[is_contested], center[is_contested])
+            part[row] = center
+    return labels
+
+
+def _winners(rows: Array, centers: Array, row: Array, center: Array) -> tuple[Array, Array]:
+    """Of the (row, center) pairs, each row's first at the least distance, rounding aside."""
+    order = np.lexsort((center, row))
+    row, center, squares = row[order], center[order], np.empty(len(row))
+    for tile in tiles(len(row), 2 * rows.shape[1], least=1):
+        squares[tile] = row_squares(rows[row[tile]] - centers[center[tile]])
+    _, starts, group = np.unique(row, return_index=True, return_inverse=True)
+    best = np.flatnonzero(squares <= np.minimum.reduceat(squares, starts)[group] * (1 + _TIE))
+    first = best[np.searchsorted(best, starts)]
+    return row[first], center[first]
+
+
+def as_points(block: Block, metric: Metric) -> Block:
+    """Complete rows, placed so that the nearest prototype is that by Euclidean distance."""
+    return replace(block, values=_unit(block.values)) if metric == "cosine" else block
+
+
+def between_points(points: Block, centers: Array, labels: Array, metric: Metric) -> Array:
+    """`to_own_center` for the result of `as_points`. Under cosine the centers have length 1."""
+    if metric != "cosine":
+        return to_own_center(points, centers, labels, metric)
+    distances = to_own_center(points, centers, labels, "sqeuclidean") / 2
+    return np.where(distances < _NOISE, 0.0, distances)
 
 
 def nearest_two(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array, Array, Array]:
@@ -106,6 +167,20 @@ def cluster_squares(block: Block, centers: Array, labels: Array, sums: Sums) -> 
         own = to_own_center(block, centers, labels, "sqeuclidean")
         return np.bincount(labels, weights * own, k)
     return costs
+
+
+def _has_many(block: Block, centers: Array, metric: Metric) -> bool:
+    """Whether `closest` applies, and the centers are so many that it pays."""
+    if len(centers) < MANY_CENTERS or len(block) < 32 or metric == "cityblock":
+        return False
+    if not block.complete or is_sparse(block.values):
+        return False
+    return metric != "cosine" or bool(row_squares(centers).all() and block.squares.all())
+
+
+def _unit(points: Array) -> Array:
+    points = points.astype(np.float64, copy=False)
+    return points * formulas.inverse_root(row_squares(points))[:, None]
 
 
 def _measure(block: Block, centers: Array, metric: Metric) -> formulas.Measure:
