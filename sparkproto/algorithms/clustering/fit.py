@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 from sparkproto.algorithms.clustering.geometry import Geometry
 from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine
+from sparkproto.algorithms.large_k.large_fit import is_large, refine_large
+from sparkproto.algorithms.large_k.levels import seed_in_levels
 from sparkproto.algorithms.seeding.seeder import Seeder, topped_up
+from sparkproto.algorithms.seeding.swap_search import auto_seeds
 from sparkproto.dataset import Plan, together
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.hashing import derive_seed
@@ -31,21 +34,37 @@ def cluster(
     """The restart with the lowest cost. Restarts share their passes."""
     timings = {} if timings is None else timings
     started = time.perf_counter()
-    starts = yield from seeds(recipe, profile, k)
+    geometry, stop = recipe.geometry, recipe.stop
+    if recipe.seeder is default_seeds and is_large(geometry, profile, k):
+        levels = yield from together(
+            [seed_in_levels(geometry, profile, k, seed) for seed in _restart_seeds(recipe)]
+        )
+        plans = [refine_large(level, k, stop, recipe.seed, timings) for level in levels]
+    else:
+        starts = yield from seeds(recipe, profile, k)
+        plans = [refine(geometry, centers, stop, f"k={k}") for centers in starts]
     timings["seeding"] = time.perf_counter() - started
-    fits = yield from together(
-        [refine(recipe.geometry, centers, recipe.stop, f"k={k}") for centers in starts]
-    )
+    fits = yield from together(plans)
     timings["refinement"] = time.perf_counter() - started - timings["seeding"]
     return min(fits, key=lambda fit: fit.cost)
 
 
 def seeds(recipe: Recipe, profile: Profile, k: int) -> Plan[list[Array]]:
     """The centers that each restart begins with."""
-    return together([_seed(recipe, profile, k, n) for n in range(recipe.restarts)])
+    return together([_seed(recipe, profile, k, seed) for seed in _restart_seeds(recipe)])
 
 
-def _seed(recipe: Recipe, profile: Profile, k: int, restart: int) -> Plan[Array]:
-    seed = derive_seed(recipe.seed, "restart", restart)
+def default_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
+    """In levels for a large k, and otherwise by the swap search."""
+    if is_large(geometry, profile, k):
+        return (yield from seed_in_levels(geometry, profile, k, seed)).centers
+    return (yield from auto_seeds(geometry, profile, k, seed))
+
+
+def _restart_seeds(recipe: Recipe) -> list[int]:
+    return [derive_seed(recipe.seed, "restart", restart) for restart in range(recipe.restarts)]
+
+
+def _seed(recipe: Recipe, profile: Profile, k: int, seed: int) -> Plan[Array]:
     centers = yield from recipe.seeder(recipe.geometry, profile, k, seed)
     return (yield from topped_up(recipe.geometry, centers, k))

@@ -125,11 +125,14 @@ class Means(Geometry):
     metric: ClassVar[Metric] = "sqeuclidean"
 
     def accumulate(self, block: Block, assignment: Assignment) -> Totals:
-        centers, k = assignment.centers, len(assignment.centers)
-        if not screening.suits(block, k):
+        centers = assignment.centers
+        if not screening.suits(block, len(centers)):
             return super().accumulate(block, assignment)
-        # The costs follow from the sums, so no row needs its distance.
-        labels = assignment.labels(block, remember=False)
+        return self.totals_from_sums(block, assignment.labels(block, remember=False), centers)
+
+    def totals_from_sums(self, block: Block, labels: Array, centers: Array) -> Totals:
+        """For complete dense rows. The costs follow from the sums, so no row needs its distance."""
+        k = len(centers)
         sums = available_sums(block, labels, block.weights, k)
         costs = cluster_squares(block, centers, labels, sums)
         return Totals(costs, np.bincount(labels, minlength=k), sums.mass[:, 0], sums)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from sparkproto.algorithms.clustering.fit import default_seeds
 from sparkproto.algorithms.sampling import spread_rows
 from sparkproto.algorithms.seeding.kmeans_parallel import kmeans_parallel
 from sparkproto.algorithms.seeding.seeder import Seeder, from_complete_rows, given
@@ -27,6 +28,7 @@ INIT_MODES = (
     "maximin",
     "random",
     "random-partition",
+    "swap-search",
 )
 
 
@@ -53,7 +55,7 @@ class HasInitialCenters(ClusteringParams):
 
 class SeedingParams(HasInitialCenters):
     initMode: Setting[str] = setting(
-        '"auto" (a swap search on a sample), or a published method: '
+        '"auto" ("swap-search" on a sample, or from k = 1,000 seeding in levels), or one of '
         + ", ".join(f'"{mode}"' for mode in INIT_MODES[1:]),
         one_of(*INIT_MODES),
         default="auto",
@@ -96,7 +98,8 @@ class SeedingParams(HasInitialCenters):
         in_subsets = SubsetSeeder(parallel, subsets, self._value(self.subsetIter))
         dim, density = self._value(self.projectionDim), self._value(self.projectionDensity)
         seeders: dict[str, Seeder] = {
-            "auto": auto_seeds,
+            "auto": default_seeds,
+            "swap-search": auto_seeds,
             "k-means||": from_complete_rows(parallel),
             "sk-means||": from_complete_rows(in_subsets),
             "srpk-means||": replace(in_subsets, dim=dim, density=density),
