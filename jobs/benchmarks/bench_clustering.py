@@ -266,7 +266,7 @@ def birch2(case: Case) -> None:
 CASES = {case.__name__: case for case in (core, wide, tall, sparse, birch2, robust, growth)}
 
 
-def report(name: str) -> None:
+def report(name: str, title: str) -> None:
     results = [Result(**fields) for fields in json.loads((RESULTS / f"{name}.json").read_text())]
     first = results[0]
     rows = [
@@ -282,7 +282,7 @@ def report(name: str) -> None:
         for result in results
     ]
     header = ("", "seconds", "ratio", "cost", "passes", "driver MB", "notes")
-    common.print_table(str(CASES[name].__doc__), header, rows)
+    common.print_table(title, header, rows)
 
 
 def plot(path: Path) -> None:
@@ -333,7 +333,7 @@ def main() -> None:
     case = Case(options.repeats, options.peer_repeats)
     CASES[name](case)
     (RESULTS / f"{name}.json").write_text(json.dumps([asdict(result) for result in case.results]))
-    report(name)
+    report(name, str(CASES[name].__doc__))
     plot(RESULTS / "performance.png")
 
 
