@@ -1,0 +1,79 @@
+"""The limits that the user set, and the arithmetic that says whether they can be met."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkproto.dataset import Plan, scan
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.sizes.smooth_dual import Limits
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class SizeLimits:
+    """On the weight of every cluster."""
+
+    least: float = 0.0
+    most: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.least > self.most:
+            raise ValueError(f"minSize is {amount(self.least)}, above maxSize, {amount(self.most)}")
+
+    def tightened(self) -> Plan[SizeLimits]:
+        """The same limits as whole numbers, if every weight is whole."""
+        if self.least % 1 == 0 and (math.isinf(self.most) or self.most % 1 == 0):
+            return self
+        if (yield scan(_count_fractional_weights)):
+            return self
+        least, most = float(np.ceil(self.least)), float(np.floor(self.most))
+        if least > most:
+            raise ValueError(
+                f"no whole number of rows lies between minSize, {amount(self.least)}, and maxSize, "
+                f"{amount(self.most)}; set them to {amount(most)} and {amount(least)}"
+            )
+        return SizeLimits(least, most)
+
+    def allows(self, k: int, weight: float) -> bool:
+        return k * self.least * (1 - _ROUNDING) <= weight <= k * self.most * (1 + _ROUNDING)
+
+    def refuse_impossible(self, k: int, weight: float) -> None:
+        if self.allows(k, weight):
+            return
+        mean, rows = weight / k, f"the rows weigh {amount(weight)} in all"
+        is_whole = weight % 1 == 0 and mean >= 1
+        if mean > self.most:
+            raise ValueError(
+                f"{k} clusters of maxSize {amount(self.most)} hold at most "
+                f"{amount(k * self.most)}, but {rows}; raise maxSize to "
+                f"{amount(math.ceil(mean) if is_whole else mean)} or k to "
+                f"{math.ceil(weight / max(self.most, 1e-300)):,}"
+            )
+        fewer = f" or k to {int(weight // self.least):,}" if weight >= self.least else ""
+        raise ValueError(
+            f"{k} clusters of minSize {amount(self.least)} need {amount(k * self.least)}, but "
+            f"{rows}; lower minSize to {amount(math.floor(mean) if is_whole else mean)}{fewer}"
+        )
+
+    def are_met(self, weights: Array) -> bool:
+        most = min(self.most, max(weights.sum(), self.least))
+        return not Limits(np.array(self.least), np.array(most)).excess(weights).any()
+
+    def for_solver(self, k: int, weight: float) -> Limits:
+        """The limits of each of `k` clusters, widened if need be to hold this weight."""
+        least, most = min(self.least, weight / k), float(np.clip(self.most, weight / k, weight))
+        return Limits(np.full(k, least), np.full(k, most))
+
+
+def amount(weight: float) -> str:
+    return f"{weight:,.10g}"
+
+
+def _count_fractional_weights(block: Block) -> int:
+    return int(np.count_nonzero(block.weights % 1))

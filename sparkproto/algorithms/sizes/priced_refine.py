@@ -1,0 +1,189 @@
+"""Lloyd's iterations within size limits, on all the rows.
+
+A pass returns the clusters' totals and a bounded list of margins, from which the driver corrects
+the prices. While the centers move, loads near the limits will do; at the end they are put right.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparkproto.algorithms.clustering.geometry import Geometry, Totals
+from sparkproto.algorithms.clustering.refine import StopRule
+from sparkproto.dataset import Plan, new_slot, scan, viewing
+from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.distance.to_centers import Metric
+from sparkproto.kernels.outliers.rule import OutlierRule
+from sparkproto.kernels.sizes.margins import Margins, assign_with_margins
+from sparkproto.kernels.sizes.prices import Prices, all_scores, cheapest_labels
+from sparkproto.kernels.sizes.smooth_dual import Limits
+from sparkproto.kernels.sizes.transport import carried_prices, hard_prices
+
+_logger = logging.getLogger(__name__)
+
+_MARGINS = 40_000  # rows whose margins a pass returns, or 100 a cluster
+_NEAR_ENOUGH = 0.03  # of the weight may be misplaced in a pass that moves the centers
+_MOST_CORRECTIONS = 8
+
+
+class Tally(NamedTuple):
+    """Each array is (2, k): for the rows that have a say in the centers, then for the outliers."""
+
+    sizes: Array
+    weights: Array
+    costs: Array
+
+    @classmethod
+    def of(cls, block: Block, labels: Array, distances: Array, flags: Array, k: int) -> Tally:
+        cells, amounts = labels + k * flags, (None, block.weights, block.weights * distances)
+        return cls(*(np.bincount(cells, amount, 2 * k).reshape(2, k) for amount in amounts))
+
+    @property
+    def loads(self) -> Array:
+        return self.weights.sum(axis=0)
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs[0].sum())
+
+
+class Refined(NamedTuple):
+    centers: Array
+    prices: Prices
+    tally: Tally
+    costs: tuple[float, ...]  #: before each move of the centers
+    converged: bool
+
+
+class _Pass(NamedTuple):
+    tally: Tally
+    totals: Totals  #: of the rows that have a say
+    margins: Margins
+
+
+@dataclass(frozen=True)
+class PricedRefiner:
+    geometry: Geometry
+    limits: Limits
+    rule: OutlierRule  #: outliers count towards the limits, but have no say in the centers
+    rows: int
+    #: Foresees what a move of the centers does to the loads. Without it, as where passes are
+    #: cheap, the prices are made exact in every iteration.
+    sample: Block | None = None
+
+    def refine(self, centers: Array, prices: Prices, stop: StopRule) -> Plan[Refined]:
+        costs, before, slot = list[float](), np.inf, new_slot()
+        while True:
+            seen, prices = yield from self._approach(centers, prices, slot)
+            _logger.info("size limits: iteration %d, cost %.8g", len(costs), seen.tally.cost)
+            # The dual says what the cost would be with the loads put right.
+            cost = seen.tally.cost + prices.amounts @ self._slope(seen, prices)
+            converged = bool(cost >= before * (1 - stop.tol))
+            if converged or len(costs) >= stop.max_iter:
+                tally, prices = yield from self._finish(centers, prices, seen)
+                return Refined(centers, prices, tally, tuple(costs), converged)
+            costs.append(seen.tally.cost)
+            labels = partial(_labels, centers, self.geometry.metric, prices, slot, len(costs))
+            update = moved_centers(self.geometry, centers, labels, seen.totals)
+            moved = yield from viewing(self.rule.inliers, update)
+            centers, prices, before = moved, self._carried(seen, centers, moved, prices), cost
+
+    def _approach(self, centers: Array, prices: Prices, slot: str) -> Plan[tuple[_Pass, Prices]]:
+        """A pass at prices that are good enough to move the centers by."""
+        seen = yield from self._look(centers, prices)
+        for _ in range(1 if self.sample is None else 3):
+            misplaced = np.abs(self._slope(seen, prices)).sum() / seen.tally.loads.sum()
+            if misplaced <= (0.0 if self.sample is None else _NEAR_ENOUGH):
+                break
+            prices = self._corrected(seen, prices, is_rough=self.sample is not None)
+            seen = yield from self._look(centers, prices)
+        return seen, prices
+
+    def _finish(self, centers: Array, prices: Prices, seen: _Pass) -> Plan[tuple[Tally, Prices]]:
+        """Correct the prices until the limits are met, or no longer come closer."""
+        best, failures = (self._missed(seen), seen.tally, prices), 0
+        for _ in range(_MOST_CORRECTIONS):
+            if not best[0] or failures >= 2:
+                break
+            prices = self._corrected(seen, prices, is_rough=False)
+            seen = yield from self._look(centers, prices)
+            _logger.info("size limits: a weight of %.6g is beyond them", self._missed(seen))
+            failures += self._missed(seen) > best[0] / 2
+            if self._missed(seen) < best[0]:
+                best = self._missed(seen), seen.tally, prices
+        return best[1:]
+
+    def _look(self, centers: Array, prices: Prices) -> Plan[_Pass]:
+        return (
+            yield scan(_assign_within_limits, self.geometry, self.rule, centers, prices, self.rows)
+        )
+
+    def _slope(self, seen: _Pass, prices: Prices) -> Array:
+        return self.limits.slope(seen.tally.loads, prices.amounts)
+
+    def _missed(self, seen: _Pass) -> float:
+        return float(np.abs(self.limits.excess(seen.tally.loads)).sum())
+
+    def _corrected(self, seen: _Pass, prices: Prices, is_rough: bool) -> Prices:
+        choices = seen.margins.choices(seen.tally.loads, prices.amounts)
+        if is_rough:
+            choices = replace(choices, exact_within=0.0)
+        return replace(prices, amounts=hard_prices(choices, self.limits, prices.amounts))
+
+    def _carried(self, seen: _Pass, centers: Array, moved: Array, prices: Prices) -> Prices:
+        """The prices that the `moved` centers are expected to need."""
+        if self.sample is None:
+            return prices.moved_by(moved - centers)
+        choices = seen.margins.choices(seen.tally.loads, prices.amounts)
+        amounts = self._corrected(seen, prices, is_rough=True).amounts
+        free = replace(prices, amounts=np.zeros(len(centers)))
+        after, metric = free.moved_by(moved - centers), self.geometry.metric
+        scores = (
+            all_scores(self.sample, c, metric, p) for c, p in ((centers, free), (moved, after))
+        )
+        arguments = self.sample.weights, choices.loads(amounts), self.limits, amounts
+        return replace(after, amounts=carried_prices(*scores, *arguments))
+
+
+def moved_centers(
+    geometry: Geometry, centers: Array, labels: Callable[[Block], Array], totals: Totals
+) -> Plan[Array]:
+    """The geometry's update, for clusters that are not those of the nearest center."""
+    assignment: Any = _Given(centers, labels)
+    return geometry.update(assignment, totals)
+
+
+class _Given(NamedTuple):
+    centers: Array
+    labels: Callable[[Block], Array]
+
+
+def _assign_within_limits(
+    block: Block, geometry: Geometry, rule: OutlierRule, centers: Array, prices: Prices, rows: int
+) -> _Pass:
+    k, flags = len(centers), rule.flags(block)
+    labels, distances, margins = assign_with_margins(
+        block, centers, geometry.metric, prices, max(_MARGINS, 100 * k), rows
+    )
+    tally = Tally.of(block, labels, distances, flags, k)
+    if flags.any():
+        block, labels, distances = block.take(~flags), labels[~flags], distances[~flags]
+    totals: Any = geometry.totals(block, labels, distances, centers) if len(block) else None
+    return _Pass(tally, totals, margins)
+
+
+def _labels(
+    centers: Array, metric: Metric, prices: Prices, slot: str, iteration: int, block: Block
+) -> Array:
+    kept = block.memo.get(slot)
+    if not kept or kept[0] != iteration:
+        kept = iteration, cheapest_labels(centers, metric, prices, block)
+        block.memo.put(slot, kept)
+    return kept[1]

@@ -1,0 +1,1 @@
+"""Size limits: the priced rule, and finding its prices. Imports only kernels."""
