@@ -111,17 +111,30 @@ def read_blocks(
 
 def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded:
     """Read one batch. Without `keyed` the rows are not hashed and all keys are zero."""
-    values, lengths = _features(batch, layout)
-    kept, left_out = np.ones(batch.num_rows, dtype=bool), Tally()
+    weights = None if layout.weight is None else _numbers(batch.column("weight"))
+    extras = {name: _extra(batch.column(f"extra{i}")) for i, name in enumerate(layout.extras)}
+    return admit(*read_features(batch, layout), layout, keyed, weights, extras)
+
+
+def admit(
+    values: Matrix,
+    lengths: Array,
+    layout: Layout,
+    keyed: bool = True,
+    weights: Array | None = None,
+    extras: Mapping[str, Array] | None = None,
+) -> Decoded:
+    """The rows that count, of `values` that had these `lengths` when they were read."""
+    kept, left_out, extras = np.ones(len(lengths), dtype=bool), Tally(), extras or {}
 
     def leave_out(cause: str, rows: Any, feature: int | None = None) -> None:
         if count := np.count_nonzero(rows & kept):
             left_out[cause, feature] += int(count)
             kept[rows] = False
 
-    weights = np.ones(batch.num_rows)
-    if layout.weight is not None:
-        weights = _numbers(batch.column("weight"))
+    if weights is None:
+        weights = np.ones(len(lengths))
+    else:
         leave_out(WEIGHTLESS, weights == 0)
         leave_out(UNWEIGHED, ~np.isfinite(weights))
         leave_out(NEGATIVE, weights < 0)
@@ -151,7 +164,6 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
             leave_out(EMPTY, _count(values, np.isnan(entries)) == layout.width)
     if layout.nonzero:
         leave_out(ZERO, _count(values, np.abs(entries) > 0) == 0)
-    extras = {name: _extra(batch.column(f"extra{i}")) for i, name in enumerate(layout.extras)}
     for column in extras.values():
         leave_out(UNLABELLED, ~np.isfinite(column).all(axis=tuple(range(1, column.ndim))))
 
@@ -178,7 +190,7 @@ def _extent(entries: Array) -> tuple[bool, float]:
     return not np.isnan(length), float(max(np.fmax.reduce(flat), -np.fmin.reduce(flat)))
 
 
-def _features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
+def read_features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
     """The rows, (n, width), and the length that each had. A row of another length has no values."""
     rows, width = batch.num_rows, layout.width
     entries, counts = _flatten(batch.column("values"))

@@ -41,6 +41,11 @@ def load_locally(path: str | os.PathLike[str]) -> Any:
     return persistence.read_stage(_STORAGE, path, Saveable)
 
 
+def saved_class(path: str | os.PathLike[str]) -> str:
+    """The full name of the class that a folder holds."""
+    return persistence.read_metadata(_STORAGE, os.fspath(path))["class"]
+
+
 def _refuse_foreign(model: Any) -> None:
     if isinstance(model, PipelineModel):
         for stage in model.stages:

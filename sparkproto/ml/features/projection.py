@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.sql import DataFrame
-from pyspark.sql import types as T
 
-from sparkproto.engine.reading.columns import refuse_existing
-from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.features.projection import Projection
 from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, integer, real, setting, text
 from sparkproto.ml.base.shared_params import HasSeed, KnowsFeatures, ReadsRows
 
@@ -38,13 +36,15 @@ class RandomProjectionModel(_ProjectionParams, KnowsFeatures, Model):
         self._projection = Projection(np.empty(0), 1, 1.0, 0)
         self._feature_names: list[str] = []
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _row_step(self) -> RowStep:
         output, projection = self._value(self.outputCol), self._projection
-        refuse_existing(dataset, output, "outputCol")
-        arrays = T.ArrayType(T.DoubleType())
-        projected = map_rows(dataset, self._columns(), self.numFeatures, projection.apply, arrays)
         names = [f"{output}[{index}]" for index in range(projection.dim)]
-        return with_vectors(dataset, output, projected, names)
+        return RowStep.to_vectors(
+            self._columns(), self.numFeatures, projection.apply, output, names
+        )
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        return self._row_step().with_vectors(dataset)
 
     def _state(self) -> State:
         used = self._projection

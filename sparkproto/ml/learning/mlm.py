@@ -27,13 +27,13 @@ from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.engine.reading.targets import TargetKind, open_targets, target_kind
 from sparkproto.engine.rows.map_rows import (
     as_vectors,
-    map_rows,
     nominal,
     with_derived,
     with_vectors,
 )
 from sparkproto.kernels.arrays import Array
 from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
 from sparkproto.ml.base.shared_params import (
     MAX_PROTOTYPE_VALUES,
@@ -125,12 +125,15 @@ class MLMRegressionModel(_MLMModel):
         found = self._machine.predict(row)[0].tolist()
         return {"number": found[0], "vector": DenseVector(found), "array": found}[self._kind]
 
+    def _row_step(self) -> RowStep:
+        name, machine = self.getPredictionCol(), self._machine
+        kernel = machine.predict_number if self._kind == "number" else machine.predict
+        return RowStep(self._columns(), self.numFeatures, kernel, lambda found: {name: found})
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         name, machine, is_number = self.getPredictionCol(), self._machine, self._kind == "number"
         refuse_existing(dataset, name, "predictionCol")
-        kernel = machine.predict_number if is_number else machine.predict
-        kind = T.DoubleType() if is_number else _ARRAYS
-        found = map_rows(dataset, self._columns(), self.numFeatures, kernel, kind)
+        found = self._row_step().over(dataset, T.DoubleType() if is_number else _ARRAYS)
         if self._kind != "vector":
             return dataset.withColumn(name, found)
         outputs = [f"{name}[{index}]" for index in range(machine.targets.shape[1])]
@@ -166,10 +169,19 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
         row = self._one_row(value)
         return None if row is None else self._classes[self._machine.predict(row)["index"][0]]
 
+    def _row_step(self) -> RowStep:
+        name, raw = self._value(self.predictionCol), self._value(self.rawPredictionCol)
+        classes = np.array(self._classes, object if isinstance(self._classes[0], str) else float)
+
+        def outputs(found: dict[str, Array]) -> dict[str, Array]:
+            return ({raw: found["scores"]} if raw else {}) | {name: classes[found["index"]]}
+
+        return RowStep(self._columns(), self.numFeatures, self._machine.predict, outputs)
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         name, raw = self._value(self.predictionCol), self._value(self.rawPredictionCol)
         kind = T.StructType().add("index", T.IntegerType()).add("scores", _ARRAYS)
-        found = map_rows(dataset, self._columns(), self.numFeatures, self._machine.predict, kind)
+        found = self._row_step().over(dataset, kind)
         refuse_existing(dataset, name, "predictionCol")
         if raw:
             refuse_existing(dataset.withColumn(name, F.lit(0)), raw, "rawPredictionCol")

@@ -11,16 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.sql import DataFrame
-from pyspark.sql import types as T
 
 from sparkproto.algorithms.ranking.feature_order import Entrants, standings, tau_distance
 from sparkproto.algorithms.ranking.kruskal_wallis import METHODS, kruskal_wallis
-from sparkproto.engine.reading.columns import refuse_existing
-from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.engine.shuffle.sampled_source import open_shuffled
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.ranking.top_features import keep_features
 from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, integer, names, one_of, real, setting, text
 from sparkproto.ml.base.shared_params import HasSeed, KnowsFeatures, ReadsGroups
 
@@ -106,13 +104,15 @@ class KruskalWallisRankerModel(_RankerParams, KnowsFeatures, Model):
         ranks = self._table["rank"][self._entrants.of_column]
         return np.flatnonzero(ranks <= self._value(self.numTopFeatures)).tolist()
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _row_step(self) -> RowStep:
         output, columns = self._value(self.outputCol), replace(self._columns(), keep_empty=True)
-        refuse_existing(dataset, output, "outputCol")
         kept = self.selectedFeatures
         kernel = partial(keep_features, np.array(kept))
-        arrays = map_rows(dataset, columns, self.numFeatures, kernel, T.ArrayType(T.DoubleType()))
-        return with_vectors(dataset, output, arrays, [self._feature_names[j] for j in kept])
+        listed = [self._feature_names[j] for j in kept]
+        return RowStep.to_vectors(columns, self.numFeatures, kernel, output, listed)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        return self._row_step().with_vectors(dataset)
 
     def _repr_html_(self) -> str:
         from sparkproto.ml.display.html import ranker_html

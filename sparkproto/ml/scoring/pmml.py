@@ -1,0 +1,136 @@
+"""A clustering model, with the stages before it, as a PMML 4.4 `ClusteringModel`.
+
+PMML rescales the distances of a row with missing values, but by the same factor for every cluster,
+so the row's cluster is the one that `transform` gives it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+import sparkproto
+from sparkproto.kernels.arrays import Array
+from sparkproto.ml.base.row_step import RowStep
+from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.features.encoder import TableEncoderModel
+from sparkproto.ml.features.projection import RandomProjectionModel
+from sparkproto.ml.features.scaler import AvailableDataScalerModel
+from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel
+from sparkproto.ml.scoring.pmml_fields import Fields, node, number
+from sparkproto.ml.selection.selector import KSelectorModel
+
+_MEASURES = {"sqeuclidean": "squaredEuclidean", "euclidean": "euclidean", "cityblock": "cityBlock"}
+
+
+def document(stages: Sequence[Any], steps: Sequence[RowStep]) -> str:
+    *before, last = stages
+    model = last.bestModel if isinstance(last, KSelectorModel) else last
+    _refuse_inexpressible(model)
+    prediction = last._value(last.predictionCol)
+    fields = Fields([prediction, *(name for step in steps for name in _input_names(step))])
+    vectors: dict[str, list[str]] = {}
+    for stage, step in zip(before, steps, strict=False):
+        derived = _derived(stage, step, fields, vectors)
+        vectors[next(iter(step.features))] = derived
+    names = fields.without_codes(_read(steps[-1], fields, vectors), model._norms.rule.codes)
+    names, weights, centers = _with_prices(model, names, fields)
+    if prediction in fields.inputs:
+        raise ValueError(f"predictionCol {prediction!r} is also the name of an input")
+    data = [
+        node("DataField", name=name, optype=_optype(kind), dataType=kind)
+        for name, kind in fields.inputs.items()
+    ]
+    output = {"optype": "categorical", "dataType": "integer", "feature": "predictedValue"}
+    clustering = node(
+        "ClusteringModel",
+        node("MiningSchema", *(node("MiningField", name=name) for name in fields.inputs)),
+        node("Output", node("OutputField", name=prediction, **output)),
+        node("LocalTransformations", *fields.derived),
+        node("ComparisonMeasure", node(_MEASURES[model._geometry().metric]), kind="distance"),
+        *(
+            node("ClusteringField", field=name, fieldWeight=number(weight))
+            for name, weight in zip(names, weights, strict=True)
+        ),
+        *map(_cluster, model.clusterNumbers, centers),
+        modelName=type(model).__name__,
+        functionName="clustering",
+        modelClass="centerBased",
+        numberOfClusters=len(centers),
+    )
+    root = node(
+        "PMML",
+        node("Header", node("Application", name="sparkproto", version=sparkproto.__version__)),
+        node("DataDictionary", *data, numberOfFields=len(data)),
+        clustering,
+        xmlns="http://www.dmg.org/PMML-4_4",
+        version="4.4",
+    )
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
+
+
+def _refuse_inexpressible(model: Any) -> None:
+    name = type(model).__name__
+    if not isinstance(model, ClusteringModel):
+        raise _refusal(name, "the last stage must be a clustering model with one set of centers")
+    metric = model._geometry().metric
+    if metric not in _MEASURES:
+        raise _refusal(f"{name} with {metric} distance", "PMML has no such measure")
+    if model._prices is not None and metric != "sqeuclidean":
+        raise _refusal(f"{name} with size limits", "PMML can hold the prices of KMeans only")
+
+
+def _refusal(what: str, why: str) -> ValueError:
+    return ValueError(f"a {what} cannot be exported to PMML: {why}")
+
+
+def _input_names(step: RowStep) -> Sequence[str]:
+    features = step.columns.features
+    return step.columns.fitted if isinstance(features, str) else features
+
+
+def _read(step: RowStep, fields: Fields, vectors: dict[str, list[str]]) -> list[str]:
+    """A step's features. PMML has no vectors, so one that no stage makes is read entry by entry."""
+    features = step.columns.features
+    if isinstance(features, str) and features in vectors:
+        return vectors[features]
+    return [fields.read(name) for name in _input_names(step)]
+
+
+def _derived(stage: Any, step: RowStep, fields: Fields, vectors: dict[str, list[str]]) -> list[str]:
+    if isinstance(stage, TableEncoderModel):
+        return fields.encoded(step.columns.features, stage._encoding)
+    names = _read(step, fields, vectors)
+    if isinstance(stage, AvailableDataScalerModel):
+        return fields.scaled(fields.without_codes(names, stage._codes), stage._scaling)
+    if isinstance(stage, RandomProjectionModel):
+        return fields.projected(names, stage._projection, stage.getOutputCol())
+    if isinstance(stage, KruskalWallisRankerModel):
+        return [names[at] for at in stage.selectedFeatures]
+    raise _refusal(type(stage).__name__, "only stages that prepare features may come first")
+
+
+def _with_prices(model: Any, names: list[str], fields: Fields) -> tuple[list[str], Array, Array]:
+    """The fields, their weights and the centers. A price is a squared gap in one more field."""
+    weights, centers, prices = np.ones(len(names)), model._centers, model._prices
+    if prices is None:
+        return names, weights, centers
+    if prices.anchors is not None:
+        names = names + [fields.derive(f"ties({name})", name) for name in names]
+        weights = np.concatenate([weights, prices.tie_weight * weights])
+        centers = np.hstack([centers, prices.anchors])
+    gaps = np.sqrt(prices.amounts - prices.amounts.min())
+    return [*names, fields.derive("price", 0)], np.append(weights, 1), np.c_[centers, gaps]
+
+
+def _cluster(cluster: int, center: Array) -> ElementTree.Element:
+    values = node("Array", text=" ".join(map(number, center)), n=len(center), type="real")
+    return node("Cluster", values, id=cluster)
+
+
+def _optype(kind: str) -> str:
+    return "categorical" if kind == "string" else "continuous"

@@ -1,0 +1,144 @@
+"""A PMML document's input fields, and the fields that the stages before the clustering derive."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from sparkproto.algorithms.features.scaling import Scaling
+from sparkproto.algorithms.features.table_encoding import TableEncoding
+from sparkproto.kernels.block import Block
+from sparkproto.kernels.features.levels import Levels, as_number, folded, spelled
+from sparkproto.kernels.features.projection import Projection
+from sparkproto.kernels.outliers.missing_codes import Codes
+
+
+def node(tag: str, *children: Element, text: str | None = None, **attributes: Any) -> Element:
+    element = Element(tag, {name: str(value) for name, value in attributes.items()})
+    element.extend(children)
+    element.text = text
+    return element
+
+
+def number(value: Any) -> str:
+    return repr(float(value))
+
+
+def _apply(function: str, *arguments: Any, **attributes: Any) -> Element:
+    """An argument is an element, the name of a field, or a number."""
+    return node("Apply", *map(_expression, arguments), function=function, **attributes)
+
+
+def _expression(value: Any) -> Element:
+    if isinstance(value, Element):
+        return value
+    if isinstance(value, str):
+        return node("FieldRef", field=value)
+    return node("Constant", text=number(value), dataType="double")
+
+
+class Fields:
+    """A hole is a missing value, which PMML's arithmetic hands on."""
+
+    def __init__(self, reserved: Sequence[str]) -> None:
+        self.inputs: dict[str, str] = {}  #: name -> data type
+        self.derived: list[Element] = []
+        self._taken = set(reserved)
+
+    def read(self, name: str, kind: str = "double") -> str:
+        self.inputs.setdefault(name, kind)
+        return name
+
+    def derive(self, name: str, expression: Any) -> str:
+        while name in self._taken:
+            name += "'"
+        self._taken.add(name)
+        described = {"name": name, "optype": "continuous", "dataType": "double"}
+        self.derived.append(node("DerivedField", _expression(expression), **described))
+        return name
+
+    def without_codes(self, names: Sequence[str], codes: Codes) -> list[str]:
+        names = list(names)
+        for at in np.unique(codes.features):
+            is_real = _apply("isNotIn", names[at], *codes.values[codes.features == at])
+            is_there = _apply("isNotMissing", names[at])
+            real = _apply("if", is_there, _apply("if", is_real, names[at]))
+            names[at] = self.derive(f"known({names[at]})", real)
+        return names
+
+    def scaled(self, names: Sequence[str], scaling: Scaling) -> list[str]:
+        return [
+            self.derive(f"scaled({x})", _apply("+", _apply("/", _apply("-", x, origin), unit), end))
+            for x, origin, unit, end in zip(names, *scaling, strict=True)
+        ]
+
+    def projected(self, names: Sequence[str], projection: Projection, output: str) -> list[str]:
+        centred = [
+            self.derive(f"centred({name})", _apply("-", name, mean, mapMissingTo="0.0"))
+            for name, mean in zip(names, projection.mean, strict=True)
+        ]
+        at_zero = Projection(
+            0 * projection.mean, projection.dim, projection.density, projection.seed
+        )
+        results = []
+        for at, factors in enumerate(at_zero.apply(Block.of(np.eye(len(names)))).T):
+            terms = [_apply("*", centred[j], factors[j]) for j in np.flatnonzero(factors)]
+            results.append(self.derive(f"{output}[{at}]", _apply("sum", 0, 0, *terms)))
+        return results
+
+    def encoded(self, columns: Sequence[str], encoding: TableEncoding) -> list[str]:
+        """`columns` are the present names of the encoding's."""
+        now, numbers = dict(zip(encoding.columns, columns, strict=True)), encoding.numbers
+        names = self.without_codes([self.read(now[n]) for n in encoding.numeric], numbers.codes)
+        for at, knee, top in zip(*numbers.logs, strict=True):
+            names[at] = self._logged(names[at], knee, top)
+        names = self.scaled(names, numbers.scaling)
+        for at in numbers.muted:
+            names[at] = self.derive(f"muted({names[at]})", _apply("*", names[at], 0))
+        parts = {column: [name] for column, name in zip(encoding.numeric, names, strict=True)}
+        for column, height in encoding.heights.items():
+            code, levels = (
+                self._coded(now[column], encoding.levels[column]),
+                encoding.levels[column],
+            )
+            parts[column] = [
+                self.derive(f"{column}={level}", _apply("if", _apply("equal", code, at), height, 0))
+                for at, level in enumerate(levels.names)
+            ]
+        return [name for column in encoding.columns for name in parts.get(column, ())]
+
+    def _logged(self, name: str, knee: float, top: float) -> str:
+        clipped = _apply("min", _apply("max", name, 0), top)
+        # `min` and `max` would skip a missing value.
+        inside = self.derive(
+            f"clipped({name})", _apply("if", _apply("isNotMissing", name), clipped)
+        )
+        beyond = _apply("/", _apply("-", name, inside), top + knee)
+        logged = _apply("ln", _apply("+", 1, _apply("/", inside, knee)))
+        return self.derive(f"log({name})", _apply("+", logged, beyond))
+
+    def _coded(self, column: str, levels: Levels) -> str:
+        """A field of the level's place, which is missing for an unseen one."""
+        pool = len(levels.own_names)
+        codes = {folded(name): code for code, name in enumerate(levels.own_names)}
+        codes |= dict.fromkeys(levels.pooled or (), pool)
+        are_numbers = all(spelled(as_number(key)) == key for key in codes)
+        key = self.read(column, "double" if are_numbers else "string")
+        if not are_numbers:
+            trimmed = _apply("trimBlanks", column)
+            is_filled = _apply("notEqual", trimmed, node("Constant", text="", dataType="string"))
+            key = self.derive(
+                f"folded({column})", _apply("if", is_filled, _apply("lowercase", trimmed))
+            )
+            self.derived[-1].attrib |= {"optype": "categorical", "dataType": "string"}
+        rows = [
+            node("row", node("level", text=level), node("code", text=number(code)))
+            for level, code in codes.items()
+        ]
+        unlisted = {"defaultValue": number(pool)} if levels.pooled is None else {}
+        table = node("FieldColumnPair", field=key, column="level"), node("InlineTable", *rows)
+        mapped = node("MapValues", *table, outputColumn="code", dataType="double", **unlisted)
+        return self.derive(f"level({column})", mapped)
