@@ -51,6 +51,7 @@ _EXPORTS = {
     ],
     "ml.variants.rpkm": ["RecursivePartitionKMeans", "RecursivePartitionKMeansModel"],
     "ml.features.scaler": ["AvailableDataScaler", "AvailableDataScalerModel"],
+    "ml.scoring.scorer": ["load_scorer"],
     "ml.selection.selector": ["KSelector", "KSelectorModel"],
     "ml.clustering.summary": ["ClusteringSummary", "KMeansSummary"],
 }

@@ -33,6 +33,7 @@ from sparkproto.ml.ranking.ranker import KruskalWallisRanker as KruskalWallisRan
 from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel as KruskalWallisRankerModel
 from sparkproto.ml.ranking.ranker import kendall_tau_distance as kendall_tau_distance
 from sparkproto.ml.sampling.balanced_folds import BalancedFolds as BalancedFolds
+from sparkproto.ml.scoring.scorer import load_scorer as load_scorer
 from sparkproto.ml.selection.hierarchy import HierarchicalClustering as HierarchicalClustering
 from sparkproto.ml.selection.hierarchy import (
     HierarchicalClusteringModel as HierarchicalClusteringModel,

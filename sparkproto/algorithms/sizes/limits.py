@@ -33,7 +33,7 @@ class SizeLimits:
         if (yield scan(_count_fractional_weights)):
             return self
         least, most = float(np.ceil(self.least)), float(np.floor(self.most))
-        if least > most:
+        if least > most or not most:
             raise ValueError(
                 f"no whole number of rows lies between minSize, {amount(self.least)}, and maxSize, "
                 f"{amount(self.most)}; set them to {amount(most)} and {amount(least)}"
@@ -42,6 +42,23 @@ class SizeLimits:
 
     def allows(self, k: int, weight: float) -> bool:
         return k * self.least * (1 - _ROUNDING) <= weight <= k * self.most * (1 + _ROUNDING)
+
+    def feasible(self, ks: range, weight: float) -> range:
+        """Those of `ks` that the limits allow, of which there must be one."""
+        allowed = [k for k in ks if self.allows(k, weight)]
+        if allowed:
+            return range(allowed[0], allowed[-1] + 1)
+        needs = [f"at least {math.ceil(weight / self.most):,}"] if self.most < math.inf else []
+        needs += [f"at most {int(weight // self.least):,}"] if self.least else []
+        raise ValueError(
+            f"the rows weigh {amount(weight)} in all, so {self} need{'s' * (len(needs) == 1)} k to "
+            f"be {' and '.join(needs)}, but k = {ks[0]}…{ks[-1]} are tried; widen the limits or "
+            "the range"
+        )
+
+    def __str__(self) -> str:
+        parts = [f"minSize {amount(self.least)}"] * (self.least > 0)
+        return " and ".join(parts + [f"maxSize {amount(self.most)}"] * (self.most < math.inf))
 
     def refuse_impossible(self, k: int, weight: float) -> None:
         if self.allows(k, weight):

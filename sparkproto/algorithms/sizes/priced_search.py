@@ -85,7 +85,7 @@ class PricedSearch:
                 drawn = self._drawn(self._say, k, best.centers)[1]
                 best = self._better(best, self.refined(Draft(drawn, np.zeros(k), 0), _SETTLE))
         failures = 0
-        while failures < _PATIENCE and self._work < _WORK and best.cost > 0:
+        while failures < min(_PATIENCE, 2 * k) and self._work < _WORK and best.cost > 0:
             trial = self.refined(self._swapped(best), _BRIEF)
             if trial.cost < best.cost * (1 + 0.5 / k):  # Close enough to win once it has settled.
                 trial = self.refined(trial, _SETTLE)

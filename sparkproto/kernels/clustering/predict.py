@@ -11,13 +11,17 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import Metric, nearest, nearest_labels, to_own_center
 from sparkproto.kernels.outliers.rule import OutlierRule
+from sparkproto.kernels.sizes.prices import Prices, cheapest
 
 RESULTS = ("cluster", "distance", "outlier", "score")
 
 
 @dataclass(frozen=True)
 class RowResults:
-    """A row kernel: from a block to an (n,) array for each of the `wanted` results."""
+    """A row kernel: from a block to an array for each of the `wanted` results.
+
+    Those in `RESULTS` are (n,). "nearest" brings "nearest_distances", and both are (n, count).
+    """
 
     centers: Array
     metric: Metric
@@ -25,6 +29,9 @@ class RowResults:
     usual: Array | None  #: (k,) from `usual_distances`; without it every score is NaN
     wanted: Sequence[str] = RESULTS
     labels_of: Callable[[Block], Array] | None = None  #: if not the nearest center
+    prices: Prices | None = None  #: of a model with size limits
+    numbers: Array | None = None  #: (k,) what to call the clusters, if not by their places
+    count: int = 1  #: of the nearest
 
     def __call__(self, block: Block) -> dict[str, Array]:
         results: dict[str, Array] = {}
@@ -32,24 +39,39 @@ class RowResults:
             rows, results["outlier"] = self.rule.judge(block)
         else:
             rows = self.rule.mended(block)
-        if {"distance", "score"}.isdisjoint(self.wanted):
-            results["cluster"] = self._labels(rows)
+        if "nearest" in self.wanted:
+            few, distances = cheapest(rows, self.centers, self.metric, self.prices, self.count)
+            results |= {"nearest": self._numbered(few), "nearest_distances": distances}
+            labels, results["distance"] = few[:, 0], distances[:, 0]
+        elif {"distance", "score"}.isdisjoint(self.wanted):
+            labels = self._labels(rows)
         else:
-            labels, distances = results["cluster"], results["distance"] = self.measure(rows)
-            results["score"] = self._scores(labels, distances)
-        return {name: results[name] for name in self.wanted}
+            labels, results["distance"] = self.measure(rows)
+        if "score" in self.wanted:
+            results["score"] = self._scores(labels, results["distance"])
+        results["cluster"] = self._numbered(labels)
+        extra = ["nearest_distances"] * ("nearest" in self.wanted)
+        return {name: results[name] for name in (*self.wanted, *extra)}
 
     def clusters(self, block: Block) -> Array:
-        return self._labels(self.rule.mended(block))
+        return self._numbered(self._labels(self.rule.mended(block)))
 
     def measure(self, rows: Block) -> tuple[Array, Array]:
-        """The cluster of each row, whose codes are holes already, and its distance."""
+        """The place of each row's center, and its distance. The codes are holes already."""
+        if self.prices is not None:
+            labels, distances = cheapest(rows, self.centers, self.metric, self.prices)
+            return labels[:, 0], distances[:, 0]
         if self.labels_of is None:
             return nearest(rows, self.centers, self.metric)
         labels = self.labels_of(rows)
         return labels, to_own_center(rows, self.centers, labels, self.metric)
 
+    def _numbered(self, labels: Array) -> Array:
+        return labels if self.numbers is None else self.numbers.astype(np.int32)[labels]
+
     def _labels(self, rows: Block) -> Array:
+        if self.prices is not None:
+            return self.measure(rows)[0]
         if self.labels_of is None:
             return nearest_labels(rows, self.centers, self.metric)
         return self.labels_of(rows)
@@ -84,5 +106,5 @@ def total_cost(block: Block, centers: Array, metric: Metric) -> float:
     return float(block.weights @ nearest(block, centers, metric)[1])
 
 
-def mended_cost(block: Block, centers: Array, metric: Metric, rule: OutlierRule) -> float:
-    return total_cost(rule.mended(block), centers, metric)
+def model_cost(block: Block, results: RowResults) -> float:
+    return float(block.weights @ results.measure(results.rule.mended(block))[1])

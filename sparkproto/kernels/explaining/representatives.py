@@ -9,6 +9,7 @@ import numpy as np
 from sparkproto.kernels.arrays import Array, row_sums, split_holes
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import Metric, nearest_labels, to_own_center
+from sparkproto.kernels.sizes.prices import Prices, cheapest_labels
 
 _BITS = 30  # of a distance that count; the rest depend on the rows that share its block
 
@@ -24,9 +25,13 @@ class Candidates:
     centers: Array
     metric: Metric
     usual: Array | None = None  #: (k,) without it, a hole costs what the row's own values do
+    prices: Prices | None = None  #: of a model with size limits
 
     def __call__(self, block: Block) -> dict[str, Array]:
-        labels = nearest_labels(block, self.centers, self.metric)
+        if self.prices is None:
+            labels = nearest_labels(block, self.centers, self.metric)
+        else:
+            labels = cheapest_labels(self.centers, self.metric, self.prices, block)
         remoteness = to_own_center(block, self.centers, labels, self.metric)
         if not block.complete:
             missing = row_sums(split_holes(block.values)[1]) / block.width

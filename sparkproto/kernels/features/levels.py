@@ -69,9 +69,13 @@ class Levels:
     def codes(self, values: pa.Array | pa.ChunkedArray) -> Array:
         """(n,) each value's place in `names`, as a double; NaN if it is missing or unseen."""
         spellings, places = _distinct(values)
+        return np.array([self.code(spelling) for spelling in spellings], dtype=np.float64)[places]
+
+    def code(self, value: Any) -> float:
+        """The same for one value."""
         unlisted = len(self.names) - 1 if self.pooled is None else np.nan
-        known = [self._code_of.get(folded(spelling), unlisted) for spelling in spellings]
-        return np.array(known, dtype=np.float64)[places]
+        plain = value.item() if isinstance(value, np.generic) else value
+        return self._code_of.get(folded(spelled(plain)), unlisted)
 
     @cached_property
     def _code_of(self) -> dict[str, float]:

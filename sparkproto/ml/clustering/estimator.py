@@ -13,6 +13,8 @@ from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.clustering.refine import Fit
 from sparkproto.algorithms.outliers.policy import Outliers, Policy
+from sparkproto.algorithms.sizes.limits import SizeLimits
+from sparkproto.algorithms.sizes.priced_fit import PricedFit
 from sparkproto.dataset import Plan
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.statistics.moments import Profile
@@ -20,6 +22,7 @@ from sparkproto.ml.base.shared_params import (
     MAX_PROTOTYPE_VALUES,
 )
 from sparkproto.ml.clustering.model import ClusteringModel, ClusteringParams
+from sparkproto.ml.clustering.size_limits import warn_unless_met
 from sparkproto.ml.outliers.params import warn_of_codes
 
 M = TypeVar("M", bound=ClusteringModel)
@@ -44,6 +47,16 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
         k = self._num_clusters()
         return self._policy().fit(lambda rows: self._plan(rows, k, timings), profile, k, timings)
 
+    def _size_limits(self) -> SizeLimits:
+        return SizeLimits()
+
+    def _limited(
+        self, limits: SizeLimits, profile: Profile, fit: Fit, outliers: Outliers
+    ) -> Plan[PricedFit]:
+        """Refit within the `limits`. An estimator that takes limits overrides this."""
+        yield from ()
+        return PricedFit(fit, outliers, None)
+
     def _num_clusters(self) -> int:
         return self._value(self.k)
 
@@ -64,6 +77,8 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
         self._check_width(k, source.data.profile.width)
         source.refuse_absent_features()
         source.refuse_unsendable(k)
+        limits = source.data.run(self._size_limits().tightened())
+        limits.refuse_impossible(k, source.data.profile.weight)
         fit, outliers = source.data.run(self._whole_plan(source.data.profile, timings))
         if len(fit.centers) < k:
             warnings.warn(
@@ -72,16 +87,27 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
                 stacklevel=4,
             )
         timings["total"] = source.seconds + time.perf_counter() - started
-        return self._model(fit, outliers, source, frame, timings)
+        return self._model(fit, outliers, limits, source, frame, timings)
 
     def _model(
         self,
         fit: Fit,
         outliers: Outliers,
+        limits: SizeLimits,
         source: Source,
         frame: DataFrame | None,
         timings: dict[str, float],
     ) -> M:
+        """The model of a fit that knew no `limits`, after they have been applied."""
         warn_of_codes(outliers.rule.codes, source.feature_names, stacklevel=5)
         model: Any = self._copyValues(self._model_class()._resetUid(self.uid))
+        if limits != SizeLimits():
+            started, plan = (
+                time.perf_counter(),
+                self._limited(limits, source.data.profile, fit, outliers),
+            )
+            fit, outliers, model._prices = source.data.run(plan)
+            warn_unless_met(limits, fit.weights + outliers.weights)
+            timings["sizeLimits"] = time.perf_counter() - started
+            timings["total"] += timings["sizeLimits"]
         return model._summarised(fit, outliers, source, frame, timings)

@@ -16,13 +16,17 @@ from sparkproto.algorithms.clustering.geometry import (
     SpatialMedians,
 )
 from sparkproto.algorithms.clustering.refine import Fit, StopRule
-from sparkproto.algorithms.outliers.policy import Policy
-from sparkproto.dataset import Plan, scan
+from sparkproto.algorithms.outliers.policy import Outliers, Policy
+from sparkproto.algorithms.seeding.swap_search import sample_size
+from sparkproto.algorithms.sizes.limits import SizeLimits
+from sparkproto.algorithms.sizes.priced_fit import Limiter, PricedFit
+from sparkproto.dataset import Plan, scan, viewing
 from sparkproto.kernels.statistics.moments import Bounds, Profile
 from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, one_of, real, setting
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.clustering.size_limits import HasSizeLimits
 from sparkproto.ml.clustering.summary import KMeansSummary
 from sparkproto.ml.outliers.params import OUTLIERS_DOC, outlier_policy
 from sparkproto.ml.seeding.init_modes import SeedingParams
@@ -30,7 +34,7 @@ from sparkproto.ml.seeding.init_modes import SeedingParams
 M = TypeVar("M", bound=ClusteringModel)
 
 
-class LloydParams(SeedingParams):
+class LloydParams(HasSizeLimits, SeedingParams):
     numRestarts: Setting[int] = setting(
         "fits from different seeds, sharing their passes; the lowest cost wins",
         integer(1),
@@ -75,6 +79,15 @@ class LloydEstimator(LloydParams, ClusteringEstimator[M]):
     def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
         recipe = yield from self._recipe(profile)
         return (yield from cluster(recipe, profile, k, timings))
+
+    def _limited(
+        self, limits: SizeLimits, profile: Profile, fit: Fit, outliers: Outliers
+    ) -> Plan[PricedFit]:
+        recipe = yield from viewing(outliers.rule.inliers, self._recipe(profile))
+        roam = not self._value(self.initialCenters)
+        limiter = Limiter(recipe.geometry, limits, recipe.stop, recipe.seed, roam)
+        size = sample_size(profile, len(fit.centers))
+        return (yield from limiter.refit(profile, fit, outliers, size))
 
 
 class _KMeansParams(LloydParams):

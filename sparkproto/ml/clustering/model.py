@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,20 +19,38 @@ from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.clustering import predict
+from sparkproto.kernels.clustering.numbering import Numbering, numbered_like
 from sparkproto.kernels.clustering.predict import RESULTS, RowResults
+from sparkproto.kernels.sizes.prices import Prices
 from sparkproto.ml.base.persistence import Saveable, State
-from sparkproto.ml.base.settings import Setting, integer, one_of, setting, text
+from sparkproto.ml.base.row_step import RowStep
+from sparkproto.ml.base.settings import Component, Setting, integer, one_of, real, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
+from sparkproto.ml.clustering.alignment import alignment_table, in_feature_order
+from sparkproto.ml.clustering.size_limits import restored_prices, saved_prices
 from sparkproto.ml.clustering.summary import ClusteringSummary
 from sparkproto.ml.explaining.representatives import nearest_rows
-from sparkproto.ml.outliers.judging import Norms, with_results
+from sparkproto.ml.outliers.judging import Norms, results_step, with_results
 from sparkproto.ml.outliers.params import HasOutlierCols
 
 if TYPE_CHECKING:
+    import pandas as pd
     from typing_extensions import Self
 
 
-class ClusteringParams(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable):
+class HasNearest(Component):
+    nearestCol: Setting[str | None] = setting(
+        "a column for each row's nearest clusters, in order, as an array of (cluster, distance); "
+        'it is "nearest" if only numNearest is set',
+        text,
+        default=None,
+    )
+    numNearest: Setting[int] = setting(
+        "how many clusters nearestCol lists, if the model has that many", integer(1), default=3
+    )
+
+
+class ClusteringParams(ReadsRows, HasPrediction, HasOutlierCols, HasNearest, HasSeed, Saveable):
     k: Setting[int] = setting("the number of clusters", integer(1), default=2)
     distanceCol: Setting[str | None] = setting(
         "a column for each row's distance to its center, as the cost measures it (so it is "
@@ -67,12 +84,67 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
     def _initialise(self) -> None:
         self._centers: Array = np.empty((0, 0))
         self._norms = Norms()
+        self._prices: Prices | None = None
+        self._numbering: Numbering | None = None
         self._feature_names: list[str] = []
         self._summary: ClusteringSummary | None = None
 
     def clusterCenters(self) -> list[Array]:
-        """The prototypes: one array of `numFeatures` values for each cluster."""
+        """The prototypes: one array of `numFeatures` values for each of `clusterNumbers`."""
         return list(self._centers.copy())
+
+    @property
+    def clusterNumbers(self) -> list[int]:
+        """The prediction that each center stands for, ascending: 0 to k - 1, unless aligned."""
+        if self._numbering is None:
+            return list(range(len(self._centers)))
+        return self._numbering.numbers.tolist()
+
+    def alignedTo(self, previous: Any, maxDistance: float | None = None) -> Self:
+        """A copy whose clusters have the numbers of their partners in an earlier model.
+
+        The partners are those with the least total distance, and none is further than
+        `maxDistance`. A cluster without one gets a number that `previous` and the models before it
+        never used, so `clusterNumbers` may have gaps. Both models must have the same scaling.
+        """
+        earlier = getattr(previous, "bestModel", previous)
+        if not isinstance(earlier, ClusteringModel):
+            raise TypeError(
+                "previous must be a sparkproto clustering model, but is a "
+                f"{type(previous).__name__}; of a pipeline, pass the last stage"
+            )
+        centers = in_feature_order(earlier._centers, earlier._feature_names, self._feature_names)
+        farthest = np.inf if maxDistance is None else real(0)("maxDistance", maxDistance)
+        return self._aligned(centers, earlier.clusterNumbers, earlier._numbers_issued, farthest)
+
+    @property
+    def alignment(self) -> pd.DataFrame:
+        """What `alignedTo` found: `cluster`, `status` ("kept", "new" or "gone") and `moved`.
+
+        `moved` is the distance between the partners, which for `KMeans` is not squared.
+        """
+        if self._numbering is None:
+            raise AttributeError("this model has no alignment; it is made by alignedTo(previous)")
+        return alignment_table(self._numbering)
+
+    def _aligned(
+        self, earlier: Array, numbers: Sequence[int], issued: int, farthest: float = np.inf
+    ) -> Self:
+        """`alignedTo`, for `earlier` centers in this model's space. They may have holes."""
+        metric, model = self._geometry().metric, self.copy()
+        found = numbered_like(self._centers, earlier, np.array(numbers), issued, metric, farthest)
+        order, usual = found.numbers.argsort(), self._norms.usual
+        model._centers, model._numbering = self._centers[order], found.take(order)
+        model._norms = replace(self._norms, usual=None if usual is None else usual[order])
+        model._prices = self._prices and self._prices.take(order)
+        if self._summary is not None:
+            model._summary = self._summary._reordered(order, model)
+        return model
+
+    @property
+    def _numbers_issued(self) -> int:
+        """Every cluster number of this model, and of those that it was aligned to, is below it."""
+        return len(self._centers) if self._numbering is None else int(self._numbering.issued)
 
     @property
     def hasSummary(self) -> bool:
@@ -90,13 +162,12 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         """The cluster of one Vector or sequence, or None if it has no available value."""
         metric = self._geometry().metric
         row = self._one_row(value, nonzero=metric == "cosine")
-        return None if row is None else int(self._row_kernel().clusters(row)[0])
+        return None if row is None else int(self._output_kernel().clusters(row)[0])
 
     def computeCost(self, dataset: DataFrame) -> float:
         """The weighted sum of the distances from the rows of `dataset` to their centers."""
         with self._open(dataset, self._check_width) as source:
-            arguments = self._centers, self._geometry().metric, self._norms.rule
-            return source.data.aggregate(predict.mended_cost, *arguments)
+            return source.data.aggregate(predict.model_cost, self._row_kernel())
 
     def representatives(self, frame: DataFrame, n: int = 5) -> DataFrame:
         """The `n` rows of `frame` nearest each center, with all their columns and the prediction.
@@ -107,22 +178,39 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         return nearest_rows(self, frame, n)
 
     def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
-        """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark."""
-        metric, norms = self._geometry().metric, self._norms
-        return RowResults(self._centers, metric, norms.rule, norms.usual, tuple(wanted))
+        """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark.
+
+        It gives a cluster as the place of its center.
+        """
+        metric, rule, usual = self._geometry().metric, self._norms.rule, self._norms.usual
+        return RowResults(self._centers, metric, rule, usual, tuple(wanted), prices=self._prices)
+
+    def _output_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
+        """The same, with clusters as their numbers."""
+        numbers = None if self._numbering is None else self._numbering.numbers
+        count = min(self._value(self.numNearest), len(self._centers))
+        return replace(self._row_kernel(wanted), numbers=numbers, count=count)
 
     def _inliers(self) -> Callable[[Block], Block]:
         """The view that the fit had: no outliers, and codes as holes. It can be pickled too."""
         return self._norms.rule.inliers
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
-        names = {
+    def _result_names(self) -> dict[str, str | None]:
+        nearest = self._value(self.nearestCol)
+        return {
             "cluster": self._value(self.predictionCol),
             "distance": self._value(self.distanceCol),
             "outlier": self._value(self.outlierCol),
             "score": self._value(self.scoreCol),
+            "nearest": "nearest" if nearest is None and self.isSet(self.numNearest) else nearest,
         }
-        return with_results(dataset, self._columns(), self._row_kernel(), names)
+
+    def _row_step(self) -> RowStep:
+        return results_step(self._columns(), self._output_kernel(), self._result_names())
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        kernel, names = self._output_kernel(), self._result_names()
+        return with_results(dataset, self._columns(), kernel, names, self._numbers_issued)
 
     def _check_width(self, width: int) -> None:
         if width != self.numFeatures:
@@ -131,12 +219,16 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             )
 
     def _state(self) -> State:
-        state = State({"centers": self._centers}, {"featureNames": self._feature_names})
-        return self._norms.added_to(state)
+        arrays = {"centers": self._centers, **saved_prices(self._prices)}
+        arrays |= {} if self._numbering is None else self._numbering._asdict()
+        return self._norms.added_to(State(arrays, {"featureNames": self._feature_names}))
 
     def _restore(self, state: State) -> None:
         self._centers, self._norms = state.arrays["centers"], Norms.restored(state)
         self._feature_names = state.attributes["featureNames"]
+        self._prices = restored_prices(state.arrays)
+        if "numbers" in state.arrays:
+            self._numbering = Numbering(*(state.arrays[name] for name in Numbering._fields))
 
     def _summarised(
         self,
@@ -155,6 +247,7 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
         self._summary = self._summary_class(
             k=len(fit.centers),
             numIter=len(costs) - 1,
+            clusterNumbers=self.clusterNumbers,
             clusterSizes=(fit.sizes + outliers.sizes).tolist(),
             clusterWeights=(fit.weights + outliers.weights).tolist(),
             trainingCost=fit.cost + outliers.cost,
@@ -169,7 +262,8 @@ class ClusteringModel(ClusteringParams, KnowsFeatures, Model):
             timings={"reading": source.seconds, **timings},
             featuresCol=self._value(self.featuresCol),
             predictionCol=self._value(self.predictionCol),
-            _predict=None if frame is None else partial(self.copy().transform, frame),
+            _frame=frame,
+            _model=self.copy(),
         )
         return self
 

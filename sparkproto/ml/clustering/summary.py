@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sparkproto.engine.reading.columns import column
 from sparkproto.ml.display.html import summary_html
@@ -20,6 +20,7 @@ class ClusteringSummary:
 
     k: int  #: the clusters found, which may be fewer than were asked for
     numIter: int  #: iterations on all the rows; one that finds the seeds already settled counts
+    clusterNumbers: list[int]  #: the clusters that the next two lists describe
     clusterSizes: list[int]  #: rows, with the outliers but without those of weight zero
     clusterWeights: list[float]  #: the total weight of each cluster
     trainingCost: float  #: of the returned centers, on all the rows
@@ -34,19 +35,32 @@ class ClusteringSummary:
     timings: dict[str, float]  #: seconds for each stage
     featuresCol: str
     predictionCol: str
-    _predict: Callable[[], DataFrame] | None = field(repr=False, compare=False)
+    _frame: DataFrame | None = field(repr=False, compare=False)
+    _model: Any = field(repr=False, compare=False)  #: as it was when it was fitted
 
     @cached_property
     def predictions(self) -> DataFrame:
         """The training frame, transformed. It is lazy, and derives from no cache of ours."""
-        if self._predict is None:
+        if self._frame is None:
             raise RuntimeError("this model was not fitted on a DataFrame; call transform on one")
-        return self._predict()
+        return self._model.transform(self._frame)
 
     @property
     def cluster(self) -> DataFrame:
         """The prediction column alone."""
         return self.predictions.select(column(self.predictionCol))
+
+    def _reordered(self, order: Iterable[int], aligned: Any) -> ClusteringSummary:
+        """The summary of an `aligned` model, whose centers are these in that `order`."""
+        model = aligned.copy()
+        model._summary, model._paramMap = None, dict(self._model._paramMap)
+        return replace(
+            self,
+            clusterNumbers=aligned.clusterNumbers,
+            clusterSizes=[self.clusterSizes[at] for at in order],
+            clusterWeights=[self.clusterWeights[at] for at in order],
+            _model=model,
+        )
 
     def _repr_html_(self) -> str:
         return summary_html(self)

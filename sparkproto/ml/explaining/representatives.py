@@ -27,7 +27,7 @@ _FIELDS = (
 
 def candidates(model: ClusteringModel) -> Candidates:
     """The kernel that ranks rows as representatives of the model's clusters."""
-    return Candidates(model._centers, model._geometry().metric)
+    return Candidates(model._centers, model._geometry().metric, prices=model._prices)
 
 
 def nearest_rows(model: ClusteringModel, frame: DataFrame, n: int) -> DataFrame:
@@ -44,12 +44,13 @@ def nearest_rows(model: ClusteringModel, frame: DataFrame, n: int) -> DataFrame:
     cluster, remoteness, key = (F.col(found)[name] for name in _FIELDS.names)
     # Spark keeps the best n of each partition before it shuffles them.
     order = Window.partitionBy(cluster).orderBy(remoteness, key, tie)
+    numbers = F.expr(f"array({', '.join(map(str, model.clusterNumbers))})")
     return (
         rows.select("*", judged.alias(found), _content_hash(frame).alias(tie))
         .select("*", F.row_number().over(order).alias(place))
         .where((F.col(place) <= n) & (remoteness < float("inf")))
         .orderBy(cluster, place)
-        .select("*", nominal(cluster, prediction, len(model._centers)))
+        .select("*", nominal(numbers[cluster], prediction, model._numbers_issued))
         .drop(found, tie, place)
     )
 

@@ -8,10 +8,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
-from pyspark.sql import types as T
 
 from sparkproto.algorithms.features.table_encoding import (
     SCALINGS,
@@ -20,12 +18,12 @@ from sparkproto.algorithms.features.table_encoding import (
     learn_encoding,
 )
 from sparkproto.engine.features.categories import count_levels, is_text, level_codes
-from sparkproto.engine.reading.columns import Columns, refuse_existing, require_batch
+from sparkproto.engine.reading.columns import Columns, require_batch
 from sparkproto.engine.reading.source import Source, open_source
-from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.levels import Levels
 from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, names, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasFeatures, KnowsFeatures, ReadsRows, as_points
 from sparkproto.ml.outliers.params import warn_of_codes
@@ -143,23 +141,19 @@ class TableEncoderModel(_EncoderParams, KnowsFeatures):
         known = self._encoding.levels
         return {now: known[before] for now, before in self._inputs().items() if before in known}
 
-    def _coded(self, table: Mapping[str, pa.Array], rows: int) -> Array:
-        """(rows, inputs) raw Arrow columns as the values that the encoding takes, with no Spark."""
-        levels, values = self._input_levels(), np.full((rows, self.numFeatures), np.nan)
-        for at, name in enumerate(self._inputs()):
-            if name not in levels:
-                values[:, at] = table[name].cast(pa.float64(), safe=False)
-            elif not levels[name].unfit:
-                values[:, at] = levels[name].codes(table[name])
-        return values
+    def _row_step(self) -> RowStep:
+        skip, kernel = self._value(self.handleInvalid) == "skip", self._encoding.apply
+        columns = Columns(
+            list(self._inputs()), skip_invalid=skip, keep_empty=True, fitted=self._feature_names
+        )
+        output = self._value(self.outputCol)
+        step = RowStep.to_vectors(columns, self.numFeatures, kernel, output, self.outputNames)
+        return replace(step, levels=self._input_levels())
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        output, arrays = self._value(self.outputCol), T.ArrayType(T.DoubleType())
-        refuse_existing(dataset, output, "outputCol")
-        columns = self._reading(dataset, self._input_levels(), *self._inputs())
-        columns = replace(columns, fitted=self._feature_names)
-        encoded = map_rows(dataset, columns, self.numFeatures, self._encoding.apply, arrays)
-        return with_vectors(dataset, output, encoded, self.outputNames)
+        step = self._row_step()
+        coded = self._reading(dataset, step.levels, *step.columns.features).coded
+        return replace(step, columns=replace(step.columns, coded=coded)).with_vectors(dataset)
 
     def _state(self) -> State:
         encoding = self._encoding

@@ -10,20 +10,18 @@ from typing import Any
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.sql import DataFrame
-from pyspark.sql import types as T
 
 from sparkproto.algorithms.features import scaling
 from sparkproto.algorithms.features.scaling import Scaling
 from sparkproto.algorithms.outliers.far_values import far_values, profiled
 from sparkproto.dataset import Plan, viewing
-from sparkproto.engine.reading.columns import refuse_existing
 from sparkproto.engine.reading.source import Source
-from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.outliers.missing_codes import Codes
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import Saveable, State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, one_of, real, setting, text
 from sparkproto.ml.base.shared_params import KnowsFeatures, ReadsRows
 from sparkproto.ml.outliers.params import warn_of_codes
@@ -72,12 +70,13 @@ class AvailableDataScalerModel(_ScalerParams, KnowsFeatures, Model):
         """From a block to its scaled rows, (n, d). It can be pickled, and needs no Spark."""
         return partial(self._codes.before, self._scaling.apply)
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _row_step(self) -> RowStep:
         output, columns = self._value(self.outputCol), replace(self._columns(), keep_empty=True)
-        refuse_existing(dataset, output, "outputCol")
-        arrays = T.ArrayType(T.DoubleType())
-        scaled = map_rows(dataset, columns, self.numFeatures, self._row_kernel(), arrays)
-        return with_vectors(dataset, output, scaled, self._feature_names)
+        kernel, names = self._row_kernel(), self._feature_names
+        return RowStep.to_vectors(columns, self.numFeatures, kernel, output, names)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        return self._row_step().with_vectors(dataset)
 
     def _state(self) -> State:
         arrays = self._scaling._asdict() | self._codes.arrays()

@@ -21,16 +21,14 @@ from sparkproto.ml.features.projection import RandomProjectionModel
 from sparkproto.ml.features.scaler import AvailableDataScalerModel
 from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel
 from sparkproto.ml.scoring.pmml_fields import Fields, node, number
-from sparkproto.ml.selection.selector import KSelectorModel
 
 _MEASURES = {"sqeuclidean": "squaredEuclidean", "euclidean": "euclidean", "cityblock": "cityBlock"}
 
 
 def document(stages: Sequence[Any], steps: Sequence[RowStep]) -> str:
-    *before, last = stages
-    model = last.bestModel if isinstance(last, KSelectorModel) else last
+    *before, model = stages
     _refuse_inexpressible(model)
-    prediction = last._value(last.predictionCol)
+    prediction = model.getPredictionCol()
     fields = Fields([prediction, *(name for step in steps for name in _input_names(step))])
     vectors: dict[str, list[str]] = {}
     for stage, step in zip(before, steps, strict=False):

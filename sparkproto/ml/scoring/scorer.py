@@ -16,6 +16,7 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.ml.base.local_models import load_locally, saved_class
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.scoring.local_rows import LocalRows
+from sparkproto.ml.selection.selector import KSelectorModel
 
 _TUNED = ("CrossValidatorModel", "TrainValidationSplitModel")
 
@@ -50,8 +51,7 @@ class Scorer:
         self._layouts = [_layout(step) for step in self._steps]
         self._inputs, made = list[str](), set[str]()
         for step, layout in zip(self._steps, self._layouts, strict=True):
-            read = [n for n in layout.names if n not in made and n not in self._inputs]
-            self._inputs += read
+            self._inputs += [n for n in layout.names if n not in made and n not in self._inputs]
             made.update(_applied(step, layout, _no_rows(layout), np.zeros(0), {}))
         #: Vectors of features that only lead to a later stage.
         self._hidden = {layout.names[0] for layout in self._layouts if layout.kind != "columns"}
@@ -105,6 +105,8 @@ def _flattened(model: Any) -> Iterator[Any]:
     if isinstance(model, PipelineModel):
         for stage in model.stages:
             yield from _flattened(stage)
+    elif isinstance(model, KSelectorModel):
+        yield model._configured(model.bestModel)
     elif hasattr(type(model), "_row_step"):
         yield model
     else:
@@ -148,7 +150,7 @@ def _applied(
         layout.refuse_invalid(left_out)
     outputs = step.outputs(step.kernel(block))
     for name, found in outputs.items():
-        if found.dtype.kind != "O":
+        if found.dtype.kind in "biuf":
             added[name] = _spread(found, kept, np.nan, np.float64)
     return {name: (found, kept) for name, found in outputs.items()}
 

@@ -13,8 +13,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.algorithms.selection.cluster_tree import Tree, grow_tree, leaf_of
+from sparkproto.algorithms.sizes.limits import SizeLimits
 from sparkproto.dataset import Plan
-from sparkproto.engine.reading.columns import column, refuse_existing
+from sparkproto.engine.reading.columns import Columns, column, refuse_existing
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering import predict
@@ -22,9 +23,10 @@ from sparkproto.kernels.clustering.predict import RESULTS, RowResults
 from sparkproto.kernels.distance.to_centers import Metric
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import State
+from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import Setting, integer, real, setting, text
 from sparkproto.ml.base.shared_params import KnowsFeatures
-from sparkproto.ml.outliers.judging import Norms, with_results
+from sparkproto.ml.outliers.judging import Norms, results_step, with_results
 from sparkproto.ml.outliers.params import warn_of_codes
 from sparkproto.ml.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
 from sparkproto.ml.validation.evaluators import check_ch_weight
@@ -98,15 +100,30 @@ class HierarchicalClusteringModel(_HierarchyParams, KnowsFeatures, Model):
         )
         return RowResults(centers, self._metric, norms.rule, norms.usual, tuple(wanted), labels_of)
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
-        prediction, path = self._value(self.predictionCol), self._value(self.pathCol)
-        columns = replace(self._columns(), nonzero=self._metric == "cosine", bounded=True)
-        names = {
-            "cluster": prediction,
+    def _columns(self) -> Columns:
+        return replace(super()._columns(), nonzero=self._metric == "cosine", bounded=True)
+
+    def _result_names(self) -> dict[str, str | None]:
+        return {
+            "cluster": self._value(self.predictionCol),
             "outlier": self._value(self.outlierCol),
             "score": self._value(self.scoreCol),
         }
-        clustered = with_results(dataset, columns, self._row_kernel(), names)
+
+    def _row_step(self) -> RowStep:
+        step = results_step(self._columns(), self._row_kernel(), self._result_names())
+        prediction, path = self._value(self.predictionCol), self._value(self.pathCol)
+        paths = np.fromiter(map(list, self._tree.paths()), object)[self._tree.leaves()]
+
+        def outputs(found: dict[str, Array]) -> dict[str, Array]:
+            named = step.outputs(found)
+            return named | ({path: paths[named[prediction]]} if path else {})
+
+        return replace(step, outputs=outputs)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        prediction, path = self._value(self.predictionCol), self._value(self.pathCol)
+        clustered = with_results(dataset, self._columns(), self._row_kernel(), self._result_names())
         if not path:
             return clustered
         refuse_existing(clustered, path, "pathCol")
@@ -146,6 +163,11 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
             return self._fit_source(source)
 
     def _fit_source(self, source: Source) -> HierarchicalClusteringModel:
+        if self._inner()._size_limits() != SizeLimits():
+            raise ValueError(
+                "the estimator's minSize and maxSize cannot apply to a tree; clear them, and set "
+                "minClusterSize to keep the leaves from getting small"
+            )
         source.refuse_absent_features()
         policy, data = self._inner()._policy(), source.data
         tree, verdict = data.run(policy.around(self._plan, data.profile, self._range()[-1], {}))

@@ -39,6 +39,8 @@ _SHARED = (
     "outliers",
     "outlierCol",
     "scoreCol",
+    "nearestCol",
+    "numNearest",
 )
 
 
@@ -90,7 +92,7 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         values = {
             name: self.getOrDefault(name) if self.isSet(name) else None
             for name in _SHARED
-            if self._overrides(name)
+            if self.hasParam(name) and self._overrides(name)
         }
         return inner.copy().setParams(**values)
 

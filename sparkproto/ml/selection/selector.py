@@ -16,7 +16,7 @@ from sparkproto.algorithms.validation.validity import Scores, ranked
 from sparkproto.engine.reading.source import Source
 from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, setting
-from sparkproto.ml.clustering.model import ClusteringModel
+from sparkproto.ml.clustering.model import ClusteringModel, HasNearest
 from sparkproto.ml.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
 from sparkproto.ml.validation.evaluators import HasSampleSize, check_ch_weight
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 
-class _SelectorParams(WrapsEstimator, HasSampleSize):
+class _SelectorParams(WrapsEstimator, HasSampleSize, HasNearest):
     minK: Setting[int] = setting("the fewest clusters to try", integer(2), default=2)
     maxK: Setting[int] = setting("the most clusters to try", integer(2), default=25)
 
@@ -69,6 +69,12 @@ class KSelectorModel(_SelectorParams, Model):
         """See `ClusteringModel.representatives`."""
         return self._configured(self._best).representatives(frame, n)
 
+    def alignedTo(self, previous: Any, maxDistance: float | None = None) -> Self:
+        """A copy whose `bestModel` is aligned. See `ClusteringModel.alignedTo`."""
+        copied = self.copy()
+        copied._best = self._best.alignedTo(previous, maxDistance)
+        return copied
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self._configured(self._best).transform(dataset)
 
@@ -100,7 +106,8 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     """Fits `estimator` at every k from `minK` to `maxK`, and keeps the best by `metricName`.
 
     The data is read once, and all the fits share their sample and their passes. Every index is
-    reported, in the estimator's own distance.
+    reported, in the estimator's own distance. If the estimator has size limits, only the k that
+    can meet them are tried, without the limits, and the best is then fitted within them.
 
     >>> rows = [(center + step / 10,) for center in (0, 5, 10) for step in range(10)]
     >>> frame = spark.createDataFrame(rows, "x double")
@@ -121,7 +128,9 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     def _fit_source(self, source: Source, frame: DataFrame | None = None) -> KSelectorModel:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`."""
         started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
-        ks, policy, profile = self._range(), inner._policy(), source.data.profile
+        policy, profile = inner._policy(), source.data.profile
+        limits = source.data.run(inner._size_limits().tightened())
+        ks = limits.feasible(self._range(), profile.weight)
         check_range_width(ks, profile.width)
         source.refuse_absent_features()
         source.refuse_unsendable(sum(ks))
@@ -136,22 +145,22 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         check_ch_weight(profile, max(found.scores), is_decisive=index == "ch")
         fit, outliers = source.data.run(policy.finish(found.fit, verdict, profile))
         k = len(fit.centers)
-        _warn_of_range(ks, list(found.scores), k, index)
+        _warn_of_range(ks, list(found.scores), k, index, limits.allows(k + 1, profile.weight))
         timings |= {**found.timings, "total": source.seconds + time.perf_counter() - started}
         model = self.copy()._copyValues(KSelectorModel()._resetUid(self.uid))
-        model._best = inner.setParams(k=k)._model(fit, outliers, source, frame, timings)
+        model._best = inner.setParams(k=k)._model(fit, outliers, limits, source, frame, timings)
         model._scores = found.scores
         return model
 
 
-def _warn_of_range(asked: range, scored: list[int], best: int, index: str) -> None:
+def _warn_of_range(asked: range, scored: list[int], best: int, index: str, has_room: bool) -> None:
     if len(scored) < len(asked):
         warnings.warn(
             f"only {len(scored)} of k = {asked[0]}…{asked[-1]} are scored, up to {scored[-1]}: the "
             "data has too few distinct rows to fill more clusters",
             stacklevel=5,
         )
-    elif best == asked[-1] and len(asked) > 1:
+    elif best == asked[-1] and len(asked) > 1 and has_room:
         warnings.warn(
             f"the best k by {index} is {best}, the top of the range; raise maxK to see if a "
             "larger one is better",

@@ -29,7 +29,7 @@ def cluster_stability(
 
     `estimator` is fitted to `frame` unless it is a model already. Its columns, weights, engine and
     seed apply, and outliers have no say. Three more passes draw a sample, on which the driver does
-    the rest. The result has a row for each cluster, in the order of the predictions:
+    the rest. Size limits are ignored. The result has a row for each cluster, in their order:
 
     - `cluster`, `size`, `weight`: its number, its rows and their weight.
     - `stability`: the mean Jaccard similarity to its best match among the clusters of a bootstrap
@@ -54,7 +54,7 @@ def cluster_stability(
         trust = trust_in(model, source.data, refits)
     return pd.DataFrame(
         {
-            "cluster": range(len(trust.sizes)),
+            "cluster": model.clusterNumbers,
             "size": trust.sizes,
             "weight": trust.weights,
             "stability": trust.stability,

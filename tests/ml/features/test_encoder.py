@@ -7,9 +7,9 @@ from pyspark.ml import Pipeline
 
 import sparkproto as sp
 from sparkproto.engine.features.categories import count_levels, level_codes
-from sparkproto.kernels.block import Block
 from sparkproto.kernels.features.levels import LevelCount
 from sparkproto.ml.base.local_models import load_locally, save_locally
+from sparkproto.ml.scoring.scorer import Scorer
 from tests.support import blobs, frame_of, names_of
 
 NAN = np.nan
@@ -49,8 +49,7 @@ def test_from_raw_columns_to_centers_and_back(spark, tmp_path):
     encoded = vectors(loaded.transform(spark.createDataFrame(listed, ["id", *new])))
     np.testing.assert_array_equal(encoded[:, 1:], [[0, 0, 1, 1], [NAN] * 4])
     np.testing.assert_allclose(model.inverseTransform(encoded), [[NAN, 1], [0.5, NAN]])
-    coded = loaded._coded({name: pa.array(values) for name, values in new.items()}, 2)
-    np.testing.assert_array_equal(loaded._encoding.apply(Block.of(coded)), encoded)
+    np.testing.assert_array_equal(list(Scorer(loaded).predict(pa.table(new))["features"]), encoded)
 
 
 def test_spark_counts_and_codes_as_arrow_does(spark):
