@@ -98,10 +98,6 @@ def cluster_costs(block: Block, results: RowResults) -> tuple[Array, Array]:
     return np.bincount(labels, rows.weights * distances, k), np.bincount(labels, rows.weights, k)
 
 
-def cluster_of(centers: Array, metric: Metric, block: Block) -> Array:
-    return nearest_labels(block, centers, metric)
-
-
 def total_cost(block: Block, centers: Array, metric: Metric) -> float:
     return float(block.weights @ nearest(block, centers, metric)[1])
 
