@@ -21,9 +21,9 @@ from sparkproto.algorithms.validation.density_valley import (
     cross_checked,
     likeliest_valley,
 )
-from sparkproto.kernels.arrays import Array, is_sparse, to_dense
+from sparkproto.kernels.arrays import Array, is_sparse, smallest, to_dense
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance.to_centers import nearest, nearest_two
+from sparkproto.kernels.distance.to_centers import nearest, nearest_labels, pairwise_tiles
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.statistics.moments import available_sums
 from sparkproto.kernels.validation.smoothing import ColumnKinds, normal_scores, smoothed, unrounded
@@ -38,44 +38,50 @@ def touching_groups(geometry: Geometry, rows: Block, centers: Array, seed: int) 
 
     Each row is one observation, and there are at least two `centers`.
     """
-    labels, borders = _borders(geometry, rows, centers)
-    gaps, groups = _Gaps(geometry, rows, labels, seed), np.arange(len(centers))
-    while True:
+    labels, groups = nearest_labels(rows, centers, geometry.metric), np.arange(len(centers))
+    gaps = _Gaps(geometry, rows, labels, seed)
+    # Nothing shows that a cluster without rows stands apart.
+    is_seen = np.isin(groups, labels)
+    if not is_seen.all():
+        closest = nearest_labels(Block.of(centers[~is_seen]), centers[is_seen], geometry.metric)
+        groups[~is_seen] = groups[is_seen][closest]
+    while groups.min() < groups.max():
         before = groups.copy()
-        for a, b in _between_groups(borders, groups):
+        for a, b in _closest(_borders(geometry, rows, centers, labels, groups), groups):
             first, second = (tuple(np.flatnonzero(groups == groups[c])) for c in (a, b))
             # Two large groups may curl around each other, and still have a gap where they are
             # closest. A gap may also show only with the rows that lie behind the two clusters.
             if first != second and not (gaps.parts((a,), (b,)) or gaps.parts(first, second)):
-                groups[[*first, *second]] = min(first + second)
+                groups[[*first, *second]] = groups[a]
         if (groups == before).all():
-            return np.unique(groups, return_inverse=True)[1]
+            break
+    numbers = {group: number for number, group in enumerate(dict.fromkeys(groups))}
+    return np.array([numbers[group] for group in groups])
 
 
-def _borders(geometry: Geometry, rows: Block, centers: Array) -> tuple[Array, list[list[int]]]:
-    """Each row's cluster, and the pairs of clusters that adjoin, from the most crowded border."""
-    k = len(centers)
-    own, near, other, far = nearest_two(rows, centers, geometry.metric)
-    crowding = rows.weights * (near / np.maximum(far, 1e-300)) ** 4
-    codes = np.minimum(own, other).astype(np.int64) * k + np.maximum(own, other)
+def _borders(
+    geometry: Geometry, rows: Block, centers: Array, labels: Array, groups: Array
+) -> list[list[int]]:
+    """The pairs of clusters that face each other across groups, from the most crowded border."""
+    k, other, nearness = len(centers), np.empty(len(rows), np.intp), np.empty(len(rows))
+    for tile, distances in pairwise_tiles(rows, centers, geometry.metric):
+        near = distances.min(axis=1)
+        distances[groups[labels[tile], None] == groups] = np.inf
+        other[tile], far = smallest(distances)
+        nearness[tile] = near / np.maximum(far, 1e-300)
+    codes = np.minimum(labels, other) * k + np.maximum(labels, other)
     codes, border = np.unique(codes, return_inverse=True)
-    order = np.argsort(-np.bincount(border, crowding), kind="stable")
-    pairs = np.column_stack(np.divmod(codes[order], k)).tolist()
-    # A cluster without rows adjoins none, but nothing shows that it stands apart either.
-    unseen = np.flatnonzero(np.bincount(own, minlength=k) == 0)
-    occupied = np.unique(own)
-    closest = nearest_two(Block.of(centers[unseen]), centers[occupied], geometry.metric)[0]
-    pairs = [pair for pair in pairs if not {*pair} & {*unseen}]
-    return own, pairs + np.column_stack([unseen, occupied[closest]]).tolist()
+    order = np.argsort(-np.bincount(border, rows.weights * nearness**4), kind="stable")
+    return np.column_stack(np.divmod(codes[order], k)).tolist()
 
 
-def _between_groups(borders: list[list[int]], groups: Array) -> list[list[int]]:
+def _closest(borders: list[list[int]], groups: Array) -> list[list[int]]:
     """The most crowded border between each group and each of its closest neighbours."""
     chosen: dict[frozenset[int], list[int]] = {}
     met: Counter[int] = Counter()
     for border in borders:
         pair = frozenset(groups[border].tolist())
-        if len(pair) == 2 and pair not in chosen and min(met[g] for g in pair) < _NEIGHBOURS:
+        if pair not in chosen and min(met[group] for group in pair) < _NEIGHBOURS:
             chosen[pair] = border
             met.update(pair)
     return list(chosen.values())
@@ -91,7 +97,7 @@ class _Gaps:
             counts = np.bincount(values.tocsr().indices, minlength=rows.width)
             values = values[:, np.sort(np.argsort(-counts, kind="stable")[:_SPARSE_FEATURES])]
         values = np.array(to_dense(values))
-        self._kinds = ColumnKinds.of(values)
+        self._kinds = ColumnKinds.of(values, rows.weights)
         values[:, self._kinds.fine] = unrounded(values[:, self._kinds.fine], self._random)
         self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
         self._labels, self._available = labels, np.maximum((values == values).sum(axis=1), 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparkproto.kernels.arrays import Array
 
-# A column in which one value has this share of the rows is a scale, a count or a heap of zeros.
+# A column in which one value has this share of the weight is a scale, a count or a heap of zeros.
 _HEAPED = 0.1
 
 
@@ -49,8 +49,8 @@ def normal_scores(column: Array, weights: Array, random: np.random.Generator) ->
 
 def smoothed(column: Array, weights: Array, random: np.random.Generator) -> Array:
     """Some rows of a coarse column. Those that lie clear of its heap are treated as fine."""
-    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-    if len(levels) > 2 and not _is_coarse(levels, counts):
+    levels, shares = _levels(column, weights)
+    if len(levels) > 2 and not _is_coarse(levels, shares):
         return unrounded(column[:, None], random)[:, 0]
     return normal_scores(column, weights, random)
 
@@ -64,13 +64,13 @@ class ColumnKinds:
     categories: list[list[int]]  #: the one-hot features of each; a flag is a category with one
 
     @classmethod
-    def of(cls, values: Array) -> ColumnKinds:
+    def of(cls, values: Array, weights: Array) -> ColumnKinds:
         """Adjacent features of two values that are never high together are one category."""
         kinds, taken = cls([], [], []), None
         for index, column in enumerate(values.T):
-            levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+            levels, shares = _levels(column, weights)
             if len(levels) > 2:
-                (kinds.coarse if _is_coarse(levels, counts) else kinds.fine).append(index)
+                (kinds.coarse if _is_coarse(levels, shares) else kinds.fine).append(index)
                 taken = None
             elif len(levels) == 2:
                 high = column == levels[1]
@@ -83,8 +83,15 @@ class ColumnKinds:
         return kinds
 
 
-def _is_coarse(levels: Array, counts: Array) -> bool:
-    shares, widest = counts / counts.sum(), int(np.diff(levels).argmax())
+def _levels(column: Array, weights: Array) -> tuple[Array, Array]:
+    """The distinct values in order, and the share of the weight on each."""
+    known = ~np.isnan(column)
+    levels, level = np.unique(column[known], return_inverse=True)
+    return levels, np.bincount(level, weights[known] / weights[known].sum())
+
+
+def _is_coarse(levels: Array, shares: Array) -> bool:
+    widest = int(np.diff(levels).argmax())
     # Ages of 20, 21, 60 and 61 are few values, but their gap is no step of a scale.
     has_gap = (
         0 < widest < len(levels) - 2

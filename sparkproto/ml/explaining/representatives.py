@@ -27,7 +27,8 @@ _FIELDS = (
 
 def candidates(model: ClusteringModel) -> Candidates:
     """The kernel that ranks rows as representatives of the model's clusters."""
-    return Candidates(model._centers, model._geometry().metric, prices=model._prices)
+    metric, norms = model._geometry().metric, model._norms
+    return Candidates(model._centers, metric, norms.usual, norms.rule, model._prices)
 
 
 def nearest_rows(model: ClusteringModel, frame: DataFrame, n: int) -> DataFrame:

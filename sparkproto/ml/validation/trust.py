@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.validation.stability import REFITS
 from sparkproto.algorithms.validation.trust import Trust, assess
-from sparkproto.dataset import Dataset
+from sparkproto.dataset import Dataset, viewing
 from sparkproto.engine.reading.columns import require_batch
 from sparkproto.ml.base.settings import integer
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
@@ -31,7 +31,7 @@ def cluster_stability(
     seed apply, and outliers have no say. Three more passes draw a sample, on which the driver does
     the rest. Size limits are ignored. The result has a row for each cluster, in their order:
 
-    - `cluster`, `size`, `weight`: its number, its rows and their weight.
+    - `cluster`, `size`, `weight`: its number, and its rows and their weight, without outliers.
     - `stability`: the mean Jaccard similarity to its best match among the clusters of a bootstrap
       resample, over `numResamples` of them. Under 0.6, the cluster is not to be trusted.
     - `stable`: whether that similarity is at least 0.75, on average and in 85% of the resamples.
@@ -67,7 +67,8 @@ def cluster_stability(
 
 def trust_in(model: ClusteringModel, data: Dataset, refits: int = REFITS) -> Trust:
     """Judge the model's clusters on rows that are open already."""
-    return data.run(assess(model._geometry(), model._centers, model._value(model.seed), refits))
+    plan = assess(model._geometry(), model._centers, model._value(model.seed), refits)
+    return data.run(viewing(model._inliers(), plan))
 
 
 def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:

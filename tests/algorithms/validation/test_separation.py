@@ -112,6 +112,12 @@ def test_a_cluster_too_small_to_test_does_not_join_two_others():
     assert trust_of([[0], [8], [30]], x, refits=1).groups == [[0, 1], [2]]
 
 
+def test_clusters_that_are_no_row_s_second_nearest_are_still_compared():
+    x = ONE_CLOUD["a flag beside it"](np.random.default_rng(0), 600) * [1, 1, 9]
+    centers = [[side, 0, flag] for side in (-0.8, 0.8) for flag in (0, 27)]
+    assert not trust_of(centers, x, refits=1).separated
+
+
 def test_a_slight_dip_is_no_gap_however_many_rows_show_it():
     def two(apart):
         x = np.random.default_rng(0).normal(size=(5000, 1)) + np.arange(5000)[:, None] % 2 * apart

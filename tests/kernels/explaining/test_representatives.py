@@ -4,6 +4,7 @@ from scipy import sparse
 
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.explaining.representatives import Candidates, best_rows
+from sparkproto.kernels.outliers.rule import OutlierRule, Region
 from tests.support import blobs, naive_distances
 
 NAN = np.nan
@@ -27,6 +28,13 @@ def test_a_hole_costs_what_is_usual_and_half_a_row_does_not_qualify():
     found = Candidates(np.zeros((1, 4)), "sqeuclidean", usual=np.array([4.0]))(Block.of(x))
     assert found["remoteness"].tolist() == [np.inf, 1, 0.5, 4, np.inf]
     assert best_rows(found, 5).tolist() == [2, 1, 3]
+
+
+def test_an_outlier_does_not_qualify():
+    centers = np.zeros((1, 1))
+    rule = OutlierRule(Region(centers, np.array([5.0]), "euclidean"))
+    found = Candidates(centers, "euclidean", rule=rule)(Block.of(np.c_[[9.0, 2, 1]]))
+    assert best_rows(found, 3).tolist() == [2, 1]
 
 
 def test_ties_do_not_depend_on_the_order_of_the_rows():
