@@ -1,15 +1,20 @@
 """Judging clusters without Spark."""
 
+from functools import partial
+
 import numpy as np
 
 from sparkproto import KMeans
 from sparkproto.algorithms.clustering.geometry import GEOMETRIES
 from sparkproto.algorithms.validation.trust import assess
+from sparkproto.kernels.distance.to_centers import nearest_labels
 from tests.support import fit_locally, local
 
 
 def trust_of(centers, x, weights=None, geometry=GEOMETRIES["sqeuclidean"], refits=20, parts=1):
-    return local(x, weights, parts).run(assess(geometry, np.array(centers, float), 0, refits))
+    centers = np.array(centers, float)
+    cluster_of = partial(nearest_labels, centers=centers, metric=geometry.metric)
+    return local(x, weights, parts).run(assess(geometry, centers, cluster_of, 0, refits))
 
 
 def judged(x, k, weights=None, refits=20, **params):

@@ -7,8 +7,10 @@ for fifty.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,15 +18,17 @@ from sparkproto.algorithms.sampling.weighted_sample import draw_sample
 from sparkproto.dataset import Plan, scan, viewing
 from sparkproto.kernels.arrays import Array, stored
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance.to_centers import Metric, nearest_labels
 from sparkproto.kernels.statistics.moments import Profile
+
+#: The cluster of each row of a block, (n,). It is sent to the executors.
+Labeller: TypeAlias = Callable[[Block], Array]
 
 # Rows of measurements do not coincide by chance, so a few copies of one are a single observation.
 _DUPLICATES = 10
 
 
 def draw_observations(
-    profile: Profile, centers: Array, metric: Metric, weights: Array, size: int, seed: int
+    profile: Profile, cluster_of: Labeller, weights: Array, size: int, seed: int
 ) -> Plan[Block]:
     """About `size` weighted rows, or all. Half of the draws are shared equally by the clusters.
 
@@ -32,10 +36,10 @@ def draw_observations(
     """
     occupied = weights > 0
     boosts = (1 + profile.weight / occupied.sum() / np.where(occupied, weights, np.inf)) / 2
-    boosted = partial(_boosted, centers, metric, boosts)
+    boosted = partial(_boosted, cluster_of, boosts)
     rows = yield from viewing(boosted, draw_sample(profile, size, seed))
     copies, exact = yield scan(_count_copies, rows.keys)
-    boost = boosts[nearest_labels(rows, centers, metric)]
+    boost = boosts[cluster_of(rows)]
     # A row that was drawn by luck also stands for rows that were not, and is seen only once.
     copies = np.where(np.isclose(rows.weights, exact * boost, rtol=1e-6, atol=0), copies, 1)
     if profile.rows > size:
@@ -47,8 +51,8 @@ def draw_observations(
     return shared.take(np.repeat(np.arange(len(rows)), copies))
 
 
-def _boosted(centers: Array, metric: Metric, boosts: Array, block: Block) -> Block:
-    return replace(block, weights=block.weights * boosts[nearest_labels(block, centers, metric)])
+def _boosted(cluster_of: Labeller, boosts: Array, block: Block) -> Block:
+    return replace(block, weights=block.weights * boosts[cluster_of(block)])
 
 
 def _count_copies(block: Block, keys: Array) -> tuple[Array, Array]:

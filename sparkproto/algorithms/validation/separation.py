@@ -33,13 +33,14 @@ _SIDE_ROWS = 1000  # of each side of a test
 _SPARSE_FEATURES = 500  # the commonest, which are all of a sparse sample that is looked at
 
 
-def touching_groups(geometry: Geometry, rows: Block, centers: Array, seed: int) -> Array:
+def touching_groups(
+    geometry: Geometry, rows: Block, labels: Array, centers: Array, seed: int
+) -> Array:
     """Each cluster's group, (k,), from 0. Clusters that run into each other share one.
 
     Each row is one observation, and there are at least two `centers`.
     """
-    labels, groups = nearest_labels(rows, centers, geometry.metric), np.arange(len(centers))
-    gaps = _Gaps(geometry, rows, labels, seed)
+    gaps, groups = _Gaps(geometry, rows, labels, seed), np.arange(len(centers))
     # Nothing shows that a cluster without rows stands apart.
     is_seen = np.isin(groups, labels)
     if not is_seen.all():

@@ -8,14 +8,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sparkproto.algorithms.clustering.geometry import Geometry
-from sparkproto.algorithms.sampling.observations import draw_observations
+from sparkproto.algorithms.sampling.observations import Labeller, draw_observations
 from sparkproto.algorithms.seeding.swap_search import sample_size
 from sparkproto.algorithms.validation.separation import touching_groups
 from sparkproto.algorithms.validation.stability import REFITS, best_matches, refit_labels
 from sparkproto.dataset import Plan, scan
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance.to_centers import Metric, nearest_labels
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.statistics.moments import Profile
 
@@ -78,10 +77,12 @@ class Trust:
         return "segments" if shares @ self.stable >= 0.5 else "unstable"
 
 
-def assess(geometry: Geometry, centers: Array, seed: int, refits: int = REFITS) -> Plan[Trust]:
+def assess(
+    geometry: Geometry, centers: Array, cluster_of: Labeller, seed: int, refits: int = REFITS
+) -> Plan[Trust]:
     """Judge the clusters around `centers`, in three passes unless most rows are repeats."""
-    k, metric = len(centers), geometry.metric
-    counted = yield scan(_count_clusters, centers, metric)
+    k = len(centers)
+    counted = yield scan(_count_clusters, cluster_of, k)
     if counted is None:
         raise ValueError("every row is an outlier to this model, so there is no cluster to judge")
     profile, sizes, weights = counted
@@ -89,14 +90,14 @@ def assess(geometry: Geometry, centers: Array, seed: int, refits: int = REFITS) 
         return Trust(sizes, weights, np.ones((refits, 1)), np.zeros(1, dtype=np.intp))
     size = min(max(_SAMPLE_ROWS, _ROWS_A_CLUSTER * k), sample_size(profile, k))
     seed = derive_seed(seed, "trust")
-    rows = yield from draw_observations(profile, centers, metric, weights, size, seed)
-    refitted = refit_labels(geometry, rows, k, seed, refits)
-    matches = best_matches(nearest_labels(rows, centers, metric), refitted, rows.weights, k)
-    return Trust(sizes, weights, matches, touching_groups(geometry, rows, centers, seed))
+    rows = yield from draw_observations(profile, cluster_of, weights, size, seed)
+    labels, refitted = cluster_of(rows), refit_labels(geometry, rows, k, seed, refits)
+    matches = best_matches(labels, refitted, rows.weights, k)
+    return Trust(sizes, weights, matches, touching_groups(geometry, rows, labels, centers, seed))
 
 
-def _count_clusters(block: Block, centers: Array, metric: Metric) -> tuple[Profile, Array, Array]:
-    labels, k = nearest_labels(block, centers, metric), len(centers)
+def _count_clusters(block: Block, cluster_of: Labeller, k: int) -> tuple[Profile, Array, Array]:
+    labels = cluster_of(block)
     return (
         Profile.of(block),
         np.bincount(labels, minlength=k),

@@ -67,7 +67,8 @@ def cluster_stability(
 
 def trust_in(model: ClusteringModel, data: Dataset, refits: int = REFITS) -> Trust:
     """Judge the model's clusters on rows that are open already."""
-    plan = assess(model._geometry(), model._centers, model._value(model.seed), refits)
+    cluster_of, seed = model._row_kernel().clusters, model._value(model.seed)
+    plan = assess(model._geometry(), model._centers, cluster_of, seed, refits)
     return data.run(viewing(model._inliers(), plan))
 
 

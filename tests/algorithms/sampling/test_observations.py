@@ -4,13 +4,15 @@ import pytest
 from sparkproto.algorithms.sampling.observations import draw_observations
 from tests.support import local
 
-CENTERS = np.array([[0.0, 0], [50, 50]])
+
+def cluster_of(block):
+    return (block.values[:, 0] > 25).astype(int)
 
 
 def observed(x, size, weights=None, parts=3):
     data, weights = local(x, weights, parts), np.ones(len(x)) if weights is None else weights
     totals = np.bincount(x[:, 0] > 25, weights, 2)
-    return data.run(draw_observations(data.profile, CENTERS, "sqeuclidean", totals, size, 0))
+    return data.run(draw_observations(data.profile, cluster_of, totals, size, 0))
 
 
 def test_a_small_table_of_answers_comes_back_row_for_row():

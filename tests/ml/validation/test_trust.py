@@ -18,6 +18,13 @@ def test_outliers_have_no_say_and_the_passes_are_three():
     assert data.passes == 3
 
 
+def test_the_clusters_of_a_model_with_size_limits_are_those_that_it_predicts():
+    x = np.random.default_rng(0).normal(size=(200, 2)) + (np.arange(200) < 50)[:, None] * 20
+    trust = trust_in(model_of(KMeans(k=2, maxSize=100), x), local(x), refits=2)
+    assert trust.sizes.tolist() == [100, 100]
+    assert not trust.stable.any()
+
+
 def test_a_model_is_not_judged_on_outliers_alone():
     with pytest.raises(ValueError, match="every row is an outlier"):
         trust_in(
