@@ -66,6 +66,24 @@ def test_the_small_clusters_of_unbalance_survive():
     assert not flags_of(contaminated(x, "5% uniform"))[: len(x)].any()
 
 
+@pytest.mark.parametrize(
+    ("width", "share", "distance"), [(2, 0.02, 6), (10, 0.05, 8), (2, 0.15, 0)]
+)
+def test_a_diffuse_part_of_the_data_is_no_outlier(width, share, distance):
+    x = np.random.default_rng(0).normal(size=(4000, width))
+    diffuse = int(share * len(x))
+    x[:diffuse] = 30 * (x[:diffuse] + distance)
+    assert flags_of(x).sum() <= 0.03 * diffuse
+
+
+def test_scattered_rows_are_found_close_to_the_clusters():
+    x = labelled_set("a3")[0]
+    scattered = np.random.default_rng(0).uniform(-5, 5, (375, 2))
+    flags = flags_of(np.vstack([x, scattered]))
+    assert not flags[: len(x)].any()
+    assert flags[len(x) :][np.abs(scattered).max(axis=1) > 2.5].mean() > 0.95
+
+
 def test_many_copies_of_a_far_row_are_a_group_and_few_are_strays():
     x = np.vstack([blobs(3000), np.full((30, 3), 500.0), np.full((3, 3), -500.0)])
     assert flagged(x) == [3030, 3031, 3032]
