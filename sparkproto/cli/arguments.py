@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -83,6 +84,9 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
         metavar="auto|keep|SHARE",
         help=f"which rows have no say: the strays, none, or the farthest share {default}",
     )
+    add("--min-size", type=_size, metavar="N", help="the least rows or weight in a cluster")
+    add("--max-size", type=_size, metavar="N", help="the most rows or weight in a cluster")
+    add("--align-to", metavar="DIR", help="number the clusters like those of this earlier run")
     add("--seed", type=int, default=Recipe.seed, metavar="N", help=default)
 
 
@@ -157,6 +161,13 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 def _k(text: str) -> int | None:
     return None if text.lower() == "auto" else _at_least(1)(text)
+
+
+def _size(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
 def _outliers(text: str) -> str | float:

@@ -27,6 +27,7 @@ from sparkproto.tables.table import Column, Contents, Table, note_conventions
 
 if TYPE_CHECKING:
     from sparkproto.cli.job.inputs import Rows
+    from sparkproto.cli.job.stages import Stages
     from sparkproto.kernels.features.levels import Levels
 
 _RESULTS = (*ROWS, "model", "summary.json", "report.html")
@@ -82,16 +83,20 @@ class Run:
         from sparkproto.cli.job.inputs import HeldRows, SparkRows
         from sparkproto.engine import session
 
-        is_text_file = table.is_small and not table.is_typed
-        kind = vars(self.arguments).get("output_format") or ("csv" if is_text_file else "parquet")
         if table.is_small:
             if self.spark.is_submitted:
                 self.spark()  # A cluster manager fails an application that starts no session.
-            return HeldRows(table.arrow(contents.columns, numeric), kind, is_text_file)
+            return HeldRows(table.arrow(contents.columns, numeric), not table.is_typed)
         frame = table.frame(contents.columns, numeric)
         if self.arguments.command == "cluster" and not session.is_cached(frame):
             frame = session.keep(frame, self.cleanup)[0]
-        return SparkRows(frame, kind, contents.rows)
+        return SparkRows(frame, contents.rows)
+
+    def write(self, rows: Rows, stages: Stages, names: Sequence[str], output: Output) -> str:
+        from sparkproto.cli.job.labelling import write_labelled
+
+        given = self.arguments
+        return write_labelled(rows, stages, names, given.skip_invalid, given.output_format, output)
 
     def choose(self) -> Reading:
         wishes = self.options(Wishes)
@@ -114,8 +119,14 @@ def cluster(run: Run) -> None:
     if find_spec("matplotlib") is None:
         raise ValueError("the report needs matplotlib on this machine; pip install matplotlib")
     recipe, output, progress = run.options(Recipe), run.output(_RESULTS), run.progress
+    earlier = None
+    if recipe.align_to is not None:
+        path = saved_runs.model_path(recipe.align_to, "--align-to")
+        with _about(recipe.align_to):
+            earlier = saved_runs.load(path, run.spark)
     rows, contents, choice, levels = run.choose()
-    recipe = recipe.for_rows(contents.rows)
+    weight = choice.weight.numbers.total if choice.weight else contents.rows
+    recipe = recipe.for_rows(contents.rows, weight)
 
     from sparkproto.cli.job import fitting
     from sparkproto.cli.job.summary import summarise
@@ -126,10 +137,10 @@ def cluster(run: Run) -> None:
     with output.staged():
         for line in _describe(contents, choice):
             progress.say(line)
-        result = fitting.run(rows, choice, levels, recipe, progress, run.cleanup)
+        result = fitting.run(rows, choice, levels, recipe, earlier, progress, run.cleanup)
         progress.say("Writing the results")
         stages, names = result.stages, [column.name for column in choice.clustered]
-        rows_entry = stages.write_rows(rows, names, recipe.skip_invalid, output)
+        rows_entry = run.write(rows, stages, names, output)
         output.write_folder("model", partial(save_locally, stages.pipeline))
         summary = {
             "input": run.arguments.file,
@@ -154,16 +165,19 @@ def predict(run: Run) -> None:
     column_choice.find_for_model(contents.columns, on_record)
     with _about(run.arguments.model):
         stages = saved_runs.load(path, run.spark)
-    needed = [stages.packed] if stages.packed else stages.columns
-    used = column_choice.find_for_model(contents.columns, needed)
-    numbers = (
-        [] if stages.packed else column_choice.numbers_for_model(contents.columns, stages.numeric)
+    used = column_choice.find_for_model(
+        contents.columns, [stages.packed] if stages.packed else stages.columns
+    )
+    if stages.packed and used[0].kind not in ("vector", "array"):
+        raise ValueError(f"the model takes {stages.packed!r} as a Vector or array, which it is not")
+    numbers = column_choice.numbers_for_model(
+        contents.columns, [] if stages.packed else stages.numeric
     )
     note_conventions(numbers, run.reading)
     rows = run.rows(table, contents, column_choice.as_numbers(contents, numbers))
     with output.staged():
         run.progress.say(f"Assigning {contents.rows:,} rows")
-        entry = stages.write_rows(rows, [c.name for c in used], run.arguments.skip_invalid, output)
+        entry = run.write(rows, stages, [column.name for column in used], output)
     _show([f"Wrote {contents.rows:,} rows with their clusters to {output.folder}/{entry}"])
 
 

@@ -10,16 +10,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from sparkproto.cli.main import main
-from sparkproto.cli.report import page
 from tests.cli.running import clustered, rows_of, run
 from tests.support import ROOT, labelled_set, public_table
 from tests.tables.saving import MEASURES, PENGUINS, penguins
 
-
-@pytest.fixture(autouse=True)
-def _no_pictures(monkeypatch):
-    """Drawing takes most of a run's time, and other tests look at the pictures."""
-    monkeypatch.setattr(page, "image", lambda *_: "")
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def test_a_typo_is_no_cluster_and_the_report_names_it(tmp_path):

@@ -44,7 +44,7 @@ class Features:
         if self.width < block.width:
             rows = replace(rows, values=np.ascontiguousarray(rows.values[:, : self.width]))
         values = self.encode(rows) if self.encode else rows.values
-        kept = ~np.isnan(values).all(axis=1)
+        kept = np.asarray(~np.isnan(values).all(axis=1))
         return values if kept.all() else values[kept], kept
 
     def results(self, kernels: Sequence[Results], block: Block) -> tuple[dict[str, Array], Array]:

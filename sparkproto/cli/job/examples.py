@@ -56,8 +56,8 @@ class Examples:
     def picture(self) -> Picture:
         rows, model = self.drawn.sample.rows, self.stages.model
         points, centers = self.stages.features.of(rows)[0], np.array(model.clusterCenters())
-        picture = flatten(points, rows.extras["cluster"], centers, model.featureNames)
-        return picture._replace(numbers=tuple(self.stages.numbers))
+        labels = rows.extras["cluster"]
+        return flatten(points, labels, centers, model.featureNames, self.stages.numbers)
 
     def _row(self, values: np.ndarray) -> Row:
         row: Row = dict.fromkeys(self.names)

@@ -15,7 +15,7 @@ from sparkproto.algorithms.features.table_encoding import narrowed
 from sparkproto.algorithms.ranking.association import LevelTable, level_tables
 from sparkproto.algorithms.ranking.feature_order import standings
 from sparkproto.algorithms.ranking.kruskal_wallis import Scores, Shuffle, kruskal_wallis
-from sparkproto.cli.job.chain import Labeller, draw_examples, scatter_view
+from sparkproto.cli.job.chain import Labeller, Results, draw_examples, scatter_view
 from sparkproto.cli.job.examples import Examples, Row
 from sparkproto.cli.job.inputs import Inputs
 from sparkproto.cli.job.stages import Stages
@@ -52,7 +52,7 @@ def explain(inputs: Inputs, stages: Stages, seed: int) -> Findings:
     sizes = {j: len(inputs.levels[n].names) for j, n in enumerate(names) if n in inputs.levels}
     numeric = [j for j in range(len(names)) if j not in sizes]
     groups, narrow = Groups(np.arange(len(numbers))), partial(narrowed, np.array(numeric))
-    kernels = [candidates(model), model._row_kernel()]
+    kernels: list[Results] = [candidates(model), model._row_kernel()]
     labeller = Labeller(stages.features, kernels, stages.codes, new_slot())
     data = DerivedDataset(inputs.source.data, labeller)
     plans: list[Plan[Any]] = [_one_pass(draw_examples, len(numbers), seed)]

@@ -11,11 +11,12 @@ from typing import Any
 import sparkproto
 from sparkproto.algorithms.validation.trust import Trust
 from sparkproto.cli.column_choice import MAX_VECTOR_LENGTH, Choice
+from sparkproto.cli.job.aligning import aligned
 from sparkproto.cli.job.chain import Features
 from sparkproto.cli.job.findings import Findings, explain
 from sparkproto.cli.job.inputs import Inputs, Rows, Wanted
 from sparkproto.cli.job.notes import note_codes, note_empty_rows, note_squeezed
-from sparkproto.cli.job.stages import Preparer, Stages, features_of
+from sparkproto.cli.job.stages import Preparer, Stages, features_of, is_bounded
 from sparkproto.cli.progress import Progress
 from sparkproto.cli.recipe import METHODS, Recipe
 from sparkproto.dataset import DerivedDataset
@@ -46,13 +47,14 @@ def run(
     choice: Choice,
     levels: Mapping[str, Levels],
     recipe: Recipe,
+    earlier: Stages | None,
     progress: Progress,
     cleanup: ExitStack,
 ) -> Result:
+    """The clusters are numbered like those of any `earlier` run."""
     weight = choice.weight.name if choice.weight else None
     plain = [c.name for c in (*choice.clustered, *choice.explained) if c.name != choice.packed]
-    # Only a scaling that gives every value a say brings a huge one down to size.
-    bounded = recipe.scale == "none" or recipe.outliers != "keep"
+    bounded = is_bounded(recipe.scale != "none", recipe.outliers)
     wanted = Wanted(plain, levels, choice.packed, weight, recipe.skip_invalid, bounded)
     inputs = rows.open(wanted, cleanup)
     width = len(inputs.names) - len(choice.explained)
@@ -71,10 +73,11 @@ def run(
         warnings.filterwarnings("ignore", "these values lie far")  # A note names the flags.
         model, selector = _cluster(source, recipe, shared, progress)
     stages = Stages(preparer, model)
+    stages = aligned(stages, earlier) if earlier else stages
     note_codes(stages, progress)
 
     progress.say(f"Judging and explaining the {model.summary.k} clusters")
-    trust, findings = trust_in(model, source.data), explain(inputs, stages, recipe.seed)
+    trust, findings = trust_in(stages.model, source.data), explain(inputs, stages, recipe.seed)
     if recipe.scale == "minmax" and recipe.outliers == "keep":
         note_squeezed(choice, findings.profile, progress)
     return Result(stages, selector, trust, findings)
@@ -105,8 +108,9 @@ def _as_features(
         raise ValueError("no row has a value to cluster on")
     empty = inputs.source.data.profile.rows - data.profile.rows
     note_empty_rows(empty, progress)
-    is_encoder = isinstance(preparer, TableEncoderModel)
-    names = preparer.outputNames if is_encoder else inputs.names[: features.width]  # type: ignore[union-attr]
+    names = inputs.names[: features.width]
+    if isinstance(preparer, TableEncoderModel):
+        names = preparer.outputNames
     left_out = inputs.source.left_out + empty
     return replace(inputs.source, data=data, feature_names=names, left_out=left_out)
 
@@ -116,6 +120,7 @@ def _cluster(
 ) -> tuple[ClusteringModel, KSelectorModel | None]:
     name, selector = METHODS[recipe.method], None
     estimator = getattr(sparkproto, name)(seed=recipe.seed, outliers=recipe.outliers, **settings)
+    estimator.setParams(minSize=recipe.min_size, maxSize=recipe.max_size)
     if recipe.k is None:
         progress.say(f"Clustering with {name}, k = {recipe.min_k} to {recipe.max_k}")
         selector = KSelector(

@@ -11,24 +11,20 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
-from sparkproto.cli.output import Output
 from sparkproto.dataset import LocalDataset
 from sparkproto.engine import session
 from sparkproto.engine.features.categories import count_levels, level_codes
 from sparkproto.engine.reading.columns import Columns, column, is_vector
 from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
 from sparkproto.engine.reading.source import Source, open_source, report_left_out
-from sparkproto.engine.rows.arrow_results import RowKernel, apply_to_batch
-from sparkproto.engine.rows.map_rows import map_rows, row_based, with_derived
 from sparkproto.engine.shuffle.scatter_gather import in_memory
 from sparkproto.engine.shuffle.spark_jobs import Stream
 from sparkproto.kernels.features.levels import LevelCount, Levels
@@ -37,11 +33,9 @@ from sparkproto.tables.text.header_rows import unused_name
 
 #: The name in `Block.extras` of a row's number in the table, from 1, where that is known.
 ROW = "row"
-_RESULT_TYPES = {"cluster": T.IntegerType(), "distance": T.DoubleType(), "outlier": T.BooleanType()}
 
 
-@dataclass(frozen=True)
-class Wanted:
+class Wanted(NamedTuple):
     """What to read."""
 
     names: Sequence[str]  #: plain columns
@@ -78,18 +72,12 @@ class Rows(ABC):
     def open(self, wanted: Wanted, cleanup: ExitStack) -> Inputs:
         """Rows with no value stay in."""
 
-    @abstractmethod
-    def write(
-        self, wanted: Wanted, width: int, kernel: RowKernel, added: Mapping[str, str], to: Output
-    ) -> str:
-        """Write the rows with each result of `kernel` under its name in `added`."""
-
 
 class HeldRows(Rows):
     """A table on the driver. Nothing here starts a JVM."""
 
-    def __init__(self, table: pa.Table, kind: str, as_one_file: bool) -> None:
-        self._table, self._kind, self._as_one_file = table, kind, as_one_file
+    def __init__(self, table: pa.Table, is_text_file: bool) -> None:
+        self.table, self.is_text_file = table, is_text_file
         self.names = table.column_names
 
     def levels(
@@ -97,7 +85,7 @@ class HeldRows(Rows):
     ) -> dict[str, Levels]:
         weights, found = None if weight is None else self._numbers(weight), {}
         for name in names:
-            values = self._table[name]
+            values = self.table[name]
             if is_text(values):
                 blanks = pa.array(missing_levels(missing), values.type)
                 is_blank = pc.is_in(pc.utf8_trim_whitespace(values), value_set=blanks)
@@ -107,53 +95,38 @@ class HeldRows(Rows):
 
     def open(self, wanted: Wanted, cleanup: ExitStack) -> Inputs:
         batch, layout = self._batch(wanted)
-        batch = pa.RecordBatch.from_arrays(
-            [*batch.columns, pa.array(np.arange(1.0, len(batch) + 1))],
-            [*batch.schema.names, "extra0"],
-        )
         left_out = Tally()
-        data = LocalDataset(*read_blocks([batch], replace(layout, extras={ROW: ROW}), left_out))
+        data = LocalDataset(*read_blocks([batch], layout, left_out))
         skipped = report_left_out(data, layout, left_out, wanted.skip_invalid)
         source = Source(data, "local", list(wanted.names), skipped, 0.0)
         return Inputs(source, wanted.levels, partial(in_memory, data.blocks))
-
-    def write(
-        self, wanted: Wanted, width: int, kernel: RowKernel, added: Mapping[str, str], to: Output
-    ) -> str:
-        batch, layout = self._batch(replace(wanted, weight=None))
-        results, table = (
-            apply_to_batch(batch, layout, wanted.skip_invalid, False, kernel),
-            self._table,
-        )
-        for result, name in added.items():
-            table = table.append_column(name, results.field(result))
-        return to.write_held_rows(table, self._kind, self._as_one_file)
 
     def _batch(self, wanted: Wanted) -> tuple[pa.RecordBatch, Layout]:
         """The rows as Spark would send them."""
         values = np.column_stack(
             [
-                wanted.levels[n].codes(self._table[n]) if n in wanted.levels else self._numbers(n)
+                wanted.levels[n].codes(self.table[n]) if n in wanted.levels else self._numbers(n)
                 for n in wanted.names
             ]
         )
         offsets = np.arange(len(values) + 1, dtype=np.int64) * values.shape[1]
         arrays = {"values": pa.LargeListArray.from_arrays(offsets, values.ravel())}
+        arrays["extra0"] = pa.array(np.arange(1.0, len(values) + 1))
         if wanted.weight is not None:
             arrays["weight"] = pa.array(self._numbers(wanted.weight))
         layout = Layout("columns", tuple(wanted.names), values.shape[1], weight=wanted.weight)
-        layout = replace(layout, keep_empty=True, bounded=wanted.bounded)
+        layout = replace(layout, extras={ROW: ROW}, keep_empty=True, bounded=wanted.bounded)
         return pa.RecordBatch.from_pydict(arrays), layout
 
     def _numbers(self, name: str) -> np.ndarray:
-        return np.asarray(self._table[name].cast(pa.float64(), safe=False))
+        return np.asarray(self.table[name].cast(pa.float64(), safe=False))
 
 
 class SparkRows(Rows):
     """A frame of `count` rows."""
 
-    def __init__(self, frame: DataFrame, kind: str, count: int) -> None:
-        self._frame, self._kind, self._count = frame, kind, count
+    def __init__(self, frame: DataFrame, count: int) -> None:
+        self._frame, self.count = frame, count
         self.names = frame.columns
 
     def levels(
@@ -168,7 +141,7 @@ class SparkRows(Rows):
         return count_levels(self._frame.select(*selected), names, weight) if names else {}
 
     def open(self, wanted: Wanted, cleanup: ExitStack) -> Inputs:
-        frame, columns = self._readable(wanted)
+        frame, columns = self.readable(wanted)
         source = cleanup.enter_context(open_source(frame, columns))
         data = source.data
         if wanted.packed:
@@ -181,21 +154,8 @@ class SparkRows(Rows):
         shuffle = partial(Stream.of(frame, columns, data.profile.width).shuffle, data.profile.size)
         return Inputs(source, wanted.levels, lambda *job: shuffle(*job)[0])
 
-    def write(
-        self, wanted: Wanted, width: int, kernel: RowKernel, added: Mapping[str, str], to: Output
-    ) -> str:
-        frame, columns = self._readable(wanted)
-        frame = row_based(frame)
-        fields = T.StructType([T.StructField(result, _RESULT_TYPES[result]) for result in added])
-
-        def outputs(found: Column) -> list[Column]:
-            return [found[result].alias(name) for result, name in added.items()]
-
-        rows = with_derived(frame, map_rows(frame, columns, width, kernel, fields), outputs)
-        rows = rows.select(*map(column, [*self.names, *added.values()]))
-        return to.write_rows(rows, self._kind, self._count)
-
-    def _readable(self, wanted: Wanted) -> tuple[DataFrame, Columns]:
+    def readable(self, wanted: Wanted) -> tuple[DataFrame, Columns]:
+        """The frame, or for a Vector with other columns a copy that joins them in one array."""
         frame = self._frame
         coded = {name: level_codes(frame, name, found) for name, found in wanted.levels.items()}
         columns = Columns(wanted.names, wanted.weight, skip_invalid=wanted.skip_invalid)

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyspark.ml import PipelineModel
 
 from sparkproto.cli.job.chain import Features
-from sparkproto.cli.job.inputs import Rows, Wanted
-from sparkproto.cli.output import Output
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.levels import Levels
 from sparkproto.kernels.outliers.missing_codes import Codes
 from sparkproto.ml.clustering.model import ClusteringModel
 from sparkproto.ml.features.encoder import TableEncoderModel
 from sparkproto.ml.features.scaler import AvailableDataScalerModel
-from sparkproto.tables.text.header_rows import unused_name
 
 Preparer = TableEncoderModel | AvailableDataScalerModel | None
 
@@ -60,8 +56,9 @@ class Stages:
 
     @property
     def levels(self) -> Mapping[str, Levels]:
-        is_encoder = isinstance(self.preparer, TableEncoderModel)
-        return self.preparer._encoding.levels if is_encoder else {}  # type: ignore[union-attr]
+        if isinstance(self.preparer, TableEncoderModel):
+            return self.preparer._encoding.levels
+        return {}
 
     @property
     def numeric(self) -> list[str]:
@@ -90,37 +87,23 @@ class Stages:
     @property
     def numbers(self) -> list[int]:
         """The cluster number of each prototype."""
-        return list(range(len(self.model.clusterCenters())))
+        return list(self.model.clusterNumbers)
 
     def centers(self) -> Array:
         """(k, numeric columns) in their own units."""
         centers = np.array(self.model.clusterCenters())
         return self.preparer.inverseTransform(centers) if self.preparer else centers
 
-    def name_results(self, taken: Sequence[str]) -> dict[str, str]:
-        """Have the model add `cluster`, `distance` and `outlier`, numbered if `taken` has those."""
-        results = ["cluster", "distance"] + ["outlier"] * (self.model.getOutliers() != "keep")
-        added = {result: unused_name(result, taken) for result in results}
-        self.model.setParams(
-            predictionCol=added["cluster"],
-            distanceCol=added["distance"],
-            outlierCol=added.get("outlier"),
-        )
-        return added
+    def shares(self) -> dict[str, Array]:
+        """For each category, (k, levels) the shares that the prototypes stand for."""
+        if not isinstance(self.preparer, TableEncoderModel):
+            return {}
+        return self.preparer._encoding.shares_of(np.array(self.model.clusterCenters()))
 
-    def write_rows(self, rows: Rows, names: Sequence[str], skip_invalid: bool, to: Output) -> str:
-        """The rows with their clusters. `names` are the table's for the model's input columns."""
-        added, width = self.name_results(rows.names), len(self.columns)
-        skip_invalid |= self.model.getHandleInvalid() == "skip"
-        if self.packed:
-            wanted = Wanted([], {}, names[0])
-        else:
-            pairs = zip(names, self.columns, strict=True)
-            wanted = Wanted(names, {n: self.levels[old] for n, old in pairs if old in self.levels})
-        bounded = self.preparer is None or self.model.getOutliers() != "keep"
-        wanted = replace(wanted, skip_invalid=skip_invalid, bounded=bounded)
-        kernel = partial(self.features.nullable, self.model._row_kernel(list(added)))
-        return rows.write(wanted, width, kernel, added, to)
+
+def is_bounded(is_scaled: bool, outliers: str | float) -> bool:
+    """Whether huge values are invalid. Only a scaling in which they have a say shrinks them."""
+    return not is_scaled or outliers != "keep"
 
 
 def features_of(preparer: Preparer, width: int) -> Features:

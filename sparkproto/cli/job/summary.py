@@ -48,10 +48,14 @@ def summarise(result: Result, choice: Choice, recipe: Recipe) -> dict[str, Any]:
         "scores": _records(selector.scores.reset_index()) if selector else [],
         "suggestions": selector.suggestions if selector else {},
         "closeK": [],
-        "alignment": None,
+        "alignment": None
+        if recipe.align_to is None
+        else _alignment(model.alignment, recipe.align_to),
         "method": recipe.method,
         "scale": recipe.scale,
         "outliers": recipe.outliers,
+        "minSize": recipe.min_size,
+        "maxSize": recipe.max_size,
         "seed": recipe.seed,
         "weight": choice.weight.name if choice.weight else None,
         "featuresColumn": choice.packed,
@@ -60,6 +64,16 @@ def summarise(result: Result, choice: Choice, recipe: Recipe) -> dict[str, Any]:
         "clusterColumn": model.getPredictionCol(),
         "distanceColumn": model.getDistanceCol(),
         "outlierColumn": model.getOutlierCol(),
+    }
+
+
+def _alignment(table: pd.DataFrame, previous: str) -> dict[str, Any]:
+    new, gone, kept = (table[table["status"] == status] for status in ("new", "gone", "kept"))
+    return {
+        "previous": previous,
+        "new": new["cluster"].tolist(),
+        "gone": gone["cluster"].tolist(),
+        "moved": _records(kept[["cluster", "moved"]].rename(columns={"moved": "distance"})),
     }
 
 

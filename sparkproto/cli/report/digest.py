@@ -17,6 +17,9 @@ def digest(summary: dict[str, Any]) -> list[str]:
     if summary["closeK"]:
         lines.append(f"Nearly as good: k = {joined(summary['closeK'], 'or')}")
     lines += _table(summary)
+    if found := summary["alignment"]:
+        changes = [f"; {word}: {joined(found[word])}" for word in ("new", "gone") if found[word]]
+        lines.append(f"Numbered like {found['previous']}{''.join(changes)}")
     best = [f"{row['feature']} ({row['effect']:.2f})" for row in summary["ranking"][:5]]
     if best:
         lines.append(f"Best separated by: {', '.join(best)}")

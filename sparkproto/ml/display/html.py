@@ -49,14 +49,16 @@ def clustering_html(model: Any) -> str:
     if model.hasSummary:
         facts += f"; {_outcome(model.summary)}"
         sizes = [[size] for size in model.summary.clusterSizes]
-    rows = [[i, *sizes[i], *c[:_MOST_COLUMNS]] for i, c in enumerate(centers[:_MOST_ROWS])]
+    shown = zip(model.clusterNumbers, sizes, centers[:_MOST_ROWS], strict=False)
+    rows = [[cluster, *size, *center[:_MOST_COLUMNS]] for cluster, size, center in shown]
     header = ["cluster", *(["rows"] if model.hasSummary else []), *names]
     is_cut = len(centers) > _MOST_ROWS or model.numFeatures > _MOST_COLUMNS
     return _card(model, facts, table(header, rows), "clusterCenters()" if is_cut else None)
 
 
 def summary_html(summary: Any) -> str:
-    rows = list(zip(range(_MOST_ROWS), summary.clusterSizes, summary.clusterWeights, strict=False))
+    numbers = summary.clusterNumbers[:_MOST_ROWS]
+    rows = list(zip(numbers, summary.clusterSizes, summary.clusterWeights, strict=False))
     facts = f"{summary.k:,} clusters; {_outcome(summary)}"
     rest = "clusterSizes" if summary.k > _MOST_ROWS else None
     return _card(summary, facts, table(["cluster", "rows", "weight"], rows), rest)

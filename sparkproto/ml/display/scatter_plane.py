@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Picture(NamedTuple):
     labels: Array  #: (n,)
     centers: Array  #: (k, 2)
     axes: tuple[str, str]
-    numbers: tuple[int, ...] = ()  #: of the clusters, where those are not 0, 1, ...
+    numbers: Sequence[int] = ()  #: of the clusters, where those are not 0, 1, ...
 
 
 def clustering_model(model: Any) -> ClusteringModel:
@@ -62,10 +63,12 @@ def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
     rows = np.vstack([to_dense(block.values) for block in blocks])
     if metric == "cosine":
         rows = rows / np.sqrt(np.nansum(rows**2, axis=1, keepdims=True))
-    return flatten(rows, labels, centers, final.featureNames)
+    return flatten(rows, labels, centers, final.featureNames, final.clusterNumbers)
 
 
-def flatten(rows: Array, labels: Array, centers: Array, names: list[str]) -> Picture:
+def flatten(
+    rows: Array, labels: Array, centers: Array, names: list[str], numbers: Sequence[int] = ()
+) -> Picture:
     """Two features are their own axes. More are projected on the plane of the prototypes.
 
     The principal axes of the rows would follow outliers and noise; those of the prototypes show
@@ -73,12 +76,12 @@ def flatten(rows: Array, labels: Array, centers: Array, names: list[str]) -> Pic
     """
     rows = np.where(np.isnan(rows), centers[labels], rows)
     if rows.shape[1] == 2:
-        return Picture(rows, labels, centers, (names[0], names[1]))
+        return Picture(rows, labels, centers, (names[0], names[1]), numbers)
     if rows.shape[1] == 1:
         jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
         points = np.column_stack([rows, labels + jitter])
         marks = np.column_stack([centers, np.arange(len(centers))])
-        return Picture(points, labels, marks, (names[0], "cluster"))
+        return Picture(points, labels, marks, (names[0], "cluster"), numbers)
     shares = np.bincount(labels, minlength=len(centers))[:, None] / len(rows)
     origin = (shares * centers).sum(axis=0)
     basis = _leading(np.sqrt(shares) * (centers - origin), 2)
@@ -88,7 +91,8 @@ def flatten(rows: Array, labels: Array, centers: Array, names: list[str]) -> Pic
         rest /= np.maximum(np.linalg.norm(rest, axis=1, keepdims=True), np.finfo(float).tiny)
         basis = np.vstack([basis, _leading(rest, 2), np.zeros((2, len(origin)))])[:2]
     first, second = (_axis_name(direction, names) for direction in basis)
-    return Picture((rows - origin) @ basis.T, labels, (centers - origin) @ basis.T, (first, second))
+    points, marks = (rows - origin) @ basis.T, (centers - origin) @ basis.T
+    return Picture(points, labels, marks, (first, second), numbers)
 
 
 def _leading(matrix: Array, count: int) -> Array:
