@@ -43,9 +43,11 @@ def find_body(points: Points, weights: Array) -> Body:
     balls, share = _BALLS, weights[isolation > close].sum() / weights.sum()
     if np.count_nonzero(isolation > reach) >= max(0.015 * count, 10) and share <= _MOST_SHARE:
         # Where many rows are plainly strays, more lie between the clusters, so the cover is close.
-        # Fewer neighbours then keep a small cluster of which the sample has few rows.
         reach, balls = min(close, reach), _BALLS_AMID_SCATTER
-        isolation, partners = _isolation(lengths, max(neighbours // 2, 1), points.stretch)
+        # The sample may have too few rows of a small cluster, so half as many will do at half the
+        # length.
+        halved = _isolation(lengths, max(neighbours // 2, 1), points.stretch)[0]
+        isolation = np.minimum(isolation, 2 * halved)
     usual, inside = min(np.median(isolation), reach / 2), isolation <= reach
     # A row in a diffuse cluster, whose neighbour is isolated too, covers more of its surroundings.
     margins = np.maximum(reach - usual, 2 * (np.minimum(isolation, isolation[partners]) - usual))
