@@ -49,7 +49,7 @@ def touching_groups(
     while groups.min() < groups.max():
         before = groups.copy()
         for a, b in _closest(_borders(geometry, rows, centers, labels, groups), groups):
-            first, second = (tuple(np.flatnonzero(groups == groups[c])) for c in (a, b))
+            first, second = (tuple(np.flatnonzero(groups == groups[c]).tolist()) for c in (a, b))
             # Two large groups may curl around each other, and still have a gap where they are
             # closest. A gap may also show only with the rows that lie behind the two clusters.
             if first != second and not (gaps.parts((a,), (b,)) or gaps.parts(first, second)):
@@ -118,7 +118,9 @@ class _Gaps:
         Without them, a third cluster that is wedged between the two would look like a gap.
         """
         rows, inside = self._rows, first | second
-        middle = _means(rows, np.where(inside, second, 2)).mean(axis=0, keepdims=True)
+        middle = _means(rows.take(inside), second[inside].astype(np.intp)).mean(
+            axis=0, keepdims=True
+        )
         distances = nearest(rows, middle, "sqeuclidean")[1] / self._available
         return ~inside & (distances < min(np.median(distances[side]) for side in (first, second)))
 

@@ -23,7 +23,8 @@ Verdict: TypeAlias = Literal["groups", "segments", "unstable", "few rows", "one 
 #: A refit recovers a cluster if their Jaccard similarity is at least this.
 RECOVERED = 0.75
 _NEARLY_ALWAYS = 0.85  # the share of the refits that must recover a stable cluster
-_SAMPLE_ROWS = 5000
+_SAMPLE_VALUES = 250_000
+_SAMPLE_ROWS = (2000, 5000)  # the fewest and the most
 _ROWS_A_CLUSTER = 150
 _FEWEST_ROWS = 10  # a cluster, on average, below which no gap could be told from chance
 
@@ -88,7 +89,8 @@ def assess(
     profile, sizes, weights = counted
     if k == 1:
         return Trust(sizes, weights, np.ones((refits, 1)), np.zeros(1, dtype=np.intp))
-    size = min(max(_SAMPLE_ROWS, _ROWS_A_CLUSTER * k), sample_size(profile, k))
+    size = int(np.clip(_SAMPLE_VALUES * profile.rows / profile.size, *_SAMPLE_ROWS))
+    size = min(max(size, _ROWS_A_CLUSTER * k), sample_size(profile, k))
     seed = derive_seed(seed, "trust")
     rows = yield from draw_observations(profile, cluster_of, weights, size, seed)
     labels, refitted = cluster_of(rows), refit_labels(geometry, rows, k, seed, refits)

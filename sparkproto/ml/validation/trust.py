@@ -65,8 +65,9 @@ def cluster_stability(
     )
 
 
-def trust_in(model: ClusteringModel, data: Dataset, refits: int = REFITS) -> Trust:
-    """Judge the model's clusters on rows that are open already."""
+def trust_in(model: ClusteringModel, data: Dataset, refits: int | None = None) -> Trust:
+    """Judge the model's clusters on rows that are open already. Many clusters get fewer refits."""
+    refits = refits or min(max(1000 // len(model._centers), 5), REFITS)
     cluster_of, seed = model._row_kernel().clusters, model._value(model.seed)
     plan = assess(model._geometry(), model._centers, cluster_of, seed, refits)
     return data.run(viewing(model._inliers(), plan))
