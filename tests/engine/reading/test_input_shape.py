@@ -32,7 +32,7 @@ def frame(spark):
 )
 def test_the_driver_measures_as_the_jvm_does(frame, features, expected):
     selected, layout = Columns(features, weight="w").select(frame)
-    rows, _ = source._steady_rows(frame, selected, None)
+    rows, _ = source._steady_rows(frame, selected, None, "MEMORY_AND_DISK")
     assert survey_frame(rows, layout, False) == expected
     assert survey_batches(session.collect_arrow(rows), layout) == expected
 
