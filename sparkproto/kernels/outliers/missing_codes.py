@@ -38,8 +38,9 @@ class Codes(NamedTuple):
             return block
         entries = stored(block.values)
         marked = np.zeros(entries.shape, dtype=bool)
-        for value in np.unique(self.values):
-            applies = np.isin(np.arange(block.width), self.features[self.values == value])
+        for value in set(self.values.tolist()):
+            applies = np.zeros(block.width, dtype=bool)
+            applies[self.features[self.values == value]] = True
             marked |= (entries == value) & by_entry(block, applies)
         return with_holes(block, marked)
 

@@ -139,8 +139,18 @@ class SmoothDual:
         return self._fixed + np.bincount(self._clusters[order], self._weights, self._k)
 
     def is_frozen(self) -> bool:
-        """Whether the rows still shared are so few that further cooling would change nothing."""
-        return len(self._parts) == np.count_nonzero(self._parts > 1e-3) <= 2 * self._k - 2
+        """Whether the limits alone fix the shares, so that further cooling would change nothing.
+
+        They do if the shared rows link the clusters without a cycle.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        links, nodes = len(self._parts), self._k + len(self._weights)
+        if links >= nodes or (self._parts < 1e-3).any():
+            return False
+        ends = self._clusters, self._k + self._owner
+        graph = sparse.csr_matrix((np.ones(links), ends), shape=(nodes, nodes))
+        return bool(links == nodes - connected_components(graph, directed=False)[0])
 
     def evaluate(self, prices: Array, limits: Limits) -> tuple[float, Array]:
         """The dual, in temperatures and up to a constant, and the loads."""

@@ -96,7 +96,7 @@ def _annealed(
     temperature, is_cooling, strides, work = goal, False, 0, 0.0
     while True:
         dual = SmoothDual(choices, prices, temperature)
-        prices, has_arrived = dual.maximise(limits, tolerance * (temperature / goal) ** 0.5)
+        prices, has_arrived = dual.maximise(limits, tolerance)
         strides, work = strides + 1, work + dual.work
         if not (has_arrived or is_cooling or dual.is_everything):
             # Heat lists more options, which is dear, so it rises slowly at first.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class LocalRows:
         """A table without names holds the `inputs` in order, or is the one input if `is_packed`."""
         self.added: dict[str, Array] = {}
         self.index: pd.Index | None = None
-        self._matrix: Matrix | None = None  #: of a table without names, if it is all numbers
+        self._matrix: Matrix | None = None  #: a table without names
         self._inputs = list(inputs)
         if isinstance(table, Mapping | pd.Series):
             table = _from_mapping(table)
@@ -48,21 +49,22 @@ class LocalRows:
                 matrix = matrix.toarray()
             self._names, self.count = [] if is_packed else self._inputs, matrix.shape[0]
             self._column = lambda at: matrix[:, at]
-            if not is_packed and matrix.dtype.kind in "biuf":
-                self._matrix = matrix
+            self._matrix = None if is_packed else matrix
 
     def has(self, name: str) -> bool:
         return name in self.added or bool(self._places(name))
 
     def listed(self, names: Sequence[str], levels: Mapping[str, Levels]) -> Array:
         """(n, len(names)) numbers, and for the columns that have `levels`, their codes."""
-        if self._matrix is not None and not levels and list(names) == self._inputs:
-            return np.ascontiguousarray(self._matrix, dtype=np.float64)
+        numeric = [at for at, name in enumerate(names) if name not in levels]
         values = np.full((self.count, len(names)), np.nan)
+        if self._matrix is not None and list(names) == self._inputs:
+            with suppress(ValueError):  # One by one, the error names its column.
+                values[:, numeric], numeric = _as_doubles(self._matrix[:, numeric], ""), []
+        for at in numeric:
+            values[:, at] = _numbers(self._find(names[at], "featuresCols"), names[at])
         for at, name in enumerate(names):
-            if name not in levels:
-                values[:, at] = _numbers(self._find(name, "featuresCols"), name)
-            elif not levels[name].unfit:
+            if name in levels and not levels[name].unfit:
                 values[:, at] = _codes(self._find(name, "featuresCols"), levels[name])
         return values
 
@@ -112,6 +114,8 @@ def _as_matrix(table: Any) -> Matrix:
     if isinstance(table, list | tuple):
         # As objects, since NumPy would turn the numbers beside a category into text.
         table = np.array([_unpacked(row) for row in table], dtype=object)
+        if table.ndim == 1 and any(isinstance(row, list | tuple | np.ndarray) for row in table):
+            raise ValueError("the rows are of unequal length")
     if not isinstance(table, np.ndarray):
         advice = "; use the model's transform" if hasattr(type(table), "isStreaming") else ""
         raise TypeError(

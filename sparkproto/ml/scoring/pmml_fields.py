@@ -32,6 +32,11 @@ def _apply(function: str, *arguments: Any, **attributes: Any) -> Element:
     return node("Apply", *map(_expression, arguments), function=function, **attributes)
 
 
+def _unless_missing(name: str, expression: Element) -> Element:
+    """Comparisons and most functions refuse a missing value, and `min` and `max` skip it."""
+    return _apply("if", _apply("isNotMissing", name), expression)
+
+
 def _expression(value: Any) -> Element:
     if isinstance(value, Element):
         return value
@@ -64,8 +69,7 @@ class Fields:
         names = list(names)
         for at in np.unique(codes.features):
             is_real = _apply("isNotIn", names[at], *codes.values[codes.features == at])
-            is_there = _apply("isNotMissing", names[at])
-            real = _apply("if", is_there, _apply("if", is_real, names[at]))
+            real = _unless_missing(names[at], _apply("if", is_real, names[at]))
             names[at] = self.derive(f"known({names[at]})", real)
         return names
 
@@ -100,25 +104,18 @@ class Fields:
             names[at] = self.derive(f"muted({names[at]})", _apply("*", names[at], 0))
         parts = {column: [name] for column, name in zip(encoding.numeric, names, strict=True)}
         for column, height in encoding.heights.items():
-            code, levels = (
-                self._coded(now[column], encoding.levels[column]),
-                encoding.levels[column],
-            )
-            parts[column] = [
-                self.derive(f"{column}={level}", _apply("if", _apply("equal", code, at), height, 0))
-                for at, level in enumerate(levels.names)
-            ]
+            code, parts[column] = self._coded(now[column], encoding.levels[column]), []
+            for at, level in enumerate(encoding.levels[column].names):
+                flag = _unless_missing(code, _apply("if", _apply("equal", code, at), height, 0))
+                parts[column].append(self.derive(f"{column}={level}", flag))
         return [name for column in encoding.columns for name in parts.get(column, ())]
 
     def _logged(self, name: str, knee: float, top: float) -> str:
         clipped = _apply("min", _apply("max", name, 0), top)
-        # `min` and `max` would skip a missing value.
-        inside = self.derive(
-            f"clipped({name})", _apply("if", _apply("isNotMissing", name), clipped)
-        )
+        inside = self.derive(f"clipped({name})", _unless_missing(name, clipped))
         beyond = _apply("/", _apply("-", name, inside), top + knee)
         logged = _apply("ln", _apply("+", 1, _apply("/", inside, knee)))
-        return self.derive(f"log({name})", _apply("+", logged, beyond))
+        return self.derive(f"log({name})", _unless_missing(name, _apply("+", logged, beyond)))
 
     def _coded(self, column: str, levels: Levels) -> str:
         """A field of the level's place, which is missing for an unseen one."""
@@ -130,9 +127,8 @@ class Fields:
         if not are_numbers:
             trimmed = _apply("trimBlanks", column)
             is_filled = _apply("notEqual", trimmed, node("Constant", text="", dataType="string"))
-            key = self.derive(
-                f"folded({column})", _apply("if", is_filled, _apply("lowercase", trimmed))
-            )
+            lowered = _apply("if", is_filled, _apply("lowercase", trimmed))
+            key = self.derive(f"folded({column})", _unless_missing(column, lowered))
             self.derived[-1].attrib |= {"optype": "categorical", "dataType": "string"}
         rows = [
             node("row", node("level", text=level), node("code", text=number(code)))

@@ -49,12 +49,13 @@ class Scorer:
             self._stages[-1] = self._stages[-1].copy().setParams(**params)
         self._steps: list[RowStep] = [stage._row_step() for stage in self._stages]
         self._layouts = [_layout(step) for step in self._steps]
-        self._inputs, made = list[str](), set[str]()
+        self._inputs, made = list[str](), list[str]()
         for step, layout in zip(self._steps, self._layouts, strict=True):
             self._inputs += [n for n in layout.names if n not in made and n not in self._inputs]
-            made.update(_applied(step, layout, _no_rows(layout), np.zeros(0), {}))
+            made += _applied(step, layout, np.empty((0, step.width)), np.zeros(0), {})
         #: Vectors of features that only lead to a later stage.
         self._hidden = {layout.names[0] for layout in self._layouts if layout.kind != "columns"}
+        self._outputs = pd.Index([name for name in made if name not in self._hidden])
         self._is_packed = len(self._inputs) == 1 and self._inputs[0] in self._hidden
 
     @property
@@ -69,7 +70,7 @@ class Scorer:
         row or many, as a NumPy array, a SciPy sparse matrix or a list. The result has a pandas
         frame's index, and a missing value wherever `transform` gives null.
         """
-        rows, results = LocalRows(table, self._inputs, self._is_packed), {}
+        rows, results = LocalRows(table, self._inputs, self._is_packed), []
         for step, layout in zip(self._steps, self._layouts, strict=True):
             if layout.kind == "columns":
                 values, lengths = rows.listed(layout.names, step.levels), None
@@ -82,8 +83,10 @@ class Scorer:
                 lengths = np.full(rows.count, layout.width)
             for name, (found, kept) in _applied(step, layout, values, lengths, rows.added).items():
                 if name not in self._hidden:
-                    results[name] = _as_column(found, kept)
-        return pd.DataFrame(results, index=rows.index, copy=False)
+                    results.append(_as_column(found, kept))
+        index = pd.RangeIndex(rows.count) if rows.index is None else rows.index
+        # The constructor's checks would take a third of the time of one row.
+        return pd.DataFrame._from_arrays(results, self._outputs.view(), index, None, False)
 
     def to_pmml(self, path: str | os.PathLike[str] | None = None) -> str:
         """A PMML 4.4 document that gives each row's cluster. It is also written to any `path`.
@@ -128,10 +131,6 @@ def _layout(step: RowStep) -> Layout:
         keep_empty=columns.keep_empty,
         bounded=columns.bounded,
     )
-
-
-def _no_rows(layout: Layout) -> Array:
-    return np.empty((0, layout.width))
 
 
 def _has_all(rows: LocalRows, names: Any) -> bool:
