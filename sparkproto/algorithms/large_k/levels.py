@@ -29,7 +29,7 @@ from sparkproto.kernels.statistics.moments import Profile
 _logger = logging.getLogger(__name__)
 
 # With 4√k cells, a row meets about as many cells as centers.
-_CELLS_PER_ROOT, _ROWS_A_CELL = 4, 16
+_CELLS_PER_ROOT, _ROWS_A_CELL = 4, 20
 _PROBES = 1500
 _LEVELS = (0.35, 1.0, 2.0)  # centers, as multiples of k
 # A repair adds this share of k and merges as many. Another follows one that gains enough.
@@ -55,12 +55,10 @@ class Level(NamedTuple):
 def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
     """Up to `k` centers; fewer if the rows have few distinct values."""
     count = int(_CELLS_PER_ROOT * math.sqrt(k))
-    size = _ROWS_A_CELL * count + _PROBES
+    size = _ROWS_A_CELL * count
     sample = yield from draw_sample(profile, size, derive_seed(seed, "cells"))
-    # The rows that test the shortlists must not have shaped the cells.
-    held_out = np.arange(len(sample)) < min(_PROBES, len(sample) // 2)
-    probes = as_points(sample.take(held_out) or sample, geometry.metric).values
-    cells, centers = _start(geometry, sample.take(~held_out), count, int(_LEVELS[0] * k), seed)
+    probes = as_points(sample.take(slice(_PROBES)), geometry.metric).values
+    cells, centers = _start(geometry, sample, count, int(_LEVELS[0] * k), seed)
     for multiple in _LEVELS:
         if (wanted := int(multiple * k) - len(centers)) > 0.1 * k:
             draw = Draw(wanted, derive_seed(seed, "level", str(multiple)))
@@ -68,7 +66,11 @@ def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> P
     before, unit = math.inf, 1.0
     for repair in range(_MOST_REPAIRS + 1):
         level = yield from _measure(cells, centers, Draw())
-        centers = yield from _merged(level, k)
+        centers, weights = yield from _merged(level, k)
+        if not repair:
+            # The sample's cells cut through many groups of clusters. These follow the groups.
+            coarse = merge_down(cells.centers, centers, weights, count)[0]
+            cells = Cells(geometry, geometry.as_centers(coarse), new_slot())
         unit = level.found.totals.cost / profile.weight or unit
         # Squaring the distances finds a small cluster that has no center among many that have.
         draw = Draw(int((1 + _REPAIR) * k) - len(centers), derive_seed(seed, repair), 2, unit)
@@ -113,10 +115,11 @@ def _split(level: Level) -> Plan[Array]:
     return np.concatenate([centers[totals.sizes > 0], geometry.as_centers(new)])
 
 
-def _merged(level: Level, k: int) -> Plan[Array]:
-    """The updated centers that have rows, merged down to `k`."""
+def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
+    """The updated centers that have rows, merged down to `k`, and their weights."""
     geometry, totals = level.cells.geometry, level.found.totals
     used = totals.sizes > 0
     centers, weights = (yield from level.updated())[used], totals.weights[used]
     radii = totals.costs[used] / weights if geometry.metric == "euclidean" else None
-    return geometry.as_centers(merge_down(level.cells.centers, centers, weights, k, radii))
+    centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
+    return geometry.as_centers(centers), weights

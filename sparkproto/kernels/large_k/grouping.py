@@ -26,7 +26,7 @@ def by_cell(
     keys = np.concatenate([block.keys for block in blocks])
     joined, offsets = np.concatenate(cells), _offsets(blocks)
     order, ends = np.argsort(joined, kind="stable"), np.cumsum(np.bincount(joined))
-    most = max(_GROUP_VALUES // blocks[0].width, 256)
+    most = max(_GROUP_VALUES // blocks[0].width, 640)
 
     def groups(members: Array) -> Iterator[tuple[Block, Array]]:
         for places in np.array_split(members, -(-len(members) // most)):

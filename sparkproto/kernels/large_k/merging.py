@@ -13,9 +13,10 @@ _PARTNERS, _REACH = 5, 4
 
 def merge_down(
     cells: Array, points: Array, weights: Array, k: int, radii: Array | None = None
-) -> Array:
+) -> tuple[Array, Array]:
     """Merge the cheapest pairs of weighted `points` into their means, until `k` remain.
 
+    Returns those and their relative weights.
     `radii`, each cluster's mean distance from its point, are given if the cost is not squared.
     """
     points, weights = points.copy(), weights / weights.max()
@@ -26,7 +27,7 @@ def merge_down(
             cells = cells[:1]  # No list holds two points, so all meet in one.
         points, weights = points[is_kept], weights[is_kept]
         radii = None if radii is None else radii[is_kept]
-    return points
+    return points, weights
 
 
 def _near_pairs(cells: Array, points: Array, weights: Array) -> Array:

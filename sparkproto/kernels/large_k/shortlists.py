@@ -13,7 +13,7 @@ from sparkproto.kernels.distance.to_centers import closest, pairwise, pairwise_t
 
 # A cluster's rows lie in the cells nearest to its center. Its *reach* is how many of those list it.
 USUAL_REACH = 6
-_LEAST_REACH, _MOST_REACH = 4, 32
+_MOST_REACH = 24
 _MISSED_SHARE = 0.01
 # Where clusters are wider than cells, that would leave cells out. Each lists this many at least.
 _CENTERS_A_CELL = 16
@@ -60,7 +60,7 @@ def needed_reach(cells: Array, centers: Array, probes: Array) -> int:
     ranks = (distances <= distances[np.arange(len(own)), own_cells, None]).sum(axis=1)
     served = np.cumsum(np.bincount(ranks, row_squares(probes - own)))
     reach = np.searchsorted(served, (1 - _MISSED_SHARE) * served[-1])
-    return int(np.clip(reach, _LEAST_REACH, _MOST_REACH))
+    return int(np.clip(reach, USUAL_REACH, _MOST_REACH))
 
 
 def fewest(values: Array, count: int) -> Array:

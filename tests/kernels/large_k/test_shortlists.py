@@ -20,5 +20,5 @@ def test_rows_that_fill_more_dimensions_need_a_longer_reach():
         x = np.random.default_rng(0).normal(size=(1600, width))
         return needed_reach(x[:100], x[100:1100], x[1100:])
 
-    assert reach(2) < 7
+    assert reach(2) == 6
     assert reach(20) > 20
