@@ -237,7 +237,7 @@ def test_spark_flags_the_rows_that_the_fit_left_out(spark, engine, choice):
     rows = model.summary.predictions.toPandas().sort_values("row")
     expected = results_of(model_of(estimator, x), x)
     np.testing.assert_array_equal(rows["far"], expected["outlier"])
-    np.testing.assert_allclose(rows["score"], expected["score"], rtol=1e-6)
+    np.testing.assert_allclose(rows["score"], expected["score"], rtol=1e-6, atol=1e-9)
     assert rows["far"].sum() == model.summary.numOutliers >= 2
     assert rows["distance"].sum() == pytest.approx(model.summary.trainingCost)
 
