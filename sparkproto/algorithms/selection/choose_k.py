@@ -10,9 +10,10 @@ from typing import NamedTuple, TypeVar
 
 from sparkproto.algorithms.clustering.geometry import Geometry
 from sparkproto.algorithms.clustering.refine import Fit
+from sparkproto.algorithms.selection import fine_silhouette
 from sparkproto.algorithms.selection.range_of_k import Drafts, is_filled
 from sparkproto.algorithms.validation import silhouette, validity
-from sparkproto.algorithms.validation.validity import Scores
+from sparkproto.algorithms.validation.validity import FINE, Scores
 from sparkproto.dataset import LocalDataset, Plan, together
 from sparkproto.kernels.statistics.moments import Profile
 
@@ -22,6 +23,8 @@ RangeFitter = Callable[[Profile, Sequence[int]], Plan[Drafts]]
 
 _MOST_CONTENDERS = 3
 _CLOSE = 0.01  # of the best score
+_NEAR = 0.05
+_UP_TO_ONE = ("wg", "silhouette", FINE)
 
 
 class Choice(NamedTuple):
@@ -47,6 +50,7 @@ class Chooser:
         and refining every k would take longer than all the rest.
         """
         timings = dict.fromkeys(("seeding", "refinement", "scoring"), 0.0)
+        indices = list(dict.fromkeys([*indices, self.index]))
         ks = [k for k in self.ks if k <= profile.rows]
         if not ks:
             return Choice(None, {}, timings)
@@ -71,11 +75,12 @@ class Chooser:
             leaders = self._contenders(scores, fits)
             if leaders and leaders[0] in unfinished:
                 continue
-            return Choice(fits[leaders[0]] if leaders else None, scores, timings)
+            return Choice(fits[leaders[0]] if leaders else None, self._credited(scores), timings)
         return Choice(None, {}, timings)
 
     def _contenders(self, scores: dict[int, Scores], fits: dict[int, Fit]) -> list[int]:
         """The best k that will do, and the few that come close to it."""
+        scores = self._credited(scores)
         order = validity.ranked(scores, self.index)
         order = [k for k in order if fits[k].weights.min() >= self.least_weight]
         return [
@@ -83,6 +88,13 @@ class Chooser:
             for k in order[:_MOST_CONTENDERS]
             if math.isclose(scores[k][self.index], scores[order[0]][self.index], rel_tol=_CLOSE)
         ]
+
+    def _credited(self, scores: dict[int, Scores]) -> dict[int, Scores]:
+        """With the credits that take the whole range to compute, if the deciding score has any."""
+        if self.index != FINE:
+            return scores
+        fine = fine_silhouette.credited({k: row[FINE] for k, row in scores.items()})
+        return {k: {**row, FINE: fine[k]} for k, row in scores.items()}
 
     def _score(
         self, profile: Profile, fits: dict[int, Fit], indices: Sequence[str]
@@ -94,6 +106,18 @@ class Chooser:
             self.geometry, profile, clusterings, indices, self.sample_size, self.seed
         )
         return dict(zip(fits, scores, strict=True))
+
+
+def alternatives(scores: dict[int, Scores], index: str, chosen: int) -> list[int]:
+    """The other ks that `index` finds nearly as good as the chosen one, in ascending order."""
+    values = {k: row[index] for k, row in scores.items()}
+    if index in _UP_TO_ONE:
+        top = values[chosen]
+        # Near 1, what is left to gain shows a difference better than the score does.
+        near = [k for k in values if top - values[k] <= _NEAR * min(abs(top), abs(1 - top))]
+    else:
+        near = [k for k in values if math.isclose(values[k], values[chosen], rel_tol=_NEAR)]
+    return sorted(k for k in near if k != chosen)
 
 
 def _timed(plan: Plan[T], timings: dict[str, float], stage: str) -> Plan[T]:

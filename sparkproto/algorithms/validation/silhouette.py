@@ -3,6 +3,10 @@
 A row's silhouette is (b - a) / max(a, b), where a is its mean distance to the other rows of its
 cluster and b the least such mean for another cluster. It is 0 for a row that is alone. A row of
 weight 3 has two copies of itself for company; one of weight 1 or less has none.
+
+On discrete features, clusters of equal rows have a = 0, so the silhouette rises with k until every
+distinct row is a cluster. The *blurred* silhouette puts √(a² + ε²) for a, and likewise for b, where
+ε is two steps between neighbouring values. On continuous features it is the plain one.
 """
 
 from __future__ import annotations
@@ -23,19 +27,22 @@ from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.between_rows import pair_tiles
 from sparkproto.kernels.distance.to_centers import Metric, nearest_two, pairwise_tiles
 from sparkproto.kernels.hashing import derive_seed, mix
-from sparkproto.kernels.statistics.moments import Profile, Sums
+from sparkproto.kernels.outliers.fences import columns_of
+from sparkproto.kernels.statistics.moments import Profile, Sums, deviations, one_group
 
 SAMPLE_SIZE = 5000
+_BLUR_STEPS = 2
+_BLUR_FEATURES = 500  # the most whose steps are measured
 
 
 def from_sample(
-    profile: Profile, clusterings: Sequence[Assignment], sample_size: int, seed: int
-) -> Plan[list[float]]:
-    """The mean silhouette of each clustering, on one sample; exact up to `sample_size` rows.
+    profile: Profile, clusterings: Sequence[Assignment], metric: Metric, sample_size: int, seed: int
+) -> Plan[Array]:
+    """(clusterings, 2) each one's mean silhouette, plain and blurred, on one sample.
 
-    The sample is drawn by the clusters of the last. Any before it group rows by the nearest center.
+    They are exact up to `sample_size` rows. The sample is drawn by the clusters of the last. Any
+    before it group rows by the nearest center.
     """
-    metric = clusterings[0].metric
     rows, last = yield from _stratified_sample(profile, clusterings[-1], sample_size, seed)
     labels = [*(clusters.labels(rows, remember=False) for clusters in clusterings[:-1]), last]
     # A drawn row stands for others, but lends none of them its distance of zero to itself.
@@ -85,12 +92,33 @@ def _own_and_least_other(distances: Array, labels: Array) -> tuple[Array, Array]
     return own, distances[places[0], distances.argmin(axis=1)]
 
 
-def _widths(own: Array, other: Array, cluster_weights: Array, self_weights: Array) -> Array:
+def _blur(rows: Block, metric: Metric) -> float:
+    """ε, from the features' median steps, of which each counts by its feature's variance."""
+    spread = deviations(rows, one_group(rows), Profile.of(rows).mean[None], 2)
+    variances = spread.total[0] / np.where(spread.mass[0] > 0, spread.mass[0], 1.0)
+    features = np.argsort(-variances, kind="stable")[:_BLUR_FEATURES]
+    varying = [
+        (np.median(np.diff(column.values)) ** 2, variances[feature])
+        for feature, column in zip(features, columns_of(rows, features), strict=True)
+        if len(column.values) > 1 and variances[feature] > 0
+    ]
+    if metric == "cosine" or not varying:
+        return 0.0
+    squares, weights = np.array(varying).T
+    blur = _BLUR_STEPS * np.sqrt(squares @ (weights / weights.sum()))
+    return float(blur**2 if metric == "sqeuclidean" else blur)
+
+
+def _widths(
+    own: Array, other: Array, cluster_weights: Array, self_weights: Array, blur: float = 0.0
+) -> Array:
     """Silhouettes from mean distances, of which `own` still counts the row itself."""
     company = cluster_weights - self_weights
     compared = (company > 1e-12 * cluster_weights) & np.isfinite(own) & np.isfinite(other)
     with np.errstate(divide="ignore", invalid="ignore"):
         own = own * (cluster_weights / company)
+        if blur:
+            own, other = np.hypot(own, blur), np.hypot(other, blur)
         larger = np.maximum(own, other)
         return np.where(compared & (larger > 0), (other - own) / larger, 0.0)
 
@@ -111,7 +139,7 @@ def _sum_silhouettes(
 
 def _from_pairs(
     rows: Block, labelings: Sequence[Array], metric: Metric, self_weights: Array
-) -> list[float]:
+) -> Array:
     """Every distance between two rows is computed once, for all the labelings."""
     starts = np.cumsum([0, *(labels.max() + 1 for labels in labelings)])
     places = np.column_stack(labelings) + starts[:-1]
@@ -119,7 +147,8 @@ def _from_pairs(
     members = sparse.csc_array(
         (np.repeat(rows.weights, len(labelings)), places.ravel(), pointers), (starts[-1], len(rows))
     )
-    totals, everyone = np.zeros(len(labelings)), members @ np.ones((len(rows), 1))
+    totals, everyone = np.zeros((len(labelings), 2)), members @ np.ones((len(rows), 1))
+    blurs = (0.0, _blur(rows, metric))
     for tile, distances, comparable in pair_tiles(rows, metric):
         weights = everyone if comparable is None else members @ comparable
         weights = np.broadcast_to(weights, (starts[-1], distances.shape[1]))
@@ -128,8 +157,10 @@ def _from_pairs(
         for n, labels in enumerate(labelings):
             own, other = _own_and_least_other(means[starts[n] : starts[n + 1]].T, labels[tile])
             mass = weights[places[tile, n], np.arange(len(own))]
-            totals[n] += rows.weights[tile] @ _widths(own, other, mass, self_weights[tile])
-    return (totals / rows.weights.sum()).tolist()
+            for at, blur in enumerate(blurs):
+                widths = _widths(own, other, mass, self_weights[tile], blur)
+                totals[n, at] += rows.weights[tile] @ widths
+    return totals / rows.weights.sum()
 
 
 def _stratified_sample(

@@ -17,6 +17,8 @@ from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import Metric, pairwise, pairwise_tiles
 from sparkproto.kernels.statistics.moments import Profile, Sums, available_sums
 
+#: Here the blurred silhouette. Choosing k adds credits to it that compare the whole range.
+FINE = "fine"
 LARGER_IS_BETTER = {
     "wg": True,
     "kce": False,
@@ -26,8 +28,9 @@ LARGER_IS_BETTER = {
     "pbm": True,
     "rt": False,
     "silhouette": True,
+    FINE: True,
 }
-INDICES = tuple(LARGER_IS_BETTER)
+INDICES = tuple(name for name in LARGER_IS_BETTER if name != FINE)
 _NEED_OVERALL = {"wb", "ch", "pbm"}
 
 #: The value of each index, by name.
@@ -59,11 +62,17 @@ def score(
     is_exact = (
         "silhouette" in wanted and clusterings[0].metric == "sqeuclidean" and profile.complete
     )
-    plans = []
-    if is_exact or set(wanted) != {"silhouette"}:
+    plans, metric = [], clusterings[0].metric
+    if is_exact or set(wanted) - {"silhouette", FINE}:
         plans.append(_from_prototypes(geometry, profile, clusterings, wanted, is_exact))
+    sampled: dict[Metric, list[str]] = {}
     if "silhouette" in wanted and not is_exact:
-        plans.append(_from_sample(profile, clusterings, sample_size, seed))
+        sampled[metric] = ["silhouette"]
+    if FINE in wanted:  # Its credits are shares of distances, not of their squares.
+        sampled.setdefault("euclidean" if metric == "sqeuclidean" else metric, []).append(FINE)
+    for measure, names in sampled.items():
+        plan = silhouette.from_sample(profile, clusterings, measure, sample_size, seed)
+        plans.append(_named(plan, names))
     parts = yield from together(plans)
     rows = [ChainMap(*row) for row in zip(*parts, strict=True)]
     return [{name: row[name] for name in wanted} for row in rows]
@@ -75,11 +84,12 @@ def ranked(scores: dict[int, Scores], index: str) -> list[int]:
     return sorted(scores, key=lambda k: (sign * scores[k][index], k))
 
 
-def _from_sample(
-    profile: Profile, clusterings: Sequence[Assignment], sample_size: int, seed: int
-) -> Plan[list[Scores]]:
-    values = yield from silhouette.from_sample(profile, clusterings, sample_size, seed)
-    return [{"silhouette": value} for value in values]
+def _named(silhouettes: Plan[Array], names: Sequence[str]) -> Plan[list[Scores]]:
+    pairs = yield from silhouettes
+    return [
+        {name: float(blurred if name == FINE else plain) for name in names}
+        for plain, blurred in pairs
+    ]
 
 
 def _from_prototypes(

@@ -10,7 +10,7 @@ from pyspark.ml.param import Param
 
 from sparkproto.algorithms.selection.choose_k import Chooser
 from sparkproto.algorithms.selection.range_of_k import Drafts, sweep
-from sparkproto.algorithms.validation.validity import INDICES
+from sparkproto.algorithms.validation.validity import FINE, INDICES
 from sparkproto.dataset import Plan, together
 from sparkproto.kernels.statistics.moments import Profile
 from sparkproto.ml.base.persistence import Saveable
@@ -62,7 +62,10 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         default=None,
     )
     metricName: Setting[str] = setting(
-        f"the index that chooses k: {', '.join(INDICES)}", one_of(*INDICES), default="wg"
+        f"the index that chooses k: {', '.join(INDICES)}, or {FINE} (the silhouette with a credit "
+        "for a finer clustering that is nearly as good; recommended for real tables)",
+        one_of(*INDICES, FINE),
+        default="wg",
     )
     outliers: Setting[str | float | None] = setting(
         '"auto", "keep" or a share, in place of the estimator\'s; outliers have no say in k',

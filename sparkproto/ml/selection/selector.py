@@ -12,6 +12,7 @@ from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param
 from pyspark.sql import DataFrame
 
+from sparkproto.algorithms.selection.choose_k import alternatives
 from sparkproto.algorithms.validation.validity import Scores, ranked
 from sparkproto.engine.reading.source import Source
 from sparkproto.ml.base.persistence import State
@@ -48,7 +49,7 @@ class KSelectorModel(_SelectorParams, Model):
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row for each k and a column for each index."""
+        """A row for each k and a column for each index, and for `fine` if that chose k."""
         import pandas as pd
 
         return pd.DataFrame.from_dict(self._scores, orient="index").rename_axis("k")
@@ -58,6 +59,11 @@ class KSelectorModel(_SelectorParams, Model):
         """The k that each index favours."""
         indices = next(iter(self._scores.values()), {})
         return {index: ranked(self._scores, index)[0] for index in indices}
+
+    @property
+    def alternatives(self) -> list[int]:
+        """The other values of k that score within 5% of `bestK`, by `metricName`."""
+        return alternatives(self._scores, self._value(self.metricName), self.bestK)
 
     def copy(self, extra: dict[Param[Any], Any] | None = None) -> Self:
         """A copy, with a copy of `bestModel`. `extra` may hold the parameters of both."""
