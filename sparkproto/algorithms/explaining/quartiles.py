@@ -8,10 +8,14 @@ import numpy as np
 
 from sparkproto.algorithms.statistics.quantiles import quantiles
 from sparkproto.dataset import Plan, scan, together
-from sparkproto.kernels.arrays import Array, group_sums, split_holes
+from sparkproto.kernels.arrays import Array, group_sums, split_holes, to_dense
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.statistics.groups import Groups
 from sparkproto.kernels.statistics.moments import Deviations, Sums, available_sums, deviations
+
+_LEVELS = (0.25, 0.5, 0.75)
+_SAMPLE_ROWS, _SAMPLE_VALUES = 2000, 4_000_000  # in each group; in all
+_MARGIN = 0.05  # over four standard errors of a quantile's level in such a sample
 
 
 class Quartiles(NamedTuple):
@@ -25,9 +29,15 @@ class Quartiles(NamedTuple):
 
 def quartiles(groups: Groups) -> Plan[Quartiles]:
     sums, absent = yield scan(_weigh_groups, groups)
-    means = sums.means(0.0)
-    spread = yield scan(_measure_groups, groups, means)
-    found = yield from together([quantiles(groups, means, spread, q) for q in (0.25, 0.5, 0.75)])
+    means, weights = sums.means(0.0), (sums.mass + absent).max(axis=1)
+    # A sample narrows the first windows, which spares most values a place in a histogram.
+    rates = _SAMPLE_ROWS / np.where(weights > 0, weights, np.inf)
+    is_affordable = _SAMPLE_ROWS * means.size <= _SAMPLE_VALUES
+    spread, sample = yield scan(_measure_groups, groups, means, rates * is_affordable)
+    likely = _likely_bounds(sample, means) if is_affordable else [None] * len(_LEVELS)
+    found = yield from together(
+        [quantiles(groups, means, spread, *pair) for pair in zip(_LEVELS, likely, strict=True)]
+    )
     q1, median, q3 = np.where(spread.mass > 0, found, np.nan)
     weight = absent + spread.mass
     return Quartiles(q1, median, q3, absent / np.where(weight > 0, weight, np.nan))
@@ -40,5 +50,24 @@ def _weigh_groups(block: Block, groups: Groups) -> tuple[Sums, Array]:
     return available_sums(block, labels, block.weights, len(groups)), absent
 
 
-def _measure_groups(block: Block, groups: Groups, around: Array) -> Deviations:
-    return deviations(block, groups(block), around)
+def _measure_groups(
+    block: Block, groups: Groups, around: Array, rates: Array
+) -> tuple[Deviations, list[tuple[Array, Array]]]:
+    """Also the groups and values of a sample. It decides only how soon the quartiles are found."""
+    labels = groups(block)
+    drawn = np.random.default_rng(block.keys[0]).random(len(block)) < rates[labels] * block.weights
+    sample = labels[drawn], to_dense(block.take(drawn).values)
+    return deviations(block, labels, around), [sample]
+
+
+def _likely_bounds(sample: list[tuple[Array, Array]], means: Array) -> list[Array | None]:
+    """For each level, (2, k, d) the sample's quantiles a little below and above it."""
+    labels, values = (np.concatenate(parts) for parts in zip(*sample, strict=True))
+    bounds = np.broadcast_to(means, (len(_LEVELS), 2, *means.shape)).copy()
+    shares = np.add.outer(_LEVELS, [-_MARGIN, _MARGIN])[..., None]
+    for group in np.unique(labels):
+        ordered = np.sort(values[labels == group], axis=0)  # Holes come last.
+        places = (shares * np.count_nonzero(ordered == ordered, axis=0)).astype(np.intp)
+        found = ordered[places, np.arange(means.shape[1])]
+        bounds[:, :, group] = np.where(np.isnan(found), means[group], found)
+    return list(bounds)

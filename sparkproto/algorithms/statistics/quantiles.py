@@ -24,12 +24,16 @@ _FIRST_GUESS = 0.2  # of the mean deviation; a median seldom moves further in on
 
 
 def quantiles(
-    labels_of: Callable[[Block], Array], near: Array, spread: Deviations, level: float = 0.5
+    labels_of: Callable[[Block], Array],
+    near: Array,
+    spread: Deviations,
+    level: float = 0.5,
+    likely: Array | None = None,
 ) -> Plan[Array]:
     """The `level` quantile of each group and feature, (k, d); `near`'s value where there is none.
 
     `spread` holds the absolute deviations of the same groups from `near`. Any `near` gives the
-    same answer, and a close one gives it in fewer passes.
+    same answer, and a close one gives it in fewer passes. So do `likely` bounds, (2, k, d).
     """
     result, mass, zeros = near.ravel().copy(), spread.mass.ravel(), spread.zeros.ravel()
     deviation = spread.total.ravel() / np.where(mass > 0, mass, 1.0)
@@ -40,9 +44,11 @@ def quantiles(
     # By Markov's inequality the quantile is no further from `near` than this.
     reach = 1.001 * deviation / tail + np.spacing(np.abs(result))
     count = spread.entries
-    guessing = level == 0.5 and _bins_for(len(cells), count) > 0
+    guessing = (level == 0.5 or likely is not None) and _bins_for(len(cells), count) > 0
     radius = (_FIRST_GUESS * deviation if guessing else reach)[cells]
     low, high = result[cells] - radius, result[cells] + radius
+    if guessing and likely is not None:
+        low, high = likely.reshape(2, -1)[:, cells]
     while len(cells):
         windows = Windows(near.shape, cells, low, high, _bins_for(len(cells), count))
         census = yield fold(_narrow_quantiles, labels_of, windows)
