@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 METHODS = {"kspatialmedians": "KSpatialMedians", "kmedians": "KMedians", "kmeans": "KMeans"}
 CATEGORY_USES = ("cluster", "explain", "ignore")
 SCALES = ("auto", "minmax", "standard", "robust", "none")
-INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette")
+INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette", "fine")
 MAX_K = 25
 
 
@@ -18,7 +18,7 @@ class Recipe:
     k: int | None = None  #: None to choose it
     min_k: int = 2
     max_k: int = 0  #: 0 until `for_rows` has set it
-    index: str = "wg"
+    index: str = "fine"
     method: str = "kspatialmedians"
     scale: str = "auto"
     outliers: str | float = "auto"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparkproto.algorithms.validation.validity import INDICES
+from sparkproto.algorithms.validation.validity import FINE, INDICES
 from sparkproto.cli import arguments, recipe
 from sparkproto.cli.column_choice import MAX_COLUMNS
 from sparkproto.cli.lazy_spark import LazySpark
@@ -101,7 +101,7 @@ def test_a_refusal_does_not_even_import_spark(tmp_path):
 
 
 def test_the_flags_are_the_librarys_and_are_all_documented():
-    assert recipe.INDICES == INDICES
+    assert (*INDICES, FINE) == recipe.INDICES
     page = (ROOT / "docs" / "reference" / "command.md").read_text()
     commands = arguments.parser()._subparsers._group_actions[0].choices.values()
     flags = {flag for command in commands for flag in command._option_string_actions}

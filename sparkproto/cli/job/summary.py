@@ -47,7 +47,7 @@ def summarise(result: Result, choice: Choice, recipe: Recipe) -> dict[str, Any]:
         "index": recipe.index if selector else None,
         "scores": _records(selector.scores.reset_index()) if selector else [],
         "suggestions": selector.suggestions if selector else {},
-        "closeK": [],
+        "closeK": selector.alternatives if selector else [],
         "alignment": None
         if recipe.align_to is None
         else _alignment(model.alignment, recipe.align_to),

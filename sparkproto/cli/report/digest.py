@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkproto.cli.report.wording import counted, joined, verdict
+from sparkproto.cli.report.wording import counted, criterion, joined, verdict
 from sparkproto.ml.display.html import number, shortened
 
 _MOST_CLUSTERS = 50
 
 
 def digest(summary: dict[str, Any]) -> list[str]:
-    how = f", chosen by {summary['index']}" if summary["index"] else ""
+    how = f", chosen by {criterion(summary['index'])}" if summary["index"] else ""
     lines = [f"{counted(summary['k'], 'cluster')}{how}; cost {number(summary['cost'])}"]
     lines.append(" ".join(verdict(summary)))
     if summary["closeK"]:

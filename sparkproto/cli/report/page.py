@@ -11,7 +11,7 @@ from sparkproto.cli.job.fitting import Result
 from sparkproto.cli.recipe import METHODS
 from sparkproto.cli.report import listings
 from sparkproto.cli.report.markup import bullets, document, image, pair, scrolling, section
-from sparkproto.cli.report.wording import counted, joined, standing, verdict
+from sparkproto.cli.report.wording import counted, criterion, joined, standing, verdict
 from sparkproto.ml.display import plots
 from sparkproto.ml.display.html import number
 
@@ -110,8 +110,8 @@ def _choice_of_k(summary: dict[str, Any], result: Result) -> str:
         return section("The number of clusters", "It was given. --k auto compares a range.")
     k, votes = summary["k"], list(summary["suggestions"].values())
     text = (
-        f"The criterion {summary['index']!r} chose k = {k} (dotted line), and {votes.count(k)} of "
-        f"the {len(votes)} criteria favour it. "
+        f"k = {k} (dotted line) was chosen by {criterion(summary['index'])}, and {votes.count(k)} "
+        f"of the {len(votes)} criteria favour it. "
     )
     if summary["closeK"]:
         text += f"k = {joined(summary['closeK'], 'or')} is nearly as good; try it with --k."

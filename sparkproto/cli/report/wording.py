@@ -21,6 +21,10 @@ def joined(items: list[Any], word: str = "and") -> str:
     return f"{', '.join(texts[:-1])} {word} {texts[-1]}" if len(texts) > 1 else "".join(texts)
 
 
+def criterion(index: str) -> str:
+    return "the fine silhouette" if index == "fine" else index
+
+
 def clusters_named(numbers: list[int]) -> str:
     return f"cluster{'s' * (len(numbers) > 1)} {joined(numbers)}"
 
