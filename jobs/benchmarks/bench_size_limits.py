@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
+from typing import Any
 
 from jobs.benchmarks.bench_selector import ESTIMATORS
 from jobs.benchmarks.common import gaussians, print_table, start_spark, timed, vector_frame
@@ -22,7 +23,7 @@ def main() -> None:
     frame = vector_frame(start_spark(), options.rows, gaussians(options.features, options.clusters))
     estimator, even = ESTIMATORS[options.estimator](k=options.k), options.rows / options.k
     estimator.fit(frame)
-    runs = []
+    runs: list[tuple[str, float, Any]] = []
     for slack in (None, *options.slack):
         if slack is not None:
             estimator.setParams(

@@ -81,7 +81,7 @@ class PricedRefiner:
     def refine(self, centers: Array, prices: Prices, stop: StopRule) -> Plan[Refined]:
         costs, before, slot = list[float](), np.inf, new_slot()
         while True:
-            seen, prices = yield from self._approach(centers, prices, slot)
+            seen, prices = yield from self._approach(centers, prices)
             _logger.info("size limits: iteration %d, cost %.8g", len(costs), seen.tally.cost)
             # The dual says what the cost would be with the loads put right.
             cost = seen.tally.cost + prices.amounts @ self._slope(seen, prices)
@@ -95,15 +95,16 @@ class PricedRefiner:
             moved = yield from viewing(self.rule.inliers, update)
             centers, prices, before = moved, self._carried(seen, centers, moved, prices), cost
 
-    def _approach(self, centers: Array, prices: Prices, slot: str) -> Plan[tuple[_Pass, Prices]]:
+    def _approach(self, centers: Array, prices: Prices) -> Plan[tuple[_Pass, Prices]]:
         """A pass at prices that are good enough to move the centers by."""
-        seen = yield from self._look(centers, prices)
-        for _ in range(1 if self.sample is None else 3):
+        is_rough = self.sample is not None
+        seen = yield from self._look(centers, prices, is_rough)
+        for _ in range(3 if is_rough else 1):
             misplaced = np.abs(self._slope(seen, prices)).sum() / seen.tally.loads.sum()
-            if misplaced <= (0.0 if self.sample is None else _NEAR_ENOUGH):
+            if misplaced <= (_NEAR_ENOUGH if is_rough else 0.0):
                 break
-            prices = self._corrected(seen, prices, is_rough=self.sample is not None)
-            seen = yield from self._look(centers, prices)
+            prices = self._corrected(seen, prices, is_rough)
+            seen = yield from self._look(centers, prices, is_rough)
         return seen, prices
 
     def _finish(self, centers: Array, prices: Prices, seen: _Pass) -> Plan[tuple[Tally, Prices]]:
@@ -113,17 +114,17 @@ class PricedRefiner:
             if not best[0] or failures >= 2:
                 break
             prices = self._corrected(seen, prices, is_rough=False)
-            seen = yield from self._look(centers, prices)
+            seen = yield from self._look(centers, prices, is_rough=False)
             _logger.info("size limits: a weight of %.6g is beyond them", self._missed(seen))
             failures += self._missed(seen) > best[0] / 2
             if self._missed(seen) < best[0]:
                 best = self._missed(seen), seen.tally, prices
         return best[1:]
 
-    def _look(self, centers: Array, prices: Prices) -> Plan[_Pass]:
-        return (
-            yield scan(_assign_within_limits, self.geometry, self.rule, centers, prices, self.rows)
-        )
+    def _look(self, centers: Array, prices: Prices, is_rough: bool) -> Plan[_Pass]:
+        most = max(_MARGINS // (3 if is_rough else 1), 100 * len(centers))
+        arguments = self.geometry, self.rule, centers, prices, most, self.rows
+        return (yield scan(_assign_within_limits, *arguments))
 
     def _slope(self, seen: _Pass, prices: Prices) -> Array:
         return self.limits.slope(seen.tally.loads, prices.amounts)
@@ -143,13 +144,13 @@ class PricedRefiner:
             return prices.moved_by(moved - centers)
         choices = seen.margins.choices(seen.tally.loads, prices.amounts)
         amounts = self._corrected(seen, prices, is_rough=True).amounts
-        free = replace(prices, amounts=np.zeros(len(centers)))
-        after, metric = free.moved_by(moved - centers), self.geometry.metric
-        scores = (
-            all_scores(self.sample, c, metric, p) for c, p in ((centers, free), (moved, after))
-        )
-        arguments = self.sample.weights, choices.loads(amounts), self.limits, amounts
-        return replace(after, amounts=carried_prices(*scores, *arguments))
+        free, sample = replace(prices, amounts=np.zeros(len(centers))), self.sample
+        carried = free.moved_by(moved - centers)
+        before = all_scores(sample, centers, self.geometry.metric, free)
+        after = all_scores(sample, moved, self.geometry.metric, carried)
+        loads = choices.loads(amounts)
+        amounts = carried_prices(before, after, sample.weights, loads, self.limits, amounts)
+        return replace(carried, amounts=amounts)
 
 
 def moved_centers(
@@ -166,11 +167,17 @@ class _Given(NamedTuple):
 
 
 def _assign_within_limits(
-    block: Block, geometry: Geometry, rule: OutlierRule, centers: Array, prices: Prices, rows: int
+    block: Block,
+    geometry: Geometry,
+    rule: OutlierRule,
+    centers: Array,
+    prices: Prices,
+    most: int,
+    rows: int,
 ) -> _Pass:
     k, flags = len(centers), rule.flags(block)
     labels, distances, margins = assign_with_margins(
-        block, centers, geometry.metric, prices, max(_MARGINS, 100 * k), rows
+        block, centers, geometry.metric, prices, most, rows
     )
     tally = Tally.of(block, labels, distances, flags, k)
     if flags.any():

@@ -26,6 +26,7 @@ _COLUMNS = {
     "score": ("scoreCol", T.DoubleType()),
     "nearest": ("nearestCol", T.ArrayType(T.IntegerType())),
 }
+_PAIR = np.dtype([("cluster", np.int32), ("distance", np.float64)])
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def results_step(columns: Columns, kernel: RowResults, names: dict[str, str | No
     def outputs(found: dict[str, Array]) -> dict[str, Array]:
         if "nearest" in found:
             pairs = found["nearest"], found["nearest_distances"]
-            found = found | {"nearest": np.rec.fromarrays(pairs, names="cluster,distance")}
+            found = found | {"nearest": np.rec.fromarrays(pairs, _PAIR)}
         return {name: found[result] for result, name in named.items()}
 
     return RowStep(columns, kernel.centers.shape[1], replace(kernel, wanted=tuple(named)), outputs)

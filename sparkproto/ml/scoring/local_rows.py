@@ -110,7 +110,7 @@ def _as_matrix(table: Any) -> Matrix:
     if hasattr(table, "toArray"):
         table = table.toArray()
     if isinstance(table, np.ma.MaskedArray):
-        table = np.where(np.ma.getmaskarray(table), None, table.data)
+        table = np.where(np.ma.getmaskarray(table), np.array(None), table.data)
     if isinstance(table, list | tuple):
         # As objects, since NumPy would turn the numbers beside a category into text.
         table = np.array([_unpacked(row) for row in table], dtype=object)
