@@ -138,7 +138,7 @@ def embeddings(case: Case, options: argparse.Namespace) -> None:
 
 
 def patches(case: Case, options: argparse.Namespace) -> None:
-    """the 265,860 colour patches of 8 × 8 of a photograph, k = 2,048"""
+    """265,860 × 192 patches of a photograph, k = 2,048"""
     from sklearn.datasets import load_sample_image
 
     windows = np.lib.stride_tricks.sliding_window_view(load_sample_image("flower.jpg"), (8, 8, 3))
