@@ -23,7 +23,7 @@ $(READY): pyproject.toml constraints.txt
 	@touch $@
 
 demo: setup
-	$(BIN)/sparkproto cluster examples/penguins.csv --explain year --output build/demo --overwrite
+	$(BIN)/sparkproto cluster examples/penguins.csv --explain species year --output build/demo --overwrite
 
 test: setup
 	$(BIN)/python -m pytest -q

@@ -109,7 +109,7 @@ class Run:
         # As a reason in a list, "it holds free text" is "free text".
         unfit = {n: re.sub(r"^it \w+ ", "", why) for n in names if (why := levels[n].unfit)}
         choice = choice.without(unfit)
-        for name in unfit:
+        for name in (name for name, why in unfit.items() if why != "constant"):
             self.progress.note(f"{name!r} was left out, as {levels[name].unfit}")
         note_conventions(choice.used, self.reading)
         return Reading(rows, contents, choice, {n: levels[n] for n in names if n not in unfit})

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sparkproto.ml.display.html import number
+from sparkproto.ml.display.html import as_written
 
 if TYPE_CHECKING:
     from sparkproto.cli.job.findings import Findings
@@ -33,16 +33,18 @@ def describe(findings: Findings, place: int) -> str:
 
 
 def _traits(findings: Findings, place: int) -> list[_Trait]:
-    traits = []
+    profile, traits = findings.profile, []
+    # A column says less about a cluster whose rows mostly lack it.
+    own = profile[profile["cluster"] == profile["cluster"].unique()[place]]
+    present = dict(zip(own["feature"], 1 - own["missing"], strict=True))
     for name, (levels, counts) in findings.levels.items():
-        lean, shares = counts.lean()[place], counts.shares()[place]
+        lean, shares = present[name] * counts.lean()[place], counts.shares()[place]
         best = int(lean.argmax())
         if lean[best] > 0:
             traits.append(_Trait(lean[best], f"{name} is {levels[best]} ({shares[best]:.0%})"))
     for name, leans in findings.leans.items():
-        lean, median = leans[place], findings.medians[name][place]
+        lean, median = present[name] * leans[place], findings.medians[name][place]
         if not np.isnan(median):
-            shown = f"{median:.0f}" if median.is_integer() and abs(median) < 1e4 else number(median)
             word = "high" if lean > 0 else "low"
-            traits.append(_Trait(abs(lean), f"{word} {name} (median {shown})"))
+            traits.append(_Trait(abs(lean), f"{word} {name} (median {as_written(median)})"))
     return traits

@@ -65,6 +65,12 @@ class Stages:
         return [name for name in self.columns if name not in self.levels]
 
     @property
+    def logged(self) -> list[str]:
+        return (
+            self.preparer._encoding.logged if isinstance(self.preparer, TableEncoderModel) else []
+        )
+
+    @property
     def features(self) -> Features:
         return features_of(self.preparer, len(self.columns))
 

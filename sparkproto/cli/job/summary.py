@@ -26,6 +26,7 @@ def summarise(result: Result, choice: Choice, recipe: Recipe) -> dict[str, Any]:
         "k": fit.k,
         "columns": stages.numeric,
         "categoricalColumns": list(stages.levels),
+        "logScaledColumns": stages.logged,
         "verdict": trust.verdict,
         "separated": trust.separated,
         "clusterNumbers": numbers,

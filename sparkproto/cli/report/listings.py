@@ -10,7 +10,8 @@ import numpy as np
 from sparkproto.cli.job.findings import Findings
 from sparkproto.cli.report.markup import scrolling, section
 from sparkproto.cli.report.wording import clusters_named, counted
-from sparkproto.ml.display.html import number, shortened, table
+from sparkproto.kernels.features.levels import POOLED
+from sparkproto.ml.display.html import as_written, shortened, table
 from sparkproto.ml.display.plots import colour
 
 MOST_CLUSTERS, _MOST_FEATURES, _ROW_COLUMNS = 50, 40, 8
@@ -49,6 +50,7 @@ def typical_rows(summary: dict[str, Any], findings: Findings, order: list[str]) 
     where = ", in the best-ranked columns" if len(order) > len(names) else ""
     shown = table(["cluster", *shortened(names, 26)], rows[:MOST_CLUSTERS])
     text = f"The real rows that lie nearest each prototype{where}."
+    text += f" A rare level is shown as {POOLED}." if any(POOLED in row for row in rows) else ""
     return section("Typical rows", text, scrolling(shown))
 
 
@@ -102,12 +104,11 @@ def _commonest(levels: list[str], shares: np.ndarray, lean: np.ndarray) -> str:
     first, *others = np.argsort(-shares, kind="stable")[:3]
     rest = [f"{escape(levels[j])} {shares[j]:.0%}" for j in others if shares[j] >= 0.1]
     tint = f"background:rgba(59,110,165,{0.35 * max(lean[first], 0):.2f})"
-    more = f"<br><small>{', '.join(rest)}</small>" if rest else ""
+    more = f"<br><small>{'<br>'.join(rest)}</small>" if rest else ""
     return f'<td style="{tint}">{escape(levels[first])} {shares[first]:.0%}{more}</td>'
 
 
 def _shown(value: Any) -> str:
-    """A cell as it stands in the table: whole numbers are not rounded, and years get no comma."""
-    if value is None or isinstance(value, str):
-        return "–" if value is None else shortened([value], 40)[0]
-    return f"{value:.0f}" if float(value).is_integer() and abs(value) < 1e15 else number(value)
+    if value is None:
+        return "–"
+    return shortened([value], 40)[0] if isinstance(value, str) else as_written(value)

@@ -31,7 +31,9 @@ img{max-width:100%;display:block}.pair{display:flex;flex-wrap:wrap;gap:0 28px}
 table{border-collapse:collapse;font-size:13.5px;font-variant-numeric:tabular-nums}
 th,td{padding:3px 12px;text-align:right;border-bottom:1px solid #e3e6ea;white-space:nowrap}
 th:first-child,td:first-child{text-align:left;padding-left:0}ul{margin:4px 0;padding-left:20px}
-td small{color:#5a6372}.profile td,.profile th{text-align:left;vertical-align:top}
+td small{color:#5a6372}.profile td,.profile th{text-align:left;vertical-align:top;
+padding-right:8px;padding-left:8px}.profile small{line-height:1.2}
+.profile td:first-child,.profile th:first-child{position:sticky;left:0;background:#fff}
 """
 
 

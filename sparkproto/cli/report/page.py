@@ -108,15 +108,15 @@ def _numeric_profiles(result: Result, order: list[str]) -> str:
 def _choice_of_k(summary: dict[str, Any], result: Result) -> str:
     if result.selector is None:
         return section("The number of clusters", "It was given. --k auto compares a range.")
-    k, votes = summary["k"], list(summary["suggestions"].values())
-    text = (
-        f"k = {k} (dotted line) was chosen by {criterion(summary['index'])}, and {votes.count(k)} "
-        f"of the {len(votes)} criteria favour it. "
-    )
+    k, index = summary["k"], summary["index"]
+    votes = [favoured for name, favoured in summary["suggestions"].items() if name != index]
+    text = f"k = {k} (dotted line) was chosen by {criterion(index)}. "
     if summary["closeK"]:
-        text += f"k = {joined(summary['closeK'], 'or')} is nearly as good; try it with --k."
-    else:
-        text += "Where they disagree, try their values with --k."
+        text += f"k = {joined(summary['closeK'], 'or')} is nearly as good; try it with --k. "
+    text += (
+        f"Of the {len(votes)} other indices, {votes.count(k) or 'none'} "
+        f"favour{'s' * (votes.count(k) < 2)} it too. Most of them lean to k = 2 on real tables."
+    )
     figure = image(plots.plot_scores(result.selector), "Each index against k")
     return section("The number of clusters", text, scrolling(figure))
 
@@ -145,6 +145,7 @@ def _reading(summary: dict[str, Any]) -> str:
     lists = {
         "Clustered on the numbers in": summary["columns"],
         "Clustered on the categories in": summary["categoricalColumns"],
+        "Read on a log scale, for their long tails": summary["logScaledColumns"],
         "Ranked only": summary["explained"],
         "Left out": [f"{name} ({why})" for name, why in summary["columnsLeftOut"].items()],
     }

@@ -70,9 +70,10 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
             "Much the same clusters come back when the rows are resampled, but no gap parts them, "
             f"so a row near a border could belong to either side.{caution}",
         )
+    which = "Most clusters" if shaky else "The clusters"
     is_whole = len(summary["groups"]) == summary["k"]
     headline = "These are distinct groups." if is_whole else "Some of these are distinct groups."
-    return headline, f"{_gaps(summary)} They come back when the rows are resampled.{caution}"
+    return headline, f"{_gaps(summary)} {which} come back when the rows are resampled.{caution}"
 
 
 def _gaps(summary: dict[str, Any]) -> str:

@@ -21,6 +21,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
+def as_written(value: float) -> str:
+    """A value of the user's table: a whole number keeps its digits, and a year gets no comma."""
+    return f"{value:.0f}" if float(value).is_integer() and abs(value) < 1e15 else number(value)
+
+
 def shortened(names: Sequence[str], most: int) -> list[str]:
     """Names of at most `most` characters where that keeps them apart, for narrow headings."""
     for head in (most - 1, most // 2):

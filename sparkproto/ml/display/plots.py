@@ -76,14 +76,17 @@ def plot_scores(model: Any) -> Figure:
     if not hasattr(type(selector), "suggestions"):
         raise TypeError(f"expected a fitted KSelector, but got a {type(selector).__name__}")
     scores = selector.scores.replace([np.inf, -np.inf], np.nan)
-    figure, panels = _panels(len(scores.columns), 4, 2.0)
-    for ax, (index, best) in zip(panels, selector.suggestions.items(), strict=True):
+    count = len(scores.columns)
+    figure, panels = _panels(count, math.ceil(count / 2), 2.0, 11.2 / math.ceil(count / 2))
+    deciding_first = sorted(selector.suggestions, key=lambda name: name != selector.getMetricName())
+    for ax, index in zip(panels, deciding_first, strict=True):
+        best = selector.suggestions[index]
         ax.axvline(selector.bestK, color=_GREY, lw=1, ls=":")
         ax.plot(scores.index, scores[index], ".-", color=_BLUE, lw=1.2, ms=4)
         ax.plot([best], [scores[index][best]], "o", color=_RED)
         sense = "highest" if LARGER_IS_BETTER[index] else "lowest"
         weight = "bold" if index == selector.getMetricName() else "normal"
-        ax.set_title(f"{index}: {sense} at k = {best}", size=10, weight=weight)
+        ax.set_title(f"{index}: {sense} at k = {best}", size=9.5, weight=weight)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         ax.ticklabel_format(axis="y", scilimits=(-3, 4))
         ax.yaxis.get_offset_text().set(size=7, x=-0.2)
@@ -231,8 +234,10 @@ def _axes(ax: Axes | None, width: float, height: float) -> tuple[Any, Axes]:
     return ax.figure, ax
 
 
-def _panels(count: int, across: int, height: float) -> tuple[Figure, list[Axes]]:
+def _panels(
+    count: int, across: int, height: float, width: float = 2.8
+) -> tuple[Figure, list[Axes]]:
     down = math.ceil(count / across)
-    figure = _figure_class()(figsize=(2.8 * across, height * down))
+    figure = _figure_class()(figsize=(width * across, height * down))
     figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.09)
     return figure, [_styled(figure.add_subplot(down, across, i + 1)) for i in range(count)]
