@@ -47,7 +47,8 @@ class Chooser:
         """Score every k on all the rows, but refine on them only the contenders.
 
         Refining a fit to the sample changes its scores by far less than what sets most ks apart,
-        and refining every k would take longer than all the rest.
+        and refining every k would take longer than all the rest. The fine silhouette comes from a
+        sample in any case, so with it only the winner meets all the rows.
         """
         timings = dict.fromkeys(("seeding", "refinement", "scoring"), 0.0)
         indices = list(dict.fromkeys([*indices, self.index]))
@@ -57,6 +58,16 @@ class Chooser:
         drafts = yield from _timed(self.fit_range(profile, ks), timings, "seeding")
         fits = {k: fit for k, fit in drafts.fits.items() if is_filled(fit, k)}
         unfinished, scores = dict(drafts.unfinished), dict[int, Scores]()
+        if self.index == FINE and unfinished and drafts.sample is not None:
+            sample = LocalDataset(drafts.sample)
+            scores = sample.run(
+                _timed(self._score(sample.profile, fits, indices), timings, "scoring")
+            )
+            for k in self._contenders(scores, fits)[:1]:
+                if k in unfinished:
+                    fits[k] = yield from _timed(unfinished[k](), timings, "refinement")
+                return Choice(fits[k], self._credited(scores), timings)
+            return Choice(None, self._credited(scores), timings)
         forecast: dict[int, Scores] = {}
         if unfinished and drafts.sample is not None:
             sample, rough = LocalDataset(drafts.sample), {k: fits[k] for k in unfinished}
