@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -51,6 +51,7 @@ class Layout:
     nonzero: bool = False  #: rows of zeros are invalid, as under cosine distance
     keep_empty: bool = False  #: rows with no available value stay in
     bounded: bool = False  #: rows whose weighted squares could overflow are invalid
+    expansion: Expansion | None = None  #: if `values` only holds what the features are made from
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
         """What is wrong with `count` rows, naming the column."""
@@ -86,6 +87,25 @@ class Layout:
 Tally = Counter[tuple[str, int | None]]
 
 
+class Expansion(NamedTuple):
+    """A transformer's kernel, and how it reads its own columns."""
+
+    layout: Layout
+    skip_invalid: bool
+    kernel: Callable[[Block], Array]
+
+    def features(self, batch: pa.RecordBatch, width: int) -> tuple[Matrix, Array]:
+        """As `read_features` of the transformer's output, which is null for a skipped row."""
+        block, kept, left_out = decode(batch, self.layout, keyed=False)
+        if not self.skip_invalid:
+            self.layout.refuse_invalid(left_out)
+        if kept.all():
+            return self.kernel(block), width * kept
+        values = np.full((len(kept), width), np.nan)
+        values[kept] = self.kernel(block)
+        return values, width * kept
+
+
 class Decoded(NamedTuple):
     block: Block  #: the rows that count
     kept: Array  #: a mask of those rows in the batch
@@ -113,7 +133,9 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
     """Read one batch. Without `keyed` the rows are not hashed and all keys are zero."""
     weights = None if layout.weight is None else _numbers(batch.column("weight"))
     extras = {name: _extra(batch.column(f"extra{i}")) for i, name in enumerate(layout.extras)}
-    return admit(*read_features(batch, layout), layout, keyed, weights, extras)
+    made = layout.expansion
+    features = made.features(batch, layout.width) if made else read_features(batch, layout)
+    return admit(*features, layout, keyed, weights, extras)
 
 
 def admit(

@@ -21,6 +21,7 @@ from sparkproto.engine.passes.tasks import PART
 from sparkproto.engine.reading.columns import Columns, require_batch
 from sparkproto.engine.reading.decode import WEIGHTLESS, Layout, Tally, prefers_sparse, read_blocks
 from sparkproto.engine.reading.input_shape import survey_batches, survey_frame
+from sparkproto.engine.reading.shortcut import select_features
 
 _logger = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ def open_source(
     started, spark = time.perf_counter(), frame.sparkSession
     if engine == "rdd" and not session.has_context(spark):
         raise ValueError('engine="rdd" needs a SparkContext, which this session lacks; use "auto"')
-    selected, layout = columns.select(frame, floats=True)
+    selected, layout = select_features(frame, columns)
     if layout.width and check_width:
         check_width(layout.width)
     with ExitStack() as cleanup:
@@ -85,6 +86,8 @@ def open_source(
             batches = session.collect_arrow(rows) if is_small else []
             survey = survey_batches(batches, layout)
             survey = survey or survey_frame(rows, layout, columns.skip_invalid)
+            if layout.expansion:
+                survey = survey._replace(width=layout.width)
             if check_width:
                 check_width(survey.width)
             if layout.kind == "vector" and not survey.sparse_rows:

@@ -19,6 +19,7 @@ from sparkproto.algorithms.features.table_encoding import (
 )
 from sparkproto.engine.features.categories import count_levels, is_text, level_codes
 from sparkproto.engine.reading.columns import Columns, require_batch
+from sparkproto.engine.reading.shortcut import with_shortcut
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.levels import Levels
@@ -153,7 +154,9 @@ class TableEncoderModel(_EncoderParams, KnowsFeatures):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         step = self._row_step()
         coded = self._reading(dataset, step.levels, *step.columns.features).coded
-        return replace(step, columns=replace(step.columns, coded=coded)).with_vectors(dataset)
+        inputs, output = replace(step.columns, coded=coded), self._value(self.outputCol)
+        encoded = replace(step, columns=inputs).with_vectors(dataset)
+        return with_shortcut(encoded, output, inputs, self._encoding.apply, len(self.outputNames))
 
     def _state(self) -> State:
         encoding = self._encoding

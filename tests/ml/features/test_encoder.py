@@ -7,6 +7,8 @@ from pyspark.ml import Pipeline
 
 import sparkproto as sp
 from sparkproto.engine.features.categories import count_levels, level_codes
+from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.shortcut import select_features
 from sparkproto.kernels.features.levels import LevelCount
 from sparkproto.ml.base.local_models import load_locally, save_locally
 from sparkproto.ml.scoring.scorer import Scorer
@@ -75,6 +77,24 @@ def test_spark_counts_and_codes_as_arrow_does(spark):
     ):
         assert found[name] == LevelCount.of(pa.array(values), weights).levels()
         np.testing.assert_array_equal(codes, found[name].codes(pa.array(values)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:rows left out")
+@pytest.mark.parametrize("engine", ["local", "dataframe"])
+def test_a_fit_that_reads_the_raw_columns_equals_one_that_reads_the_vectors(spark, engine):
+    x = blobs(60, missing=0.1)
+    x[0, 0] = np.inf
+    frame = frame_of(spark, x, 1, c=list("abc") * 20, w=1.0 + np.arange(60) % 4)
+    encoder = sp.TableEncoder(featuresCols=[*names_of(x), "c"], handleInvalid="skip")
+    encoded = encoder.fit(frame).transform(frame)
+    derived = encoded.select("*")
+    assert select_features(encoded, Columns("features"))[1].expansion
+    assert not select_features(derived, Columns("features"))[1].expansion
+    short, long = (sp.KMeans(k=3, weightCol="w", engine=engine).fit(f) for f in (encoded, derived))
+    np.testing.assert_array_equal(short.clusterCenters(), long.clusterCenters())
+    assert short.featureNames == long.featureNames
+    assert short.summary.numRowsLeftOut == long.summary.numRowsLeftOut == 1
 
 
 @pytest.mark.slow
