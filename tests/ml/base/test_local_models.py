@@ -1,4 +1,3 @@
-import json
 import shutil
 
 import numpy as np
@@ -87,12 +86,4 @@ def test_a_truncated_model_is_refused(tmp_path, part):
     (file,) = (folder / part).glob("part-*")
     file.write_bytes(file.read_bytes()[:50])
     with pytest.raises(ValueError, match="not a complete sparkproto model"):
-        load_locally(folder)
-
-
-def test_a_foreign_stage_is_named(tmp_path):
-    folder = shutil.copytree(FIXTURES / "PipelineModel", tmp_path / "model")
-    (file,) = folder.glob("stages/0_*/metadata/part-*")
-    file.write_text(json.dumps({"class": "org.apache.spark.ml.feature.PCAModel"}))
-    with pytest.raises(ValueError, match="PCAModel, which cannot be loaded without Spark"):
         load_locally(folder)

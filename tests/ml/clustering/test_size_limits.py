@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from sparkproto import HierarchicalClustering, KMeans, KMedians, KSelector, KSpatialMedians
+from sparkproto.engine.session import has_context
 from sparkproto.kernels.block import Block
 from sparkproto.ml.base.local_models import load_locally, save_locally
 from tests.support import blobs, frame_of, labelled_set, model_of, naive_distances, names_of
@@ -87,10 +88,10 @@ def test_a_selector_tries_only_the_k_that_can_meet_the_limits():
         model_of(HierarchicalClustering(estimator=KMeans(maxSize=10)), UNEVEN)
 
 
-@pytest.mark.parametrize(
-    "engine", ["rdd", *(pytest.param(e, marks=pytest.mark.slow) for e in ("local", "dataframe"))]
-)
+@pytest.mark.slow
 def test_spark_follows_the_rule_of_the_fit(spark, engine):
+    if engine == "rdd" and not has_context(spark):
+        pytest.skip("Spark Connect has no RDDs")
     weights = 1.0 + np.arange(len(UNEVEN)) % 2
     frame = frame_of(spark, UNEVEN, w=weights)
     settings = {"featuresCols": names_of(UNEVEN), "weightCol": "w", "engine": engine}
