@@ -49,7 +49,7 @@ def find_heading(lines: Sequence[Line], options: ReadOptions) -> Heading:
     first_rows = [line.cells for line in lines[place : place + _SAMPLE_ROWS]]
     if options.header_line != 0 and (survey := survey_header(first_rows)):
         options.note(survey.note)
-        return _heading(lines, survey.names, lines[place], place + survey.rows)
+        return _heading(lines, survey.names, lines[place + survey.first], place + survey.end)
     header, start = (lines[place], place + 1) if options.header_line else (None, 0)
     if options.header_line is None:
         header, start = _guess(lines[:_SAMPLE_ROWS], options)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sparkproto.tables.text.cells import is_number
 
+_MOST_ABOVE = 20
 _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']""")
 #: What SurveyMonkey writes under a question that has no parts.
 _PLACEHOLDERS = {"", "response", "open-ended response"}
@@ -16,18 +17,24 @@ _PLACEHOLDERS = {"", "response", "open-ended response"}
 
 class SurveyHeader(NamedTuple):
     names: list[str]
-    rows: int  #: that it takes up
+    first: int  #: the place of its first row
+    end: int  #: the place of the first row of data
     note: str
 
 
 def survey_header(rows: Sequence[Sequence[str]]) -> SurveyHeader | None:
-    """The header that begins in the first of `rows`, if it is a survey tool's."""
-    for place, row in enumerate(rows[1:3], 1):
-        if all(_IMPORT_ID.match(cell) for cell in row if cell):
+    """The header at the top of `rows`, or under their titles, if it is a survey tool's."""
+    for place, row in enumerate(rows[1:_MOST_ABOVE], 1):
+        if 2 * sum(bool(_IMPORT_ID.match(cell)) for cell in row) > len(row):
             note = "skipped the question texts and import ids under the names of a Qualtrics export"
-            return SurveyHeader(list(rows[0]), place + 1, note)
-    if len(rows) > 2 and (names := _questions_and_parts(rows[0], rows[1], rows[2:])):
-        return SurveyHeader(names, 2, "took the names from two rows: questions, and their parts")
+            first = max(place - 2, 0)
+            return SurveyHeader(list(rows[first]), first, place + 1, note)
+    for first, row in enumerate(rows[: min(_MOST_ABOVE, len(rows) - 2)]):
+        if names := _questions_and_parts(row, rows[first + 1], rows[first + 2 :]):
+            note = "took the names from two rows: questions, and their parts"
+            return SurveyHeader(names, first, first + 2, note)
+        if 2 * sum(map(bool, row)) > len(rows[-1]):  # Too full for a title.
+            break
     return None
 
 
@@ -36,10 +43,12 @@ def _questions_and_parts(
 ) -> list[str] | None:
     """A question stands above its first part, and the respondent's id has nothing under it."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))
-    has_id = bool(upper[0]) and not lower[0] and all(row[0] for row in below)
+    has_id = (
+        bool(upper[0]) and not lower[0] and sum(bool(row[0]) for row in below) > 0.8 * len(below)
+    )
     has_parts = any(part and not question for question, part in pairs)
     has_placeholder = any(part and part.lower() in _PLACEHOLDERS for part in lower)
-    if not has_id or not (has_parts or has_placeholder) or any(map(is_number, upper)):
+    if not has_id or not (has_parts or has_placeholder) or any(map(is_number, [*upper, *lower])):
         return None
     names, group = [], ""
     for question, part in pairs:

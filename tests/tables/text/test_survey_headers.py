@@ -29,9 +29,11 @@ each_export = pytest.mark.parametrize(("text", "items"), EXPORTS, ids=["qualtric
 
 
 @each_export
-@pytest.mark.parametrize("options", [{}, {"header_line": 1}])
-def test_the_items_and_nothing_else_are_clustered(tmp_path, text, items, options):
-    rows, choice, _ = read(saved(tmp_path, "t.csv", text), **options)
+@pytest.mark.parametrize(
+    ("above", "options"), [("", {}), ("", {"header_line": 1}), ("sep=,\nOur survey\n\n", {})]
+)
+def test_the_items_and_nothing_else_are_clustered(tmp_path, text, items, above, options):
+    rows, choice, _ = read(saved(tmp_path, "t.csv", above + text), **options)
     assert names(choice.clustered) == items
     assert rows[items].to_numpy().tolist() == ANSWERS
 
