@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from functools import partial
+from typing import Any
 
 from pyspark.sql import DataFrame
 
@@ -12,7 +13,7 @@ from jobs.benchmarks.common import gaussians, print_table, start_spark, timed, v
 from sparkproto.ml.clustering.lloyd import KMeans, KMedians, KSpatialMedians
 from sparkproto.ml.selection.selector import KSelector
 
-ESTIMATORS = {kind.__name__: kind for kind in (KMeans, KMedians, KSpatialMedians)}
+ESTIMATORS: dict[str, Any] = {kind.__name__: kind for kind in (KMeans, KMedians, KSpatialMedians)}
 MAX_K = 25
 
 

@@ -50,7 +50,8 @@ def columns_of(block: Block, features: Iterable[int]) -> Iterator[Column]:
 def inner_quantile(ascending: Array, weights: Array, tail: float) -> float:
     """The greatest value that has at least the share `tail` of the weight above it."""
     above = weights.sum() - np.cumsum(weights)
-    return float(ascending[max(np.count_nonzero(above >= (tail - 1e-9) * weights.sum()) - 1, 0)])
+    enough = int(np.count_nonzero(above >= (tail - 1e-9) * weights.sum()))
+    return float(ascending[max(enough - 1, 0)])
 
 
 def fences(column: Column) -> tuple[float, float]:
