@@ -6,6 +6,7 @@ import argparse
 import statistics
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -47,14 +48,14 @@ def mixed_frame(spark: SparkSession, rows: int) -> DataFrame:
 
 def pipelines() -> dict[str, Pipeline]:
     indexed, hot = ([f"{name}_{stage}" for name in LEVELS] for stage in ("index", "hot"))
-    stages = [
+    stages: list[Any] = [
         feature.StringIndexer(inputCols=list(LEVELS), outputCols=indexed),
         feature.OneHotEncoder(inputCols=indexed, outputCols=hot, dropLast=False),
         feature.VectorAssembler(inputCols=NUMBERS, outputCol="numbers"),
         feature.StandardScaler(inputCol="numbers", outputCol="scaled"),
         feature.VectorAssembler(inputCols=["scaled", *hot], outputCol="features"),
     ]
-    ours = [sp.TableEncoder(featuresCols=[*NUMBERS, *LEVELS]), sp.KMeans(k=GROUPS)]
+    ours: list[Any] = [sp.TableEncoder(featuresCols=[*NUMBERS, *LEVELS]), sp.KMeans(k=GROUPS)]
     return {"sparkproto": Pipeline(stages=ours)} | {
         f"MLlib, {solver} solver": Pipeline(
             stages=[*stages, clustering.KMeans(k=GROUPS, seed=0, solver=solver)]

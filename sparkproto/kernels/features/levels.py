@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -149,12 +149,12 @@ class LevelCount:
     def levels(self) -> Levels:
         total = self.unlisted_weight + sum(weight for weight, _ in self.listed.values())
         shares: dict[str, float] = {}
-        spellings: dict[str, Counter[str]] = {}
+        spellings: dict[str, dict[str, float]] = {}
         for spelling, (weight, _) in sorted(self.listed.items()):
             key = folded(spelling)
             shares[key] = shares.get(key, 0.0) + weight / total
             shown = spelling.strip(SPACES)
-            spellings.setdefault(key, Counter())[shown] += _rounded(weight / total)
+            spellings.setdefault(key, defaultdict(float))[shown] += _rounded(weight / total)
         order = sorted(shares, key=lambda key: (-_rounded(shares[key]), key))
         if unfit := self._why_unfit(len(order)):
             return Levels(unfit=unfit)
@@ -167,7 +167,7 @@ class LevelCount:
             return Levels(unfit="it has too many levels, none of them common")
         pooled = None if self.unlisted_spellings else tuple(sorted(order[len(own) :]))
         own = sorted(own, key=_natural)
-        named = {spellings[key].most_common(1)[0][0]: shares[key] for key in own}
+        named = {max(spellings[key], key=spellings[key].__getitem__): shares[key] for key in own}
         if pooled != ():
             name = POOLED
             while name in own:
