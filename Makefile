@@ -49,14 +49,14 @@ test-versions: test-oldest test-spark40 test-newest
 test-oldest: setup
 	python=$$(bash .ci/find-oldest-python '$(OLDEST_PYTHON)') && \
 		SERVER_HOME=$$($(BIN)/python $(BIN)/find_spark_home.py) \
-		$(TEST_WITH) "$$python" $(ENVS)/oldest 'pyspark==3.5.*' 'numpy<2' 'pyarrow<18'
+		$(TEST_WITH) "$$python" $(ENVS)/oldest 'pyspark[connect]==3.5.*' 'numpy<2' 'pyarrow<18'
 
 # Only Spark differs from the pinned versions, so the tests that need no JVM are left out.
 test-spark40: java
-	ONLY=spark $(TEST_WITH) $(PYTHON) $(ENVS)/spark40 'pyspark==4.0.*'
+	ONLY=spark $(TEST_WITH) $(PYTHON) $(ENVS)/spark40 'pyspark[connect]==4.0.*'
 
 test-newest: setup
-	PINNED=$(BIN)/python $(TEST_WITH) $(PYTHON) $(ENVS)/newest 'pyspark>=4,<5'
+	PINNED=$(BIN)/python $(TEST_WITH) $(PYTHON) $(ENVS)/newest 'pyspark[connect]>=4,<5'
 
 lint: $(READY)
 	$(BIN)/ruff check .
