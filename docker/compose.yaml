@@ -30,7 +30,7 @@ services:
   job:
     <<: *node
     profiles: [job]
-    command: [cluster, /input/penguins.csv, --explain, year, --output, /results/penguins, --overwrite]
+    command: [cluster, /input/penguins.csv, --explain, species, year, --output, /results/penguins, --overwrite]
     depends_on: [worker-1, worker-2]
 
 volumes:

@@ -58,6 +58,11 @@ class Run:
     def reading(self) -> ReadOptions:
         return self.options(ReadOptions, note=self.progress.note)
 
+    @property
+    def is_fitting(self) -> bool:
+        """Only then are the rows used often enough to repay a cache."""
+        return bool(self.arguments.command == "cluster")
+
     def output(self, entries: Sequence[str]) -> Output:
         output = Output(self.arguments.output, entries, self.arguments.overwrite, self.spark)
         if self.arguments.format != "table":
@@ -75,7 +80,7 @@ class Run:
             self.spark()
             self.progress.say(f"Reading {self.arguments.file}")
         with _about(self.arguments.file):
-            if not table.is_small:
+            if not table.is_small and self.is_fitting:
                 table.cache(self.cleanup)
             return table, table.contents()
 
@@ -88,7 +93,7 @@ class Run:
                 self.spark()  # A cluster manager fails an application that starts no session.
             return HeldRows(table.arrow(contents.columns, numeric), not table.is_typed)
         frame = table.frame(contents.columns, numeric)
-        if self.arguments.command == "cluster" and not session.is_cached(frame):
+        if self.is_fitting and not session.is_cached(frame):
             frame = session.keep(frame, self.cleanup)[0]
         return SparkRows(frame, contents.rows)
 

@@ -7,14 +7,16 @@ import pytest
 
 from tests.deployment.servers import connect_server
 from tests.support import ROOT
-from tests.tables.saving import FORMS, saved
+from tests.tables.saving import penguins
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="it cannot save a Pipeline over Connect")
+@pytest.mark.skipif(pyspark.__version__ < "4", reason="PySpark 3.5 ships no Connect server")
 def test_the_command_as_the_client_of_a_server_that_lacks_the_package(bare, tmp_path):
-    for name in ("a.csv", "b.csv"):
-        saved(tmp_path, f"birds/{name}", FORMS["german.csv"])
+    (tmp_path / "birds").mkdir()
+    for name in ("a", "b"):  # pandas writes times in nanoseconds, which Spark refuses by default.
+        table = penguins().assign(seen=pd.Timestamp("2024-05-01").as_unit("ns"))
+        table.to_parquet(tmp_path / "birds" / f"{name}.parquet")
     with connect_server(bare.spark_home, tmp_path, bare.env) as address:
         command = [sys.executable, "-m", "sparkproto"]
         common = ["birds", "--master", address, "--output"]

@@ -9,6 +9,7 @@ import psutil
 import pytest
 import yaml
 
+from tests.cli.running import PLAIN
 from tests.deployment.servers import end, free_port, wait_for
 from tests.support import ROOT
 from tests.tables.saving import FORMS, PENGUINS, saved
@@ -48,15 +49,12 @@ def test_spark_submit_on_executors_that_lack_the_package(cluster, tmp_path):
         word.replace("/input", str(PENGUINS.parent)).replace("/results", str(tmp_path))
         for word in SERVICES["job"]["command"]
     ]
-    # With no budget on the driver, the executors run every pass.
-    cluster.run(NODE, *words, "--max-k", 3, "--conf", "spark.sparkproto.localBudgetMB=0")
+    cluster.run(NODE, *words, "--max-k", 3, *PLAIN)
     summary = json.loads((tmp_path / "penguins/summary.json").read_text())
     assert (summary["k"], sorted(summary["clusterSizes"])) == (
         2,
         [123, 219],
     )  # Gentoo, and the rest.
-    for worker in ("worker-1", "worker-2"):
-        assert list(tmp_path.glob(f"{worker}/app-*/*/sparkproto.zip"))
 
     # A folder, so that the executors read it.
     for name in ("a.csv", "b.csv"):
@@ -64,6 +62,8 @@ def test_spark_submit_on_executors_that_lack_the_package(cluster, tmp_path):
     cluster.run(NODE, "predict", "new", "--model", "penguins", "--output", "assigned")
     sizes = pd.read_parquet(tmp_path / "assigned/rows.parquet")["cluster"].value_counts()
     assert sizes.sort_index().tolist() == [2 * size for size in summary["clusterSizes"]]
+    for worker in ("worker-1", "worker-2"):
+        assert list(tmp_path.glob(f"{worker}/app-*/*/sparkproto.zip"))
 
 
 @pytest.mark.slow
@@ -72,8 +72,12 @@ def test_the_command_sends_itself_to_a_master(cluster, tmp_path):
     script = f"import sys; sys.path.append({str(ROOT)!r}); import sparkproto.cli.main as m"
     script += "; sys.exit(m.main())"  # PYTHONPATH would reach the executors.
     flags = ["--k", 3, "--master", master, "--conf", "spark.ui.enabled=false"]
-    cluster.run("python", "-c", script, "cluster", PENGUINS, *flags, "--output", "out")
-    assert len(pd.read_csv(tmp_path / "out/rows.csv")) == 344
+    # A folder and no budget on the driver, so that the executors read it and run every pass.
+    for name in ("a.csv", "b.csv"):
+        saved(tmp_path, f"birds/{name}", FORMS["german.csv"])
+    flags += ["--conf", "spark.sparkproto.localBudgetMB=0"]
+    cluster.run("python", "-c", script, "cluster", "birds", *flags, "--output", "out")
+    assert len(pd.read_parquet(tmp_path / "out/rows.parquet")) == 2 * 344
     assert list(tmp_path.glob("worker-*/app-*/*/sparkproto.zip"))
 
 

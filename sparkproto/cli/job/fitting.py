@@ -76,7 +76,7 @@ def run(
     stages = aligned(stages, earlier) if earlier else stages
     note_codes(stages, progress)
 
-    progress.say(f"Judging and explaining the {model.summary.k} clusters")
+    progress.say("Judging and explaining the clusters")
     trust, findings = trust_in(stages.model, source.data), explain(inputs, stages, recipe.seed)
     if recipe.scale == "minmax" and recipe.outliers == "keep":
         note_squeezed(choice, findings.profile, progress)
