@@ -10,8 +10,8 @@ import numpy as np
 
 from sparkproto.algorithms.clustering.geometry import Directions, Geometry, Means, SpatialMedians
 from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine
-from sparkproto.algorithms.large_k.levels import Level
 from sparkproto.algorithms.large_k.near_pass import Draw, near_pass
+from sparkproto.algorithms.large_k.seed_in_levels import Level
 from sparkproto.algorithms.seeding.seeder import topped_up
 from sparkproto.dataset import Plan
 from sparkproto.kernels.arrays import Array
