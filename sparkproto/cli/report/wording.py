@@ -7,7 +7,7 @@ from typing import Any
 from sparkproto.cli.column_names import listing
 
 #: Hennig's (2007) bands for the mean Jaccard similarity.
-_HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
+_HIGHLY_STABLE, _STABLE, _UNSTABLE = 0.85, 0.75, 0.6
 
 
 def counted(count: int, noun: str) -> str:
@@ -35,6 +35,8 @@ def standing(summary: dict[str, Any], place: int) -> str:
     word = "Unstable" if score < _UNSTABLE else "Not quite stable"
     if summary["stable"][place]:
         word = "Highly stable" if score >= _HIGHLY_STABLE else "Stable"
+    elif score >= _STABLE:
+        word = "Stable on average, but lost in some resamples"
     (group,) = (group for group in summary["groups"] if number in group)
     others = [other for other in group if other != number]
     if not others:
