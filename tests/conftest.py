@@ -94,3 +94,9 @@ def spark(request, tmp_path_factory):
 @pytest.fixture(params=["local", "rdd", "dataframe"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a small run's time, and other tests look at the pictures."""
+    monkeypatch.setattr("sparkproto.cli.report.page.image", lambda *_: "")

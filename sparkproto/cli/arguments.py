@@ -40,7 +40,8 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "file",
             metavar="FILE",
-            help="a CSV, TSV, xlsx, JSON Lines or Parquet file, a folder or URI, or a table's name",
+            help="a CSV, TSV, xlsx, JSON Lines, Parquet, SPSS, Stata or SAS file, a folder or URI, "
+            "or a table's name",
         )
         for add in (*groups, _add_reading, _add_running):
             add(command)
@@ -58,7 +59,7 @@ def _add_output(command: argparse.ArgumentParser) -> None:
     add(
         "--output-format",
         choices=("csv", "parquet"),
-        help="of the rows (default: csv for a small text file or workbook, otherwise parquet)",
+        help="of the rows (default: csv for a small file that is not Parquet, else parquet)",
     )
 
 
@@ -119,6 +120,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     header("--header-line", type=_at_least(1), metavar="N", help="the line of names, from 1")
     header("--no-header", dest="header_line", action="store_const", const=0, help="there is none")
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with numbers)")
+    add("--raw-codes", action="store_true", help="read labelled codes, as in SPSS, as numbers")
     add(
         "--na",
         dest="missing",

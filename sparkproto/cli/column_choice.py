@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from sparkproto.cli.column_names import find, find_all, listing
 from sparkproto.cli.identifiers import holds_dates, is_identifier, survey_metadata
 from sparkproto.tables.table import Column, Contents
+from sparkproto.tables.text.cells import Survey
 
 #: The most columns that the command clusters and ranks. Wider data belongs in a Vector column.
 MAX_COLUMNS = 1000
@@ -153,12 +154,19 @@ def find_for_model(columns: Sequence[Column], names: Sequence[str]) -> list[Colu
     return [find(columns, name, "the model's column") for name in names]
 
 
-def numbers_for_model(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
+def numbers_for_model(
+    columns: Sequence[Column], names: Sequence[str], units: Mapping[str, str]
+) -> list[Column]:
     """The numeric columns that a fitted model needs. New rows may lack a feature altogether."""
     found = find_for_model(columns, names)
-    for column in found:
+    for name, column in zip(names, found, strict=True):
         if column.kind != "empty":
             _require_numbers(column)
+        if column.unit and column.unit != units.get(name, column.unit):
+            raise ValueError(
+                f"column {column.name!r} is in {column.unit}, but the model was fitted to "
+                f"{units[name]}; convert the values"
+            )
     return found
 
 
@@ -216,9 +224,19 @@ def _unfit_as_categories(column: Column) -> str | None:
         return "identifier"
     if holds_dates(column):
         return "dates"
-    numbers = max(column.survey.point, column.survey.comma, key=lambda reading: reading.count)
+    if _has_many_numbers(column.survey):
+        return _unfit(column, 0)
+    measures = column.survey.measures
+    # "1st" and "2nd", or "1 year" and "6 months", are levels. "39.1 mm" and "3.9 cm" are not.
+    if measures and 2 * measures.filled >= column.survey.filled and _has_many_numbers(measures):
+        return "numbers without one unit throughout"
+    return None
+
+
+def _has_many_numbers(survey: Survey) -> bool:
+    numbers = max(survey.point, survey.comma, key=lambda reading: reading.count)
     has_few = numbers.whole and numbers.distinct.count <= _MOST_NUMBERS_AS_LEVELS
-    return None if has_few or numbers.count <= _MOST_NUMBERS_AS_LEVELS else _unfit(column, 0)
+    return not has_few and numbers.count > _MOST_NUMBERS_AS_LEVELS
 
 
 def _packed_features(columns: Sequence[Column], rows: int) -> Column | None:

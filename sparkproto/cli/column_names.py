@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import difflib
-import re
-import unicodedata
 from collections.abc import Sequence
 
 from sparkproto.tables.table import Column
+from sparkproto.tables.text.header_rows import folded
 
 
 def find(columns: Sequence[Column], name: str, role: str) -> Column:
     """By the exact name, or else by the only one that differs in case, spaces or underscores."""
     matches = [column for column in columns if column.name == name]
-    matches = matches or [column for column in columns if _folded(column.name) == _folded(name)]
+    matches = matches or [column for column in columns if folded(column.name) == folded(name)]
     if len(matches) == 1:
         return matches[0]
     names = [column.name for column in columns]
@@ -29,11 +28,7 @@ def listing(names: Sequence[str], most: int) -> str:
 
 def find_all(columns: Sequence[Column], typed: Sequence[str], flag: str) -> list[Column]:
     """Each item is one name, or else several with commas between."""
-    known = {_folded(column.name) for column in columns}
-    names = [n for item in typed for n in ([item] if _folded(item) in known else item.split(","))]
+    known = {folded(column.name) for column in columns}
+    names = [n for item in typed for n in ([item] if folded(item) in known else item.split(","))]
     found = (find(columns, name.strip(), flag) for name in names if name.strip())
     return list({column.name: column for column in found}.values())
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", name)).strip().casefold()

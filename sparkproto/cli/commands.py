@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -69,10 +69,12 @@ class Run:
             output.refuse_to_replace(self.arguments.file)
         return output
 
-    def open(self, check: Callable[[list[Column]], object]) -> tuple[Table, Contents]:
+    def open(
+        self, check: Callable[[list[Column]], object], reading: ReadOptions
+    ) -> tuple[Table, Contents]:
         """Read the input. `check` sees its first rows, where that can save starting Spark."""
         with _about(self.arguments.file):
-            table = open_table(self.arguments.file, self.reading, self.spark)
+            table = open_table(self.arguments.file, reading, self.spark)
         first = None if table.is_small else table.preview()
         if first is not None:
             check(first)
@@ -105,7 +107,7 @@ class Run:
 
     def choose(self) -> Reading:
         wishes = self.options(Wishes)
-        table, contents = self.open(lambda first: column_choice.check_early(first, wishes))
+        table, contents = self.open(partial(column_choice.check_early, wishes=wishes), self.reading)
         choice = column_choice.choose(contents, wishes)
         rows = self.rows(table, contents, choice.numeric)
         names = [column.name for column in choice.used if column.name in choice.categorical]
@@ -166,8 +168,10 @@ def predict(run: Run) -> None:
     if path == saved_runs.model_path(output.folder):
         raise ValueError("--output is the model's own folder; choose another")
     on_record = saved_runs.columns_on_record(path)
-    table, contents = run.open(lambda first: column_choice.find_for_model(first, on_record))
-    column_choice.find_for_model(contents.columns, on_record)
+    reading = replace(run.reading, categorical=on_record.categorical, numeric=on_record.numeric)
+    check = partial(column_choice.find_for_model, names=on_record.names)
+    table, contents = run.open(check, reading)
+    check(contents.columns)
     with _about(run.arguments.model):
         stages = saved_runs.load(path, run.spark)
     used = column_choice.find_for_model(
@@ -176,7 +180,7 @@ def predict(run: Run) -> None:
     if stages.packed and used[0].kind not in ("vector", "array"):
         raise ValueError(f"the model takes {stages.packed!r} as a Vector or array, which it is not")
     numbers = column_choice.numbers_for_model(
-        contents.columns, [] if stages.packed else stages.numeric
+        contents.columns, [] if stages.packed else stages.numeric, on_record.units
     )
     note_conventions(numbers, run.reading)
     rows = run.rows(table, contents, column_choice.as_numbers(contents, numbers))

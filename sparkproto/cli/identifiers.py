@@ -19,7 +19,19 @@ _ENDS_IN_ID = re.compile(
     r"|[^ft]oid|^(aid|bid|kid|lid|mid|arid|medicaid))$"
 )
 _QUESTION = re.compile(r"q(uestion)?[ _]?id[ _]?[0-9]", re.IGNORECASE)
-_DATE = re.compile(r"[0-9]{4}([-/.])[0-9]{1,2}\1[0-9]|[0-9]{1,2}([-/.])[0-9]{1,2}\2[0-9]{2}")
+_MONTH = (
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)\b"
+)
+#: How a date or a time of day starts, after any name of a weekday.
+_DATE = re.compile(
+    r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?("
+    r"\d{4}(?P<a>[-/.])\d{1,2}(?P=a)\d|\d{1,2}(?P<b>[-/.])\d{1,2}(?P=b)\d\d"
+    r"|(19|20)\d\d[-/](0[1-9]|1[0-2])$|(0?[1-9]|1[0-2])/(19|20)\d\d$|\d{4}年\d|\d{8}T\d"
+    rf"|\d{{1,4}}(st|nd|rd|th)?[-/. ]+{_MONTH}|{_MONTH}[-/., ]+\d|\d\d[a-z]{{3}}(19|20)\d\d"
+    r"|\d\d?:[0-5]\d(:[0-9.]+)?( ?[ap]m)?$)",
+    re.IGNORECASE,
+)
 #: Fewer rows may hold 1, 2, 3, ... by chance.
 _COUNTER_ROWS = 20
 #: What Qualtrics and SurveyMonkey record about a response, beside its answers.
@@ -31,7 +43,7 @@ _ABOUT_RESPONSES = re.compile(
 
 
 def is_identifier(column: Column, rows: int) -> bool:
-    if column.kind != "number":
+    if column.kind != "number" or column.unit:
         return _names_a_key(column.name)
     numbers, coded = column.numbers, column.survey.coded
     # From 2⁵³ on, every double is whole.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from sparkproto.tables.files import is_uri, literal
@@ -25,16 +26,35 @@ def model_path(given: str, flag: str | None = None) -> str:
     return os.path.realpath(os.path.join(given, "model"))
 
 
-def columns_on_record(model: str) -> list[str]:
+@dataclass(frozen=True)
+class Record:
+    """What a run's summary says of the columns that it clustered."""
+
+    numeric: list[str] = field(default_factory=list)  #: or the one Vector or array column
+    categorical: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return self.numeric + self.categorical
+
+
+def columns_on_record(model: str) -> Record:
     """From the summary beside the model, if there is one. Only the model has the last word."""
+    if os.path.basename(model) != "model":
+        return Record()
     try:
         with open(os.path.join(model, os.pardir, "summary.json"), encoding="utf-8") as file:
             summary = json.load(file)
-        packed = summary.get("featuresColumn")
-        names = [packed] if packed else summary["columns"] + summary.get("categoricalColumns", [])
+        if packed := summary.get("featuresColumn"):
+            return Record([str(packed)])
+        return Record(
+            list(map(str, summary["columns"])),
+            list(map(str, summary.get("categoricalColumns", []))),
+            dict(summary.get("columnUnits", {})),
+        )
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return []
-    return list(map(str, names)) if os.path.basename(model) == "model" else []
+        return Record()
 
 
 def load(path: str, spark: GetSpark) -> Stages:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from sparkproto.tables import on_driver
 from sparkproto.tables.files import Files, find_files, format_of, is_delta, spark_path
 from sparkproto.tables.in_spark import LargeText, TypedTable, json_options
+from sparkproto.tables.labelled.recognition import PROGRAMS, labelled_format
+from sparkproto.tables.labelled.value_labels import read_labelled
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.table import GetSpark, Table
 
@@ -39,6 +41,8 @@ def open_table(source: str, options: ReadOptions, spark: GetSpark) -> Table:
 
             return open_parquet(files.paths[0], load, options, DRIVER_BYTES)
         return TypedTable(load, options)
+    if kind in PROGRAMS:
+        return on_driver.SmallTable(read_labelled(files, kind, options), options, spark)
     if kind == "xlsx":
         if not files.is_single or files.sizes[0] > MAX_WORKBOOK_BYTES:
             raise ValueError(
@@ -65,7 +69,9 @@ def _detected_format(files: Files) -> str:
     named = format_of(files.paths[0])
     if named and not files.is_local:
         return named
-    start = files.head(0, 64)[0]
+    start = files.head(0, 4096)[0]
+    if kind := labelled_format(files.paths[0], start):
+        return kind
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted Excel workbook; save it as xlsx or CSV")
     if start.startswith(b"PK\x03\x04"):

@@ -28,6 +28,7 @@ class Column:
     mark: str = "."
     #: Why a column of numbers cannot be read as it stands, with the way out.
     problem: str | None = None
+    unit: str | None = None  #: the word that every number was typed with, such as "mm"
 
     @property
     def numbers(self) -> Reading:
@@ -81,17 +82,24 @@ def classify(
     delimiter: str | None = None,
 ) -> list[Column]:
     """Tell numbers from text, and settle each column's decimal mark. None is neither."""
+    units = [survey and _only_unit(survey) for survey in surveys]
+    surveys = [
+        replace(survey.measures, blanks=survey.blanks)
+        if unit and survey and survey.measures
+        else survey
+        for survey, unit in zip(surveys, units, strict=True)
+    ]
     shown = [_shown_mark(survey) if survey and _is_numeric(survey) else None for survey in surveys]
     evidence = set(shown) - {None}
     columns = []
-    for name, survey, own in zip(names, surveys, shown, strict=True):
+    for name, survey, own, unit in zip(names, surveys, shown, units, strict=True):
         if survey is None or not survey.filled:
             column = Column(name, "other" if survey is None else "empty")
         elif not _is_numeric(survey):
             column = Column(name, "text", survey)
         else:
             mark = options.decimal or own or _assumed_mark(survey, evidence, delimiter)
-            column = Column(name, "number", survey, mark or ".")
+            column = Column(name, "number", survey, mark or ".", unit=unit or None)
             column = replace(column, problem=_problem(column, is_settled=mark is not None))
         columns.append(column)
     return columns
@@ -109,9 +117,20 @@ def note_conventions(columns: Sequence[Column], options: ReadOptions) -> None:
                 f"in {column.name!r}, {example!r} was read with a thousands separator; "
                 "--decimal changes that"
             )
+    if measured := [f"{column.name} ({column.unit})" for column in columns if column.unit]:
+        options.note(f"read as numbers with a unit: {', '.join(measured)}")
     blanks = sorted({blank for column in columns for blank in column.survey.blanks})
     if blanks:
         options.note(f"read as missing: {', '.join(map(repr, blanks))}")
+
+
+def _only_unit(survey: Survey) -> str | None:
+    """The unit, if every cell is a number with the same one."""
+    found = survey.measures
+    if not found or len(found.units) != 1 or found.coded:
+        return None
+    is_throughout = max(found.point.count, found.comma.count) == survey.filled
+    return next(iter(found.units)) if is_throughout else None
 
 
 def _is_numeric(survey: Survey) -> bool:

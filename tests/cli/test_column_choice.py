@@ -29,10 +29,9 @@ def test_identifiers_are_left_out_and_measurements_are_not(tmp_path):
         },
         categories="ignore",
     )
-    assert names(choice.features) == [*measures, "squares"]
+    assert names(choice.features) == [*measures, "squares", "length"]
     assert choice.left_out == {
         **dict.fromkeys([*keys, "number", "code", "card"], "identifier"),
-        "length": "text, such as '0 mm'",
         "one": "constant",
         "nothing": "empty",
         "mixed": "text, with 1 of 30 cells numbers",

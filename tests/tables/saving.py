@@ -77,6 +77,7 @@ DELIMITED = {
     "thousands.csv": with_numbers(".", ","),
     "quoted commas.csv": with_numbers(","),
     "priced.csv": with_numbers(",", ".", " €", delimiter=";"),
+    "grams.csv": with_numbers(",", ".", " g", delimiter=";"),
     "n-a.csv": TEXT.replace("NA", "N/A"),
     "question.csv": TEXT.replace("NA", "?"),
     "empty cells.csv": TEXT.replace("NA", ""),

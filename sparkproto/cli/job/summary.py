@@ -27,6 +27,7 @@ def summarise(result: Result, choice: Choice, recipe: Recipe) -> dict[str, Any]:
         "columns": stages.numeric,
         "categoricalColumns": list(stages.levels),
         "logScaledColumns": stages.logged,
+        "columnUnits": {column.name: column.unit for column in choice.features if column.unit},
         "verdict": trust.verdict,
         "separated": trust.separated,
         "clusterNumbers": numbers,

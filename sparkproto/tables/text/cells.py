@@ -10,12 +10,13 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkproto.tables.text import units
 from sparkproto.tables.text.distinct_count import Distinct
 
 _WORDS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>")
@@ -102,11 +103,15 @@ class Survey:
     units: frozenset[str] = frozenset()  #: of the numbers; "" for a bare one
     blanks: frozenset[str] = frozenset()  #: the spellings of "missing" that were met
     coded: bool = False
+    #: The survey of the numbers in cells such as "39.1 mm", with examples of their units.
+    measures: Survey | None = None
 
     def under(self, mark: str) -> Reading:
         return self.point if mark == "." else self.comma
 
     def __add__(self, other: Survey) -> Survey:
+        mine, theirs = self.measures, other.measures
+        measures = mine + theirs if mine and theirs else mine or theirs
         return Survey(
             self.filled + other.filled,
             self.point + other.point,
@@ -116,6 +121,7 @@ class Survey:
             self.units | other.units,
             self.blanks | other.blanks,
             self.coded or other.coded,
+            measures and replace(measures, units=frozenset(_few(tuple(sorted(measures.units))))),
         )
 
 
@@ -131,7 +137,20 @@ def survey(cells: pa.Array, missing: Sequence[str]) -> Survey:
         return Survey(found.count, found, found, found.count, coded=coded)
     cells = pc.utf8_trim_whitespace(cells.drop_null())
     is_blank = _is_blank(cells, missing)
-    filled = cells.filter(pc.invert(is_blank))
+    blanks = frozenset(pc.unique(cells.filter(is_blank)).to_pylist()) - {""}
+    plain, others = _survey_filled(cells.filter(pc.invert(is_blank)), missing)
+    numbers, found_units = units.split(others)
+    if not len(numbers):
+        return replace(plain, blanks=blanks)
+    measures = _survey_filled(numbers, missing)[0]
+    # "-999 mm" is missing if -999 is.
+    filled = plain.filled - (len(numbers) - measures.filled)
+    measures = replace(measures, units=frozenset(_examples(found_units)))
+    return replace(plain, filled=filled, blanks=blanks, measures=measures)
+
+
+def _survey_filled(filled: pa.Array, missing: Sequence[str]) -> tuple[Survey, pa.Array]:
+    """The survey, and the cells that are no numbers under either mark."""
     bare = _tidied(filled)
     matches = [pc.match_substring_regex(bare, _GRAMMAR[mark]) for mark in MARKS]
     point, comma = (
@@ -142,22 +161,22 @@ def survey(cells: pa.Array, missing: Sequence[str]) -> Survey:
         for mark, match in zip(MARKS, matches, strict=True)
     )
     both, numbers = filled.filter(pc.and_(*matches)), filled.filter(pc.or_(*matches))
-    units = [""] if len(numbers) else []
+    signs = [""] if len(numbers) else []
     if bare is not filled:
-        units = pc.unique(pc.replace_substring_regex(numbers, f"[^{_UNIT[1:]}", "")).to_pylist()
+        signs = pc.unique(pc.replace_substring_regex(numbers, f"[^{_UNIT[1:]}", "")).to_pylist()
     # A number such as -999.0 that `missing` names as -999 is no more filled than an empty cell.
     named = (pc.sum(matches[0]).as_py() or 0) - point.count
     named = max(named, (pc.sum(matches[1]).as_py() or 0) - comma.count)
-    return Survey(
+    found = Survey(
         len(filled) - named,
         point,
         comma,
         min(len(both), point.count, comma.count),
         _examples(both.filter(pc.match_substring_regex(both, "[.,]"))),
-        frozenset(units),
-        frozenset(pc.unique(cells.filter(is_blank)).to_pylist()) - {""},
-        bool(pc.any(pc.match_substring_regex(both, _CODE)).as_py()),
+        frozenset(signs),
+        coded=bool(pc.any(pc.match_substring_regex(both, _CODE)).as_py()),
     )
+    return found, filled.filter(pc.invert(pc.or_(*matches)))
 
 
 def to_numbers(cells: pa.Array, mark: str, missing: Sequence[str]) -> pa.Array:
@@ -166,7 +185,7 @@ def to_numbers(cells: pa.Array, mark: str, missing: Sequence[str]) -> pa.Array:
         return _without(pc.cast(cells, pa.float64(), safe=False), missing)
     cells = pc.utf8_trim_whitespace(cells)
     filled = pc.if_else(_is_blank(cells, missing), pa.scalar(None, cells.type), cells)
-    return _parsed(_tidied(filled), mark, missing)
+    return _parsed(_tidied(units.removed(filled)), mark, missing)
 
 
 def missing_levels(missing: Sequence[str]) -> list[str]:

@@ -33,6 +33,11 @@ class Heading:
     lines: list[Line]  #: all that stands above the data
 
 
+def folded(name: str) -> str:
+    """A name without what people type differently: case, spaces and underscores."""
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", name)).strip().casefold()
+
+
 def refuse_width(width: int) -> None:
     if width > MAX_TABLE_COLUMNS:
         raise ValueError(
