@@ -82,7 +82,7 @@ def classify(
     delimiter: str | None = None,
 ) -> list[Column]:
     """Tell numbers from text, and settle each column's decimal mark. None is neither."""
-    units = [survey and _only_unit(survey) for survey in surveys]
+    units = [_only_unit(survey) if survey else None for survey in surveys]
     surveys = [
         replace(survey.measures, blanks=survey.blanks)
         if unit and survey and survey.measures
@@ -99,7 +99,7 @@ def classify(
             column = Column(name, "text", survey)
         else:
             mark = options.decimal or own or _assumed_mark(survey, evidence, delimiter)
-            column = Column(name, "number", survey, mark or ".", unit=unit or None)
+            column = Column(name, "number", survey, mark or ".", unit=unit)
             column = replace(column, problem=_problem(column, is_settled=mark is not None))
         columns.append(column)
     return columns

@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 
 from sparkproto.dataset import LocalDataset
 from sparkproto.engine import session
-from sparkproto.engine.features.categories import count_levels, level_codes
+from sparkproto.engine.features.categories import count_levels
 from sparkproto.engine.reading.columns import Columns, column, is_vector
 from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
 from sparkproto.engine.reading.source import Source, open_source, report_left_out
@@ -157,11 +157,10 @@ class SparkRows(Rows):
     def readable(self, wanted: Wanted) -> tuple[DataFrame, Columns]:
         """The frame, or for a Vector with other columns a copy that joins them in one array."""
         frame = self._frame
-        coded = {name: level_codes(frame, name, found) for name, found in wanted.levels.items()}
         columns = Columns(wanted.names, wanted.weight, skip_invalid=wanted.skip_invalid)
         columns = replace(columns, keep_empty=True, bounded=wanted.bounded)
         if not wanted.packed:
-            return frame, replace(columns, coded=coded)
+            return frame, replace(columns, coded=wanted.levels)
         if not wanted.names:
             return frame, replace(columns, features=wanted.packed)
         entries = column(wanted.packed)
@@ -169,7 +168,15 @@ class SparkRows(Rows):
             entries = F.when(
                 entries.isNotNull(), session.ml_functions(frame).vector_to_array(entries)
             )
-        others = F.array(*(coded.get(name, column(name)).cast("double") for name in wanted.names))
-        joined = F.concat(entries.cast("array<double>"), others).alias(wanted.packed)
-        weight = [] if wanted.weight is None else [column(wanted.weight)]
-        return frame.select(joined, *weight), replace(columns, features=wanted.packed)
+        others = F.array(
+            *(
+                (F.lit(None) if n in wanted.levels else column(n)).cast("double")
+                for n in wanted.names
+            )
+        )
+        joined = F.concat(entries.cast("array<double>"), others)
+        # The numbers among them have no levels, so they keep their values.
+        coded = {name: wanted.levels.get(name, Levels()) for name in wanted.names}
+        kept = [column(name) for name in frame.columns if name != wanted.packed]
+        joined_frame = frame.select(joined.alias(wanted.packed), *kept)
+        return joined_frame, replace(columns, features=wanted.packed, coded=coded)

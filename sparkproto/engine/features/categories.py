@@ -1,29 +1,29 @@
-"""A frame's categorical columns: their levels, and their values as codes."""
+"""The levels of a frame's categorical columns."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.columns import number, resolve
+from sparkproto.engine.features.level_tally import Entry, tally
+from sparkproto.engine.passes.dataframe import Reducer
+from sparkproto.engine.reading.columns import as_text, is_real, joined_spellings, number, resolve
+from sparkproto.engine.reading.spellings import spelling_of
 from sparkproto.kernels.features.levels import (
     MOST_CHARACTERS,
     MOST_SPELLINGS,
     SPACES,
     LevelCount,
     Levels,
-    as_number,
-    folded,
-    spelled,
 )
 
 _TEXT = (T.StringType, T.CharType, T.VarcharType)
-_NO_NUMBER = "double(null)"
 
 
 def is_text(frame: DataFrame, name: str) -> bool:
@@ -40,99 +40,56 @@ def is_text(frame: DataFrame, name: str) -> bool:
 def count_levels(
     frame: DataFrame, names: Sequence[str], weight: str | None = None
 ) -> dict[str, Levels]:
-    """The levels of each named column, in one pass.
+    """The levels of each named column: one pass, and a shuffle for those with very many.
 
     The counts are exact, and only each column's heaviest spellings reach the driver.
     """
     if not names:
         return {}
-    spellings = F.expr(f"array({', '.join(_spelling(frame, name) for name in names)})")
+    selected = [joined_spellings(frame, names).alias("spellings")]
+    if weight is not None:
+        mass = number(frame, weight, "weightCol")
+        frame = frame.where((mass > 0) & (mass < float("inf")))  # NaN sorts above infinity.
+        selected.append(mass.alias("weight"))
+    spark, count = frame.sparkSession, partial(tally, [is_real(frame, name) for name in names])
+    with session.described(spark, "counting the levels"):
+        tasks = session.task_slots(spark)
+        tallies = Reducer(spark, tasks).reduce(frame.select(*selected).coalesce(tasks), count)
+        found = dict(zip(names, tallies or count(()), strict=True))
+        counts = {name: LevelCount.of_entries(tallied.entries) for name, tallied in found.items()}
+        if crowded := [name for name in names if found[name].overflowed]:
+            counts.update(zip(crowded, _count_by_shuffle(frame, crowded, weight), strict=True))
+    return {name: counted.levels() for name, counted in counts.items()}
+
+
+def _count_by_shuffle(
+    frame: DataFrame, names: Sequence[str], weight: str | None
+) -> list[LevelCount]:
+    texts = (f"substring({as_text(frame, name)}, 1, {MOST_CHARACTERS})" for name in names)
     weights = F.lit(1.0) if weight is None else number(frame, weight, "weightCol")
-    rows = frame.select(spellings.alias("spellings"), weights.alias("weight"))
-    rows = rows.where("weight > 0 AND weight < double('inf')")  # NaN sorts above infinity.
+    rows = frame.select(F.expr(f"array({', '.join(texts)}) AS spellings"), weights.alias("weight"))
     cells = rows.selectExpr("posexplode(spellings) AS (place, spelling)", "weight")
     counts = cells.groupBy("place", "spelling").agg(
         F.expr("sum(weight) AS weight"), F.expr("count(1) AS seen")
     )
     rank = "row_number() OVER (PARTITION BY place ORDER BY weight DESC, spelling)"
     heaviest = (
-        counts.where(f"btrim(spelling, {_literal(SPACES)}) != ''")
+        counts.where(f"btrim(spelling, string(X'{SPACES.encode().hex()}')) != ''")
         .selectExpr(
             "place", f"if({rank} <= {MOST_SPELLINGS}, spelling, null) AS spelling", "weight", "seen"
         )
         .groupBy("place", "spelling")
         .agg(F.expr("sum(weight)"), F.expr("sum(seen)"), F.expr("count(1)"))
     )
-    with session.described(frame.sparkSession, "counting the levels"):
-        batches = session.collect_arrow(heaviest)
-    entries: list[list[tuple[str, float, int]]] = [[] for _ in names]
+    entries: list[list[Entry]] = [[] for _ in names]
     unlisted = [(0.0, 0, 0)] * len(names)
-    is_real = [_is_real(frame, name) for name in names]
-    for place, spelling, mass, seen, distinct in _records(batches):
+    are_real = [is_real(frame, name) for name in names]
+    for place, spelling, mass, seen, distinct in _records(session.collect_arrow(heaviest)):
         if spelling is None:
             unlisted[place] = (mass, seen, distinct)
         else:
-            entries[place].append(
-                (spelled(float(spelling)) if is_real[place] else spelling, mass, seen)
-            )
-    parts = zip(names, entries, unlisted, strict=True)
-    return {name: LevelCount.of_entries(listed, rest).levels() for name, listed, rest in parts}
-
-
-def level_codes(frame: DataFrame, name: str, levels: Levels) -> Column:
-    """`levels.codes` of the column, as an expression: a double, null if missing or unseen."""
-    if not levels.names:
-        return F.lit(None).cast("double")
-    own, pooled = [folded(level) for level in levels.own_names], levels.pooled
-    if _is_real(frame, name):
-        key = f"double({_reference(frame, name)})"
-        place, present = _place(key, map(_real, own)), f"abs({key}) < double('inf')"
-        rare = [_real(level) for level in pooled or ()]
-    else:
-        text = _spelling(frame, name)
-        key = f"lower(btrim({text}, {_literal(SPACES)}))"
-        # Folding costs more than all the rest, and most values are spelt as their level is.
-        usual = _place(text, map(_literal, levels.own_names))
-        place, present = f"coalesce({usual}, {_place(key, map(_literal, own))})", f"{key} != ''"
-        rare = [_literal(level) for level in pooled or ()]
-    if levels.has_pool:
-        is_rare = present if pooled is None else f"{key} IN ({', '.join(rare)})"
-        place = f"coalesce({place}, if({is_rare}, {len(own)}, null))"
-    return F.expr(f"double({place})")
-
-
-def _place(value: str, listed: Iterable[str]) -> str:
-    # A map takes a sixth of the time of `nullif(array_position(...), 0)`. Its keys must differ.
-    places = {key: place for place, key in enumerate(listed) if key != _NO_NUMBER}
-    entries = ", ".join(f"{key}, {place}" for key, place in places.items())
-    return f"try_element_at(map({entries}), {value})" if entries else "int(null)"
-
-
-def _spelling(frame: DataFrame, name: str) -> str:
-    value = _reference(frame, name)
-    if is_text(frame, name):
-        return f"substring({value}, 1, {MOST_CHARACTERS})"
-    return f"string(double({value}))" if _is_real(frame, name) else f"string({value})"
-
-
-def _is_real(frame: DataFrame, name: str) -> bool:
-    return isinstance(resolve(frame, name, "column")[1].dataType, T.FractionalType)
-
-
-def _reference(frame: DataFrame, name: str) -> str:
-    """The column in SQL text, which takes far fewer calls to the JVM than Column operations."""
-    parts = [name] if name in frame.columns else [part.strip("`") for part in name.split(".")]
-    return ".".join("`" + part.replace("`", "``") + "`" for part in parts)
-
-
-def _literal(text: str) -> str:
-    """In hexadecimal, so that no quote, backslash or `${variable}` in the data means anything."""
-    return f"string(X'{text.encode().hex()}')"
-
-
-def _real(level: str) -> str:
-    value = as_number(level)
-    return _NO_NUMBER if value is None else f"double('{value + 0.0!r}')"
+            entries[place].append((spelling_of(spelling, are_real[place]), mass, seen))
+    return list(map(LevelCount.of_entries, entries, unlisted))
 
 
 def _records(batches: list[pa.RecordBatch]) -> Iterable[tuple[int, str | None, float, int, int]]:

@@ -27,6 +27,46 @@ FAN_IN = 16
 _WORKER_CACHE_MB = 16_384
 
 
+class Reducer:
+    """Runs a function on each of a frame's `partitions`, and merges the results."""
+
+    def __init__(self, spark: SparkSession, partitions: int) -> None:
+        self._spark, self._partitions = spark, partitions
+        self._fan_in, self._budget = FAN_IN, session.result_budget(spark)
+
+    def reduce(self, frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> Any:
+        function = session.sendable(self._spark, function)
+
+        def collect(levels: list[int], limit: int | None) -> list[Any]:
+            rows, step = frame, function
+            for count in levels:
+                pieces = _map(rows, step).withColumn("origin", F.spark_partition_id())
+                rows = pieces.repartition(count, "origin").sortWithinPartitions("origin", "piece")
+                step = tasks.merge_packed
+            return _map(rows, step, limit).collect()
+
+        return self.joined(collect)
+
+    def joined(self, collect: Callable[[list[int], int | None], list[Any]]) -> Any:
+        """Join the tasks' results in a tree that keeps the driver within its budget of bytes.
+
+        `collect` is given the number of tasks at each level after the first, and the most bytes
+        that a task of the last level may return. The size of a result is not known until it is
+        computed, so a job whose results are too large runs again, and later jobs start from there.
+        """
+        while True:
+            levels, count = [], self._partitions
+            while count > self._fan_in:
+                count = -(-count // max(self._fan_in, 2))
+                levels.append(count)
+            try:
+                limit = self._budget // count if count > 1 else None
+                return tasks.merge_pieces(collect(levels, limit))
+            except parcels.Oversized as result:
+                self._fan_in = max(self._budget // result.size, 1)
+                _logger.info("a partial result has %d bytes, so fewer now meet", result.size)
+
+
 class DataFrameDataset(Dataset):
     """Rows that Spark holds, and a decoded copy on the executors where there is room.
 
@@ -40,7 +80,7 @@ class DataFrameDataset(Dataset):
         self._rows, self._layout, self._partitions = rows, layout, partitions
         self.spark = rows.sparkSession
         self._cache = new_cache(self.spark)
-        self._fan_in, self._budget = FAN_IN, session.result_budget(self.spark)
+        self._reducer = Reducer(self.spark, partitions)
         self._folders: set[str] = set()
         self._all_folders_known = True
         whole = rows.coalesce(partitions)
@@ -50,7 +90,7 @@ class DataFrameDataset(Dataset):
             tickets, is_kept = session.keep(tickets, cleanup)
             self._tickets = tickets if is_kept else None
         if self._tickets is None:
-            loaded = self._reduce(whole, partial(tasks.summarise_input, layout))
+            loaded = self._reducer.reduce(whole, partial(tasks.summarise_input, layout))
         else:
             cleanup.callback(session.quietly, self._clear_workers)
             # Reading is a query on either engine: an RDD job would not get the smaller batches.
@@ -73,46 +113,14 @@ class DataFrameDataset(Dataset):
                 _logger.debug("%d partitions are not in the worker cache", len(missed))
                 rows = rows.where(F.col(tasks.PART).isin(missed))
             scan_input = partial(tasks.scan_input, task, self._layout)
-            return merge(state, self._reduce(rows.coalesce(self._partitions), scan_input))
+            return merge(state, self._reducer.reduce(rows.coalesce(self._partitions), scan_input))
 
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         return self._query_tickets(task)
 
     def _query_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
-        return self._reduce(self._tickets, partial(tasks.on_packed_tickets, task))
-
-    def _reduce(self, frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> Any:
-        function = session.sendable(self.spark, function)
-
-        def collect(levels: list[int], limit: int | None) -> list[Any]:
-            rows, step = frame, function
-            for count in levels:
-                pieces = _map(rows, step).withColumn("origin", F.spark_partition_id())
-                rows = pieces.repartition(count, "origin").sortWithinPartitions("origin", "piece")
-                step = tasks.merge_packed
-            return _map(rows, step, limit).collect()
-
-        return self._joined(collect)
-
-    def _joined(self, collect: Callable[[list[int], int | None], list[Any]]) -> Any:
-        """Join the tasks' results in a tree that keeps the driver within its budget of bytes.
-
-        `collect` is given the number of tasks at each level after the first, and the most bytes
-        that a task of the last level may return. The size of a result is not known until it is
-        computed, so a job whose results are too large runs again, and later jobs start from there.
-        """
-        while True:
-            levels, count = [], self._partitions
-            while count > self._fan_in:
-                count = -(-count // max(self._fan_in, 2))
-                levels.append(count)
-            try:
-                limit = self._budget // count if count > 1 else None
-                return tasks.merge_pieces(collect(levels, limit))
-            except parcels.Oversized as result:
-                self._fan_in = max(self._budget // result.size, 1)
-                _logger.info("a partial result has %d bytes, so fewer now meet", result.size)
+        return self._reducer.reduce(self._tickets, partial(tasks.on_packed_tickets, task))
 
     def _run_on_files(self, job: Callable[[tasks.TicketTask], Any], task: tasks.TicketTask) -> Any:
         """Any job over the tickets may write files, since Spark recomputes the lost ones."""

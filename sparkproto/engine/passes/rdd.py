@@ -32,7 +32,7 @@ class RddDataset(DataFrameDataset):
                 received = unpack(sent if isinstance(sent, bytes) else sent.value)
                 return received(list(from_pieces(pieces)))
 
-            return self._joined(partial(_collect, tickets, sparkproto_pass))
+            return self._reducer.joined(partial(_collect, tickets, sparkproto_pass))
 
 
 def _collect(rows: Any, function: Any, levels: list[int], limit: int | None) -> list[Piece]:

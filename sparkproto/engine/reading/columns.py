@@ -13,6 +13,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine.reading.decode import Layout
+from sparkproto.engine.reading.spellings import END, Coded
+from sparkproto.kernels.features.levels import Levels
 
 _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
 
@@ -30,8 +32,9 @@ class Columns:
     keep_empty: bool = False  #: see `Layout`
     bounded: bool = False  #: see `Layout`
     fitted: Sequence[str] = ()  #: the names of the features that a model was fitted on
-    #: Name in the list `features` -> the doubles to read in place of that column.
-    coded: Mapping[str, Column] = field(default_factory=dict)
+    #: The columns that are read as the codes of these levels. They are in the list `features`, or
+    #: else they take the places of the last entries of an array.
+    coded: Mapping[str, Levels] = field(default_factory=dict)
 
     def select(self, frame: DataFrame, floats: bool = False) -> tuple[dict[str, Column], Layout]:
         """The expressions to send to Python, by name, and how to read them there.
@@ -46,10 +49,16 @@ class Columns:
             kind, names = "columns", tuple(self.features)
             # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
             hole = F.lit(float("nan"))
-            plain = {n: number(frame, n, "featuresCols") for n in names if n not in self.coded}
-            numbers = {**plain, **self.coded}
-            filled = [F.coalesce(numbers[name], hole) for name in names]
+            filled = [
+                hole
+                if name in self.coded
+                else F.coalesce(number(frame, name, "featuresCols"), hole)
+                for name in names
+            ]
             selected = {"values": F.array(*filled)}
+        coded = self._coded(frame)
+        if coded:
+            selected["spellings"] = joined_spellings(frame, list(coded))
         if self.fitted:
             self._refuse_another_order(frame)
         if self.weight is not None:
@@ -69,8 +78,19 @@ class Columns:
             nonzero=self.nonzero,
             keep_empty=self.keep_empty,
             bounded=self.bounded,
+            coded=tuple(coded.values()),
         )
         return selected, layout
+
+    def _coded(self, frame: DataFrame) -> dict[str, Coded]:
+        """A column without levels is not read as codes."""
+        is_packed = isinstance(self.features, str)
+        order = list(self.coded if is_packed else self.features)
+        return {
+            name: Coded(order.index(name) - is_packed * len(order), levels, is_real(frame, name))
+            for name, levels in self.coded.items()
+            if levels.names
+        }
 
     def feature_names(self, frame: DataFrame, width: int) -> list[str]:
         """From the columns or a Vector's metadata, otherwise `features[0]`, `features[1]`, ..."""
@@ -160,6 +180,23 @@ def number(frame: DataFrame, name: str, role: str) -> Column:
         kind = described.dataType.simpleString()
         raise ValueError(f"{role} {name!r} must be numeric, but is {kind}; cast or encode it first")
     return found.cast("double")
+
+
+def is_real(frame: DataFrame, name: str) -> bool:
+    return isinstance(resolve(frame, name, "column")[1].dataType, T.FractionalType)
+
+
+def as_text(frame: DataFrame, name: str) -> str:
+    """The column's spelling in SQL, which takes far fewer calls to the JVM than a Column does."""
+    parts = [name] if name in frame.columns else [part.strip("`") for part in name.split(".")]
+    value = ".".join("`" + part.replace("`", "``") + "`" for part in parts)
+    return f"string(double({value}))" if is_real(frame, name) else f"string({value})"
+
+
+def joined_spellings(frame: DataFrame, names: Sequence[str]) -> Column:
+    """The columns as one, for `spellings` to read. Null is spelt as empty text."""
+    cells = (f"coalesce(binary({as_text(frame, name)}), X''), X'{END.hex()}'" for name in names)
+    return F.expr(f"concat({', '.join(cells)})")
 
 
 def is_vector(data_type: T.DataType) -> bool:

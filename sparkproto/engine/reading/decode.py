@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from sparkproto.engine.reading.spellings import Coded, with_codes
 from sparkproto.kernels.arrays import (
     Array,
     Matrix,
@@ -51,6 +52,7 @@ class Layout:
     nonzero: bool = False  #: rows of zeros are invalid, as under cosine distance
     keep_empty: bool = False  #: rows with no available value stay in
     bounded: bool = False  #: rows whose weighted squares could overflow are invalid
+    coded: tuple[Coded, ...] = ()  #: the features that arrive in `spellings`
     expansion: Expansion | None = None  #: if `values` only holds what the features are made from
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
@@ -214,6 +216,14 @@ def _extent(entries: Array) -> tuple[bool, float]:
 
 def read_features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
     """The rows, (n, width), and the length that each had. A row of another length has no values."""
+    values, lengths = _read_values(batch, layout)
+    if layout.coded:
+        values = with_codes(values, batch.column("spellings"), layout.coded)
+        values[lengths != layout.width] = np.nan
+    return values, lengths
+
+
+def _read_values(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
     rows, width = batch.num_rows, layout.width
     entries, counts = _flatten(batch.column("values"))
     lengths, listed = counts, np.zeros(rows, dtype=bool)

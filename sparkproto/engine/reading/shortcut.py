@@ -8,7 +8,7 @@ from it is read in the ordinary way, with the same result.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 
@@ -21,21 +21,31 @@ from sparkproto.kernels.block import Block
 _ATTRIBUTE = "_sparkproto_shortcut"
 
 
-def with_shortcut(
-    frame: DataFrame, name: str, inputs: Columns, kernel: Callable[[Block], Array], width: int
-) -> DataFrame:
-    """`frame`, noting that its Vector column `name` is `kernel` of its list of columns `inputs`."""
-    vars(frame)[_ATTRIBUTE] = (name, inputs, kernel, width)
-    return frame
+@dataclass(frozen=True)
+class Shortcut:
+    """The Vector column `name` is `kernel` of the list of columns `inputs` in the frame `base`."""
+
+    base: DataFrame
+    name: str
+    inputs: Columns
+    kernel: Callable[[Block], Array]
+    width: int
+
+    def noted_on(self, frame: DataFrame) -> DataFrame:
+        vars(frame)[_ATTRIBUTE] = self
+        return frame
 
 
-def select_features(frame: DataFrame, columns: Columns) -> tuple[dict[str, Column], Layout]:
-    """What a fit should send to Python and how to read it there, by any shortcut."""
+def select_features(
+    frame: DataFrame, columns: Columns
+) -> tuple[DataFrame, dict[str, Column], Layout]:
+    """The frame that a fit should read, what to send to Python, and how to read it there."""
     selected, layout = columns.select(frame, floats=True)
-    name, inputs, kernel, width = vars(frame).get(_ATTRIBUTE, (None,) * 4)
-    if name != columns.features or session.is_cached(frame):
-        return selected, layout
-    narrow, narrow_layout = inputs.select(frame)
+    shortcut: Shortcut | None = vars(frame).get(_ATTRIBUTE)
+    if shortcut is None or shortcut.name != columns.features or session.is_cached(frame):
+        return frame, selected, layout
+    narrow, narrow_layout = shortcut.inputs.select(shortcut.base)
     others = {key: found for key, found in selected.items() if key not in ("indices", "size")}
-    expansion = Expansion(narrow_layout, inputs.skip_invalid, kernel)
-    return others | narrow, replace(layout, kind="array", width=width, expansion=expansion)
+    expansion = Expansion(narrow_layout, shortcut.inputs.skip_invalid, shortcut.kernel)
+    layout = replace(layout, kind="array", width=shortcut.width, expansion=expansion)
+    return shortcut.base, others | narrow, layout

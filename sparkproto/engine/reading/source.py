@@ -76,13 +76,13 @@ def open_source(
     started, spark = time.perf_counter(), frame.sparkSession
     if engine == "rdd" and not session.has_context(spark):
         raise ValueError('engine="rdd" needs a SparkContext, which this session lacks; use "auto"')
-    selected, layout = select_features(frame, columns)
+    base, selected, layout = select_features(frame, columns)
     if layout.width and check_width:
         check_width(layout.width)
     with ExitStack() as cleanup:
         with session.described(spark, "reading"):
-            rows, stable = _steady_rows(frame, selected, cleanup, storage)
-            is_small = engine in ("auto", "local") and _is_surely_small(frame, layout)
+            rows, stable = _steady_rows(base, selected, cleanup, storage)
+            is_small = engine in ("auto", "local") and _is_surely_small(base, layout)
             batches = session.collect_arrow(rows) if is_small else []
             survey = survey_batches(batches, layout)
             survey = survey or survey_frame(rows, layout, columns.skip_invalid)

@@ -13,7 +13,6 @@ from sparkproto.engine.reading.columns import Columns, refuse_existing
 from sparkproto.engine.rows.arrow_results import RowKernel
 from sparkproto.engine.rows.map_rows import map_rows, with_vectors
 from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.features.levels import Levels
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,6 @@ class RowStep:
     outputs: Callable[[Any], dict[str, Array]]
     #: The names of the entries of each output column that is a Vector of features.
     features: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    #: The input columns that reach the kernel as codes.
-    levels: Mapping[str, Levels] = field(default_factory=dict)
 
     @classmethod
     def to_vectors(

@@ -17,9 +17,9 @@ from sparkproto.algorithms.features.table_encoding import (
     TableEncoding,
     learn_encoding,
 )
-from sparkproto.engine.features.categories import count_levels, is_text, level_codes
+from sparkproto.engine.features.categories import count_levels, is_text
 from sparkproto.engine.reading.columns import Columns, require_batch
-from sparkproto.engine.reading.shortcut import with_shortcut
+from sparkproto.engine.reading.shortcut import Shortcut
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.levels import Levels
@@ -67,16 +67,6 @@ class _EncoderParams(Saveable):
     weightCol: Setting[str | None] = vars(ReadsRows)["weightCol"]
     handleInvalid: Setting[str] = vars(HasFeatures)["handleInvalid"]
     engine: Setting[str] = vars(ReadsRows)["engine"]
-
-    def _reading(self, frame: DataFrame, levels: Mapping[str, Levels], *read: str) -> Columns:
-        """The columns `read`, with those that have `levels` as their codes."""
-        return Columns(
-            read,
-            weight=self._value(self.weightCol) or None,
-            skip_invalid=self._value(self.handleInvalid) == "skip",
-            keep_empty=True,
-            coded={name: level_codes(frame, name, levels[name]) for name in read if name in levels},
-        )
 
 
 class TableEncoderModel(_EncoderParams, KnowsFeatures):
@@ -144,19 +134,21 @@ class TableEncoderModel(_EncoderParams, KnowsFeatures):
 
     def _row_step(self) -> RowStep:
         skip, kernel = self._value(self.handleInvalid) == "skip", self._encoding.apply
-        columns = Columns(
-            list(self._inputs()), skip_invalid=skip, keep_empty=True, fitted=self._feature_names
-        )
+        columns = Columns(list(self._inputs()), skip_invalid=skip, keep_empty=True)
+        columns = replace(columns, fitted=self._feature_names, coded=self._input_levels())
         output = self._value(self.outputCol)
-        step = RowStep.to_vectors(columns, self.numFeatures, kernel, output, self.outputNames)
-        return replace(step, levels=self._input_levels())
+        return RowStep.to_vectors(columns, self.numFeatures, kernel, output, self.outputNames)
+
+    def transform(self, dataset: DataFrame, params: Any = None) -> DataFrame:
+        """`dataset` with the encoded Vector added: lazy, without a shuffle, valid on streams."""
+        encoded = super().transform(dataset, params)
+        model = self.copy(params) if params else self
+        step, output = model._row_step(), model._value(self.outputCol)
+        shortcut = Shortcut(dataset, output, step.columns, step.kernel, len(self.outputNames))
+        return shortcut.noted_on(encoded)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        step = self._row_step()
-        coded = self._reading(dataset, step.levels, *step.columns.features).coded
-        inputs, output = replace(step.columns, coded=coded), self._value(self.outputCol)
-        encoded = replace(step, columns=inputs).with_vectors(dataset)
-        return with_shortcut(encoded, output, inputs, self._encoding.apply, len(self.outputNames))
+        return self._row_step().with_vectors(dataset)
 
     def _state(self) -> State:
         encoding = self._encoding
@@ -198,10 +190,15 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         require_batch(dataset)
         inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()
         categorical = [name for name in inputs if is_text(dataset, name) or name in codes]
-        levels = count_levels(dataset, categorical, self._value(self.weightCol) or None)
+        weight, skip = (
+            self._value(self.weightCol) or None,
+            self._value(self.handleInvalid) == "skip",
+        )
+        levels = count_levels(dataset, categorical, weight)
         # The categories are known by now. Without numbers, one is read to have the weights checked.
         read = [name for name in inputs if name not in levels] or inputs[:1]
-        columns = replace(self._reading(dataset, levels, *read), keep_empty=bool(levels))
+        coded = {name: levels[name] for name in read if name in levels}
+        columns = Columns(read, weight, skip_invalid=skip, keep_empty=bool(levels), coded=coded)
         with open_source(dataset, columns, self._value(self.engine)) as source:
             model = self._fit_source(source, levels)
         if left_out := model.columnsLeftOut:

@@ -73,7 +73,7 @@ class Scorer:
         rows, results = LocalRows(table, self._inputs, self._is_packed), []
         for step, layout in zip(self._steps, self._layouts, strict=True):
             if layout.kind == "columns":
-                values, lengths = rows.listed(layout.names, step.levels), None
+                values, lengths = rows.listed(layout.names, step.columns.coded), None
             elif not rows.has(layout.names[0]) and _has_all(rows, step.columns.fitted):
                 # The model was fitted on a Vector that was assembled from these columns.
                 values, lengths = rows.listed(step.columns.fitted, {}), None

@@ -1,4 +1,5 @@
 from decimal import Decimal
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -6,9 +7,14 @@ import pytest
 from pyspark.ml import Pipeline
 
 import sparkproto as sp
-from sparkproto.engine.features.categories import count_levels, level_codes
+from sparkproto.dataset import merge
+from sparkproto.engine.features.categories import count_levels
+from sparkproto.engine.features.level_tally import tally
+from sparkproto.engine.reading import spellings
 from sparkproto.engine.reading.columns import Columns
+from sparkproto.engine.reading.decode import read_features
 from sparkproto.engine.reading.shortcut import select_features
+from sparkproto.engine.session import collect_arrow
 from sparkproto.kernels.features.levels import LevelCount
 from sparkproto.ml.base.local_models import load_locally, save_locally
 from sparkproto.ml.scoring.scorer import Scorer
@@ -71,10 +77,10 @@ def test_spark_counts_and_codes_as_arrow_does(spark):
     weights = np.array(table.pop("w"))
     found = count_levels(frame.repartition(3), list(table), "w")
     assert found["text"].pooled == ("odd", "rare")
-    coded = frame.orderBy("id").select([level_codes(frame, name, found[name]) for name in table])
-    for (name, values), codes in zip(
-        table.items(), np.array(coded.collect(), float).T, strict=True
-    ):
+    selected, layout = Columns(list(table), coded=found).select(frame)
+    sent = frame.orderBy("id").select([value.alias(name) for name, value in selected.items()])
+    coded = np.vstack([read_features(batch, layout)[0] for batch in collect_arrow(sent)])
+    for (name, values), codes in zip(table.items(), coded.T, strict=True):
         assert found[name] == LevelCount.of(pa.array(values), weights).levels()
         np.testing.assert_array_equal(codes, found[name].codes(pa.array(values)))
 
@@ -89,8 +95,8 @@ def test_a_fit_that_reads_the_raw_columns_equals_one_that_reads_the_vectors(spar
     encoder = sp.TableEncoder(featuresCols=[*names_of(x), "c"], handleInvalid="skip")
     encoded = encoder.fit(frame).transform(frame)
     derived = encoded.select("*")
-    assert select_features(encoded, Columns("features"))[1].expansion
-    assert not select_features(derived, Columns("features"))[1].expansion
+    assert select_features(encoded, Columns("features"))[2].expansion
+    assert not select_features(derived, Columns("features"))[2].expansion
     short, long = (sp.KMeans(k=3, weightCol="w", engine=engine).fit(f) for f in (encoded, derived))
     np.testing.assert_array_equal(short.clusterCenters(), long.clusterCenters())
     assert short.featureNames == long.featureNames
@@ -141,3 +147,23 @@ def test_refusals(spark, settings, message):
     )
     with pytest.raises(ValueError, match=message):
         sp.TableEncoder(**settings).fit(frame)
+
+
+def test_joined_cells_come_apart_whatever_they_hold():
+    rows = [[b"a", b""], [b"\xff", b"\x1f"], ["é".encode(), b"a"], [b"a", b"1.0E10"]]
+    joined = pa.array([b"".join(cell + spellings.END for cell in row) for row in rows])
+    found = [np.array(texts)[at].tolist() for texts, at in spellings.columns(joined[1:], [0, 0])]
+    assert found == [["\ufffd", "é", "a"], ["\x1f", "a", "1.0E10"]]
+    with pytest.raises(ValueError, match="binary data"):
+        list(spellings.columns(pa.array([spellings.END * 3]), [False, False]))
+
+
+def test_tallies_give_up_on_too_many_spellings_however_the_rows_are_split():
+    def tallied(*ranges):
+        parts = [pa.array([b"%d" % n + spellings.END for n in part]) for part in ranges]
+        return reduce(merge, (tally([False], [pa.record_batch([p], ["spellings"])]) for p in parts))
+
+    (exact,) = tallied(range(3000), range(2000, 5000))
+    assert (len(exact.counts), exact.counts["2500"], exact.overflowed) == (5000, (2.0, 2), False)
+    assert tallied(range(3000), range(2000, 5001))[0].overflowed
+    assert tallied(range(5001), range(2))[0].overflowed
