@@ -23,7 +23,7 @@ from sparkproto.cli.progress import Progress, printable
 from sparkproto.cli.recipe import Recipe
 from sparkproto.tables.opening import open_table
 from sparkproto.tables.options import ReadOptions
-from sparkproto.tables.table import Column, Contents, Table, note_conventions
+from sparkproto.tables.table import Column, Contents, Table, decimal_marks, note_conventions
 
 if TYPE_CHECKING:
     from sparkproto.cli.job.inputs import Rows
@@ -82,18 +82,22 @@ class Run:
             self.spark()
             self.progress.say(f"Reading {self.arguments.file}")
         with _about(self.arguments.file):
-            if not table.is_small and self.is_fitting:
+            if self.is_fitting and not table.is_small and not table.row_groups():
                 table.cache(self.cleanup)
             return table, table.contents()
 
     def rows(self, table: Table, contents: Contents, numeric: set[str]) -> Rows:
-        from sparkproto.cli.job.inputs import HeldRows, SparkRows
+        from sparkproto.cli.job.inputs import FetchedRows, HeldRows, SparkRows
         from sparkproto.engine import session
 
         if table.is_small:
             if self.spark.is_submitted:
                 self.spark()  # A cluster manager fails an application that starts no session.
             return HeldRows(table.arrow(contents.columns, numeric), not table.is_typed)
+        if groups := table.row_groups():
+            groups = replace(groups, marks=decimal_marks(contents.columns, numeric))
+            as_frame = partial(table.frame, contents.columns, numeric)
+            return FetchedRows(self.spark(), groups, contents.rows, as_frame)
         frame = table.frame(contents.columns, numeric)
         if self.is_fitting and not session.is_cached(frame):
             frame = session.keep(frame, self.cleanup)[0]

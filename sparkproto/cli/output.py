@@ -9,16 +9,13 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
 from sparkproto.cli import row_files
-from sparkproto.tables.files import is_uri, literal, spark_path
+from sparkproto.tables.files import is_uri, literal
 from sparkproto.tables.table import GetSpark
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 ROWS = ("rows.csv", "rows.parquet")
 
@@ -143,11 +140,11 @@ class Output:
             self._write(f"{entry}/_SUCCESS", b"")
         return entry
 
-    def write_rows(self, rows: DataFrame, kind: str, count: int) -> str:
-        """Returns the entry's name. Raises unless all `count` rows have arrived there."""
+    def write_rows(self, write: Callable[[str], None], kind: str, count: int) -> str:
+        """`write` makes a folder of parts. Returns its name, or raises unless it has all rows."""
         entry = f"rows.{kind}"
         written = f"{self._staging}/{entry}"
-        row_files.write_parts(rows, kind, spark_path(written))
+        write(written)
         names = self._files.names(written) if self._files.exists(written) else []
         parts = [f"{written}/{name}" for name in names or [] if name.startswith("part-")]
         if parts and is_uri(self.folder):

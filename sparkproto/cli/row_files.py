@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from sparkproto.tables.files import spark_path
+
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
@@ -40,7 +42,8 @@ def marked(data: bytes) -> bytes:
     return data if data.isascii() else codecs.BOM_UTF8 + data
 
 
-def write_parts(rows: DataFrame, kind: str, path: str) -> None:
+def write_parts(rows: DataFrame, kind: str, folder: str) -> None:
+    path = spark_path(folder)
     if kind == "parquet":
         rows.write.parquet(path)
     else:

@@ -65,7 +65,7 @@ class Files:
 
     @property
     def is_single(self) -> bool:
-        return len(self.paths) == 1 and not self._is_partitioned()
+        return len(self.paths) == 1 and not self.is_partitioned
 
     def head(self, place: int, limit: int) -> tuple[bytes, bool]:
         """Up to `limit` bytes of a file, decompressed, and whether that is all of it."""
@@ -84,11 +84,12 @@ class Files:
 
     def load(self, reader: Any, **options: Any) -> DataFrame:
         """All the files as one frame. Folders named `key=value` add a column."""
-        if self._is_partitioned():
+        if self.is_partitioned:
             options["basePath"] = spark_path(self.source)
         return reader.options(**options).load([literal(path) for path in self.paths])
 
-    def _is_partitioned(self) -> bool:
+    @property
+    def is_partitioned(self) -> bool:
         return self.is_folder and all("=" in PurePosixPath(p).parent.name for p in self.paths)
 
 

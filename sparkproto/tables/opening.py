@@ -35,11 +35,10 @@ def open_table(source: str, options: ReadOptions, spark: GetSpark) -> Table:
         def load() -> DataFrame:
             return files.load(spark().read.format(kind), mergeSchema=True)
 
-        # Other files, and the names of folders, may bring more columns.
-        if kind == "parquet" and files.is_local and files.is_single:
+        if kind == "parquet" and files.is_local:
             from sparkproto.tables.parquet import open_parquet  # slow to import
 
-            return open_parquet(files.paths[0], load, options, DRIVER_BYTES)
+            return open_parquet(files, load, options, DRIVER_BYTES)
         return TypedTable(load, options)
     if kind in PROGRAMS:
         return on_driver.SmallTable(read_labelled(files, kind, options), options, spark)

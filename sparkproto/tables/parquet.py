@@ -1,25 +1,29 @@
-"""One local Parquet file, as far as the driver can read it without Spark."""
+"""Local Parquet files, as far as they can be read without Spark's JVM."""
 
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from sparkproto.tables import row_groups
+from sparkproto.tables.files import Files
 from sparkproto.tables.in_spark import TypedTable
 from sparkproto.tables.options import ReadOptions
-from sparkproto.tables.table import Column, Contents, classify
-from sparkproto.tables.text import cells, header_rows
+from sparkproto.tables.row_groups import RowGroups
+from sparkproto.tables.table import Column, Contents, GetSpark, classify, decimal_marks
+from sparkproto.tables.text import header_rows
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _PREVIEW_ROWS = 200
-_NUMBERS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
 _LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+#: The driver opens each file to compare their columns.
+_MOST_FILES = 2000
 
 
 class SmallParquet(TypedTable):
@@ -29,43 +33,81 @@ class SmallParquet(TypedTable):
 
     def __init__(self, load: Callable[[], DataFrame], options: ReadOptions, held: pa.Table) -> None:
         super().__init__(load, options)
-        names = header_rows.distinct_names(held.column_names, options)
-        self._held = pa.table([_plain(column) for column in held.columns], names)
+        self._held = row_groups.plain(held, header_rows.distinct_names(held.column_names, options))
 
     def contents(self) -> Contents:
         return Contents(self._held.num_rows, _classified(self._held, self._options))
 
     def arrow(self, columns: Sequence[Column], numeric: Collection[str]) -> pa.Table:
-        missing, arrays = self._options.missing, []
-        for described, values in zip(columns, self._held.columns, strict=True):
-            if described.name in numeric and (cells.is_text(values) or cells.sentinels(missing)):
-                values = cells.to_numbers(values.combine_chunks(), described.mark, missing)
-            arrays.append(values)
-        return pa.table(arrays, self._held.column_names)
+        marks = decimal_marks(columns, numeric)
+        return row_groups.with_numbers(self._held, marks, self._options.missing)
+
+
+class LargeParquet(TypedTable):
+    """Files of the same plain columns. In local mode, the tasks read them with Arrow.
+
+    A JVM that has just started takes five times as long to pass the values to Python.
+    """
+
+    def __init__(
+        self,
+        load: Callable[[], DataFrame],
+        options: ReadOptions,
+        first: list[Column] | None,
+        spark: GetSpark,
+        groups: RowGroups,
+        rows: int,
+    ) -> None:
+        super().__init__(load, options, first)
+        self._spark, self._groups, self._count = spark, groups, rows
+
+    def row_groups(self) -> RowGroups | None:
+        from sparkproto.engine import session
+
+        spark = self._spark()
+        is_here = session.has_context(spark) and session.has_one_executor(spark)
+        return self._groups if is_here else None
+
+    def contents(self) -> Contents:
+        from sparkproto.engine.passes.dataframe import over_parts
+
+        if self.row_groups() is None:
+            return super().contents()
+        surveys = over_parts(self._spark(), len(self._groups.places), self._groups.survey)
+        return Contents(self._count, classify(self._groups.names, surveys, self._options))
 
 
 def open_parquet(
-    path: str, load: Callable[[], DataFrame], options: ReadOptions, most_bytes: int
+    files: Files, load: Callable[[], DataFrame], options: ReadOptions, most_bytes: int
 ) -> TypedTable:
-    """On the driver if its values take about `most_bytes` as text, or else with a preview."""
-    try:
-        with pq.ParquetFile(path) as file:
-            schema, metadata = file.schema_arrow, file.metadata
-            header_rows.refuse_width(len(schema))
-            if not metadata.num_rows:
-                raise ValueError("the table has no rows")
-            groups = map(metadata.row_group, range(metadata.num_row_groups))
-            size = max(4 * metadata.num_rows * len(schema), sum(g.total_byte_size for g in groups))
-            # Only Spark knows the calendar of its own old timestamps.
-            is_plain = not any(pa.types.is_nested(field.type) for field in schema) and all(
-                file.schema.column(j).physical_type != "INT96" for j in range(len(schema))
-            )
-            if is_plain and size <= most_bytes:
-                return SmallParquet(load, options, file.read())
-            first = pa.Table.from_batches([next(file.iter_batches(_PREVIEW_ROWS))])
-    except (pa.ArrowException, OSError):
-        raise ValueError("the file is damaged or is not Parquet") from None
-    return TypedTable(load, options, _preview(first, options))
+    """One file is held on the driver if its values take about `most_bytes` as text."""
+    # Other files, and the names of folders, may bring more columns.
+    if files.is_partitioned or len(files.paths) > _MOST_FILES:
+        return TypedTable(load, options)
+    schemas, places, rows, size, is_plain = [], [], 0, 0, True
+    for path in files.paths:
+        with row_groups.opened(path) as file:
+            schemas.append(file.schema_arrow)
+            header_rows.refuse_width(len(schemas[-1]))
+            is_plain = is_plain and row_groups.is_plain(file)
+            for number in range(file.metadata.num_row_groups):
+                group = file.metadata.row_group(number)
+                places += [(os.path.abspath(path), number)] if group.num_rows else []
+                rows += group.num_rows
+                size += max(4 * group.num_rows * len(schemas[-1]), group.total_byte_size)
+    if not rows:
+        raise ValueError("the table has no rows")
+    if not all(schema.equals(schemas[0]) for schema in schemas):
+        return TypedTable(load, options)
+    with row_groups.opened(places[0][0]) as file:
+        if is_plain and files.is_single and size <= most_bytes:
+            return SmallParquet(load, options, file.read())
+        first = _preview(pa.Table.from_batches([next(file.iter_batches(_PREVIEW_ROWS))]), options)
+    if not is_plain or size <= most_bytes:
+        return TypedTable(load, options, first)
+    names = header_rows.distinct_names(schemas[0].names, options)
+    groups = RowGroups(places, names, options.missing)
+    return LargeParquet(load, options, first, files.spark, groups, rows)
 
 
 def _preview(first: pa.Table, options: ReadOptions) -> list[Column] | None:
@@ -78,25 +120,8 @@ def _preview(first: pa.Table, options: ReadOptions) -> list[Column] | None:
     if any(is_list(field.type) for field in first.schema for is_list in _LISTS):
         return None
     names = header_rows.distinct_names(first.column_names, options.quiet())
-    return _classified(pa.table([_plain(column) for column in first.columns], names), options)
-
-
-def _plain(column: pa.ChunkedArray) -> pa.Array:
-    values = column.combine_chunks()
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
-    if pa.types.is_timestamp(values.type) and values.type.unit == "ns":
-        return values.cast(pa.int64())  # Spark has no such type, and could not read the rows.
-    return values
+    return _classified(row_groups.plain(first, names), options)
 
 
 def _classified(table: pa.Table, options: ReadOptions) -> list[Column]:
-    surveys = [_survey(column.combine_chunks(), options) for column in table.columns]
-    return classify(table.column_names, surveys, options)
-
-
-def _survey(column: pa.Array, options: ReadOptions) -> cells.Survey | None:
-    if pa.types.is_boolean(column.type):
-        column = column.cast(pa.string())
-    is_readable = cells.is_text(column) or any(is_kind(column.type) for is_kind in _NUMBERS)
-    return cells.survey(column, options.missing) if is_readable else None
+    return classify(table.column_names, row_groups.surveys(table, options.missing), options)

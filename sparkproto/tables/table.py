@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from pyspark.sql import DataFrame, SparkSession
 
+    from sparkproto.tables.row_groups import RowGroups
+
 #: Starts Spark when it is first called.
 GetSpark: TypeAlias = "Callable[[], SparkSession]"
 
@@ -55,6 +57,10 @@ class Table(ABC):
     def contents(self) -> Contents:
         """What all the rows hold."""
 
+    def row_groups(self) -> RowGroups | None:
+        """Where the rows lie, if Spark's tasks can read them there with Arrow."""
+        return None
+
     def cache(self, cleanup: ExitStack) -> None:  # noqa: B027 (most tables have nothing to do)
         """Keep what `contents` reads for `frame`, until `cleanup` closes."""
 
@@ -65,6 +71,10 @@ class Table(ABC):
     @abstractmethod
     def frame(self, columns: Sequence[Column], numeric: Collection[str]) -> DataFrame:
         """Every row. Of the `columns` that `contents` gave, those named become numbers."""
+
+
+def decimal_marks(columns: Sequence[Column], numeric: Collection[str]) -> dict[str, str]:
+    return {column.name: column.mark for column in columns if column.name in numeric}
 
 
 def conversions(columns: Sequence[Column], numeric: Collection[str]) -> Conversions:

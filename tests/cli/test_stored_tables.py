@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from pyspark.ml import PipelineModel
 from pyspark.ml.feature import VectorAssembler
@@ -12,6 +13,7 @@ from sparkproto.cli import row_files
 from sparkproto.cli.main import main
 from sparkproto.engine import session
 from sparkproto.tables import opening
+from sparkproto.tables.parquet import LargeParquet
 from tests.cli.running import rows_of, run, summary_of
 from tests.support import persisted, public_table
 from tests.tables.saving import MEASURES, penguins
@@ -22,12 +24,28 @@ def birds(tmp_path):
     table = penguins().assign(seen=datetime.datetime(2024, 5, 1), tagged=np.arange(344) % 3 == 0)
     table.loc[7, "body_mass_g"] *= 1000
     table.loc[[20, 90, 200], "bill_depth_mm"] = -999
-    table.to_parquet(tmp_path / "birds.parquet")
+    table.to_parquet(tmp_path / "birds.parquet", row_group_size=100)
     return tmp_path / "birds.parquet"
 
 
-@pytest.mark.parametrize("budget", [pytest.param("64", marks=pytest.mark.slow), "0"])
-def test_spark_and_the_driver_write_the_same_folder(spark, birds, tmp_path, monkeypatch, budget):
+def as_on_a_cluster(monkeypatch):
+    """There the JVM reads the files."""
+    monkeypatch.setattr(LargeParquet, "row_groups", lambda _: None)
+
+
+@pytest.mark.parametrize(
+    ("reader", "budget"),
+    [
+        pytest.param("jvm", "64", marks=pytest.mark.slow),
+        pytest.param("jvm", "0", marks=pytest.mark.slow),
+        ("arrow", "0"),
+    ],
+)
+def test_spark_and_the_driver_write_the_same_folder(
+    spark, birds, tmp_path, monkeypatch, reader, budget
+):
+    if reader == "jvm":
+        as_on_a_cluster(monkeypatch)
     flags = ["--k", 3, "--explain", "species", "year"]
     run("cluster", birds, *flags, "--output", tmp_path / "driver")
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
@@ -54,6 +72,32 @@ def test_spark_and_the_driver_write_the_same_folder(spark, birds, tmp_path, monk
         again = model.transform(frame.drop("cluster", "distance", "outlier"))
         found = again.select("cluster", "distance", "outlier").toPandas()
         pd.testing.assert_frame_equal(found, rows[list(found)])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures", "spark")
+def test_a_folder_that_the_tasks_read_themselves(tmp_path, monkeypatch, capsys):
+    table = penguins().fillna({"body_mass_g": -1}).assign(w=np.arange(344) % 3)
+    table["bill_depth_mm"] = table["bill_depth_mm"].map("{} mm".format, na_action="ignore")
+    table.loc[5, "bill_length_mm"] = np.inf
+    table.to_parquet(tmp_path / "whole.parquet")
+    (folder := tmp_path / "parts").mkdir()
+    for number, rows in enumerate([slice(0, 0), slice(0, 200), slice(200, None)]):
+        table[rows].to_parquet(folder / f"{number}.parquet", schema=pa.Schema.from_pandas(table))
+    flags = ["--k", 3, "--weight", "w", "--na", "-1", "--skip-invalid", "--quiet", "--output"]
+    run("cluster", tmp_path / "whole.parquet", *flags, tmp_path / "driver")
+    monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
+    run("cluster", folder, *flags, tmp_path / "tasks")
+    pd.testing.assert_frame_equal(rows_of(tmp_path / "driver"), rows_of(tmp_path / "tasks"))
+
+    words = ["predict", folder, "--model", tmp_path / "tasks", "--na", "-1", "--overwrite"]
+    run(*words, "--output", tmp_path / "csv", "--output-format", "csv")
+    assert sum(len(pd.read_csv(part)) for part in tmp_path.glob("csv/rows.csv/part*")) == 344
+    data = (folder / "2.parquet").read_bytes()
+    (folder / "2.parquet").write_bytes(data[:4] + bytes(500) + data[504:])
+    capsys.readouterr()
+    assert main([*map(str, words), "--output", str(tmp_path / "new")]) == 1
+    assert "damaged" in capsys.readouterr().err.splitlines()[-1]
 
 
 def _with_budget(setting, megabytes):
@@ -115,6 +159,7 @@ def test_a_part_that_never_arrives_is_an_error(spark, tmp_path, monkeypatch, cap
     words = ["cluster", str(tmp_path / "t.parquet"), "--k", "2", "--output-format", kind]
     words += ["--output", f"{scheme}{tmp_path}/out", "--overwrite"]
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
+    as_on_a_cluster(monkeypatch)
     run(*words)
     old = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
     write_parts = row_files.write_parts

@@ -12,9 +12,10 @@ import sparkproto
 from sparkproto.algorithms.validation.trust import Trust
 from sparkproto.cli.column_choice import MAX_VECTOR_LENGTH, Choice
 from sparkproto.cli.job.aligning import aligned
+from sparkproto.cli.job.arrow_rows import Wanted
 from sparkproto.cli.job.chain import Features
 from sparkproto.cli.job.findings import Findings, explain
-from sparkproto.cli.job.inputs import Inputs, Rows, Wanted
+from sparkproto.cli.job.inputs import Inputs, Rows
 from sparkproto.cli.job.notes import note_codes, note_empty_rows, note_squeezed
 from sparkproto.cli.job.stages import Preparer, Stages, features_of, is_bounded
 from sparkproto.cli.progress import Progress

@@ -11,39 +11,32 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from sparkproto.cli.job.arrow_rows import Wanted, batch_of, fetch, layout_of, numbers
 from sparkproto.dataset import LocalDataset
 from sparkproto.engine import session
 from sparkproto.engine.features.categories import count_levels
+from sparkproto.engine.passes.dataframe import numbered_parts
+from sparkproto.engine.passes.rdd import RddDataset
 from sparkproto.engine.reading.columns import Columns, column, is_vector
-from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
+from sparkproto.engine.reading.decode import Tally, read_blocks
 from sparkproto.engine.reading.source import Source, open_source, report_left_out
 from sparkproto.engine.shuffle.scatter_gather import in_memory
 from sparkproto.engine.shuffle.spark_jobs import Stream
 from sparkproto.kernels.features.levels import LevelCount, Levels
+from sparkproto.tables.row_groups import RowGroups
 from sparkproto.tables.text.cells import is_text, missing_levels
 from sparkproto.tables.text.header_rows import unused_name
 
 #: The name in `Block.extras` of a row's number in the table, from 1, where that is known.
 ROW = "row"
-
-
-class Wanted(NamedTuple):
-    """What to read."""
-
-    names: Sequence[str]  #: plain columns
-    levels: Mapping[str, Levels]  #: of those that hold categories
-    packed: str | None = None  #: a Vector or array column, whose entries come before `names`
-    weight: str | None = None
-    skip_invalid: bool = False
-    bounded: bool = False  #: whether values too large for distances are invalid
 
 
 @dataclass(frozen=True)
@@ -83,7 +76,7 @@ class HeldRows(Rows):
     def levels(
         self, names: Sequence[str], weight: str | None, missing: Sequence[str]
     ) -> dict[str, Levels]:
-        weights, found = None if weight is None else self._numbers(weight), {}
+        weights, found = None if weight is None else numbers(self.table, weight), {}
         for name in names:
             values = self.table[name]
             if is_text(values):
@@ -94,32 +87,12 @@ class HeldRows(Rows):
         return found
 
     def open(self, wanted: Wanted, cleanup: ExitStack) -> Inputs:
-        batch, layout = self._batch(wanted)
-        left_out = Tally()
+        batch = batch_of(self.table, wanted, extra0=np.arange(1.0, len(self.table) + 1))
+        layout, left_out = replace(layout_of(wanted), extras={ROW: ROW}), Tally()
         data = LocalDataset(*read_blocks([batch], layout, left_out))
         skipped = report_left_out(data, layout, left_out, wanted.skip_invalid)
         source = Source(data, "local", list(wanted.names), skipped, 0.0)
         return Inputs(source, wanted.levels, partial(in_memory, data.blocks))
-
-    def _batch(self, wanted: Wanted) -> tuple[pa.RecordBatch, Layout]:
-        """The rows as Spark would send them."""
-        values = np.column_stack(
-            [
-                wanted.levels[n].codes(self.table[n]) if n in wanted.levels else self._numbers(n)
-                for n in wanted.names
-            ]
-        )
-        offsets = np.arange(len(values) + 1, dtype=np.int64) * values.shape[1]
-        arrays = {"values": pa.LargeListArray.from_arrays(offsets, values.ravel())}
-        arrays["extra0"] = pa.array(np.arange(1.0, len(values) + 1))
-        if wanted.weight is not None:
-            arrays["weight"] = pa.array(self._numbers(wanted.weight))
-        layout = Layout("columns", tuple(wanted.names), values.shape[1], weight=wanted.weight)
-        layout = replace(layout, extras={ROW: ROW}, keep_empty=True, bounded=wanted.bounded)
-        return pa.RecordBatch.from_pydict(arrays), layout
-
-    def _numbers(self, name: str) -> np.ndarray:
-        return np.asarray(self.table[name].cast(pa.float64(), safe=False))
 
 
 class SparkRows(Rows):
@@ -180,3 +153,31 @@ class SparkRows(Rows):
         kept = [column(name) for name in frame.columns if name != wanted.packed]
         joined_frame = frame.select(joined.alias(wanted.packed), *kept)
         return joined_frame, replace(columns, features=wanted.packed, coded=coded)
+
+
+class FetchedRows(Rows):
+    """Parquet files that Spark's tasks read with Arrow. `in_spark` gives the same as a frame."""
+
+    def __init__(
+        self, spark: SparkSession, groups: RowGroups, count: int, frame: Callable[[], DataFrame]
+    ) -> None:
+        self.spark, self.groups, self.count, self._frame = spark, groups, count, frame
+        self.names = list(groups.names)
+
+    def in_spark(self) -> SparkRows:
+        return SparkRows(self._frame(), self.count)
+
+    def levels(
+        self, names: Sequence[str], weight: str | None, missing: Sequence[str]
+    ) -> dict[str, Levels]:
+        return self.in_spark().levels(names, weight, missing) if names else {}
+
+    def open(self, wanted: Wanted, cleanup: ExitStack) -> Inputs:
+        layout = replace(layout_of(wanted), fetch=partial(fetch, self.groups, wanted))
+        parts = numbered_parts(self.spark, len(self.groups.places))
+        with session.described(self.spark, "reading"):
+            data = RddDataset(parts, layout, session.task_slots(self.spark), True, cleanup)
+        skipped = report_left_out(data, layout, data.left_out, wanted.skip_invalid)
+        source = Source(data, "rdd", list(wanted.names), skipped, 0.0)
+        shuffle = partial(Stream(parts, layout).shuffle, data.profile.size)
+        return Inputs(source, wanted.levels, lambda *job: shuffle(*job)[0])

@@ -142,6 +142,19 @@ class DataFrameDataset(Dataset):
             clear_executors(self.spark, self._cache, count, left)
 
 
+def numbered_parts(spark: SparkSession, count: int) -> DataFrame:
+    """A row for each part of an input that the tasks fetch themselves. See `Layout.fetch`."""
+    return spark.range(0, count, 1, min(count, session.task_slots(spark))).toDF(tasks.PART)
+
+
+def over_parts(
+    spark: SparkSession, count: int, function: Callable[[Iterable[pa.RecordBatch]], Any]
+) -> Any:
+    """The merged results of `function` on the batches of `numbered_parts`."""
+    reducer = Reducer(spark, min(count, session.task_slots(spark)))
+    return reducer.reduce(numbered_parts(spark, count), function)
+
+
 def new_cache(spark: SparkSession) -> WorkerCache:
     limit = session.megabytes(spark, "workerCacheMB", _WORKER_CACHE_MB)
     return WorkerCache(uuid.uuid4().hex, limit)

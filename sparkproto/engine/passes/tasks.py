@@ -61,7 +61,8 @@ def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordB
     def noting_parts() -> Iterator[pa.RecordBatch]:
         nonlocal is_single
         for batch in batches:
-            is_single = pa.types.is_float32(batch.column("values").type.value_type)
+            if not layout.fetch:
+                is_single = pa.types.is_float32(batch.column("values").type.value_type)
             parts.update(np.unique(batch.column(PART).to_numpy()).tolist())
             yield batch
 

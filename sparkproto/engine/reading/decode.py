@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -54,6 +55,8 @@ class Layout:
     bounded: bool = False  #: rows whose weighted squares could overflow are invalid
     coded: tuple[Coded, ...] = ()  #: the features that arrive in `spellings`
     expansion: Expansion | None = None  #: if `values` only holds what the features are made from
+    #: If the rows only name parts of the input: from a batch of them to the batches of those parts.
+    fetch: Callable[[pa.RecordBatch], Iterable[pa.RecordBatch]] | None = None
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
         """What is wrong with `count` rows, naming the column."""
@@ -120,7 +123,7 @@ def read_blocks(
     """Blocks of about `size` values. What is left out is added to `left_out` on the way."""
 
     def blocks() -> Iterator[Block]:
-        for batch in batches:
+        for batch in chain.from_iterable(map(layout.fetch, batches)) if layout.fetch else batches:
             decoded = decode(batch, layout)
             left_out.update(decoded.left_out)
             yield decoded.block
