@@ -24,8 +24,9 @@ _logger = logging.getLogger(__name__)
 
 # Past 32 MB, malloc maps fresh pages for every Arrow batch, which slows reading by a quarter.
 # Spark 4's tasks look this up among their job's properties, where a session's setting replaces it.
-_SMALL_BATCHES = {"spark.sql.execution.arrow.maxBytesPerBatch": str(16 << 20)}
-
+_BATCH_SETTING, _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 16 << 20
+# Under any other limit, Spark adds up the size of a batch again after every row.
+_UNLIMITED = 2**31 - 1
 
 _CONNECT_MESSAGE_MB = 128
 _SMALL_MESSAGE = 1 << 20  #: the room that is left for the rest of a query
@@ -195,12 +196,20 @@ def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
 
 
 @contextmanager
-def described(spark: SparkSession, text: str, leave_group: bool = False) -> Iterator[None]:
+def described(
+    spark: SparkSession, text: str, leave_group: bool = False, row_bytes: int = 0
+) -> Iterator[None]:
     """Name this thread's jobs in the Spark UI and keep their Arrow batches small, until leaving.
 
     With `leave_group`, the jobs also run outside the user's job group, which may be cancelled.
+    `row_bytes` is the size of every row, if that is known.
     """
-    properties: dict[str, Any] = {"spark.job.description": f"sparkproto: {text}", **_SMALL_BATCHES}
+    limit = _BATCH_BYTES
+    if row_bytes and has_context(spark):
+        rows = int(_setting(spark, "spark.sql.execution.arrow.maxRecordsPerBatch") or 10_000)
+        limit = _UNLIMITED if 0 < rows * row_bytes <= limit else limit
+    properties: dict[str, Any] = {"spark.job.description": f"sparkproto: {text}"}
+    properties[_BATCH_SETTING] = str(limit)
     if leave_group:
         properties["spark.jobGroup.id"] = None
     with ExitStack() as restore:

@@ -108,9 +108,19 @@ def entry_rows(values: Matrix) -> Array:
 
 def group_sums(values: Matrix, labels: Array, weights: Array, groups: int) -> Array:
     """Weighted sums of the rows with each label, as a dense (groups, d) array."""
-    rows = len(labels)
-    members = sparse.csc_array((weights, labels, np.arange(rows + 1)), shape=(groups, rows))
-    return to_dense(members.tocsr() @ values) if is_sparse(values) else members @ values
+    rows, width = values.shape
+    if is_sparse(values):
+        counts = np.diff(values.indptr)
+        cells = np.repeat(labels.astype(np.intp) * width, counts) + values.indices
+        sums = np.bincount(cells, values.data * np.repeat(weights, counts), groups * width)
+        return sums.astype(np.float64, copy=False).reshape(groups, width)
+    return sparse.csc_array((weights, labels, np.arange(rows + 1)), shape=(groups, rows)) @ values
+
+
+def sparse_product(rows: Matrix, right: Array) -> Array:
+    """`rows @ right`, by columns if that keeps the scattered accesses in the smaller array."""
+    is_wide = 2 * rows.shape[0] <= rows.shape[1] <= rows.nnz // 4
+    return (rows.tocsc() if is_wide and right.size > 8 * _TILE_VALUES else rows) @ right
 
 
 def tiles(rows: int, row_width: int, least: int = 256) -> Iterator[slice]:

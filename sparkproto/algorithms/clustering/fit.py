@@ -10,7 +10,7 @@ from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine
 from sparkproto.algorithms.large_k.large_fit import is_large, refine_large
 from sparkproto.algorithms.large_k.seed_in_levels import seed_in_levels
 from sparkproto.algorithms.seeding.seeder import Seeder, topped_up
-from sparkproto.algorithms.seeding.swap_search import auto_seeds
+from sparkproto.algorithms.seeding.swap_search import settled_seeds
 from sparkproto.dataset import Plan, together
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.hashing import derive_seed
@@ -58,7 +58,7 @@ def default_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Pl
     """In levels for a large k, and otherwise by the swap search."""
     if is_large(geometry, profile, k):
         return (yield from seed_in_levels(geometry, profile, k, seed)).centers
-    return (yield from auto_seeds(geometry, profile, k, seed))
+    return (yield from settled_seeds(geometry, profile, k, seed))
 
 
 def _restart_seeds(recipe: Recipe) -> list[int]:

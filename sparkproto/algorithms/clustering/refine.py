@@ -10,7 +10,7 @@ import numpy as np
 from sparkproto.algorithms.clustering.geometry import Assignment, Geometry, Totals
 from sparkproto.algorithms.sampling.draws import Top
 from sparkproto.dataset import Plan, new_slot, scan
-from sparkproto.kernels.arrays import Array, fill_holes, to_dense
+from sparkproto.kernels.arrays import Array, fill_holes, tiles, to_dense
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import nearest
 
@@ -118,6 +118,6 @@ def _find_far_rows(block: Block, geometry: Geometry, centers: Array, count: int)
 
 def _is_unmoved(geometry: Geometry, fit: Fit, centers: Array) -> bool:
     radius = geometry.length(fit.cost / fit.weights.sum())
-    moved = np.flatnonzero(centers != fit.centers)
-    after, before = centers.flat[moved], fit.centers.flat[moved]
-    return bool((np.abs(after - before) <= 1e-15 * np.abs(after) + 1e-12 * radius).all())
+    # In runs, since the first center that moved settles it.
+    runs = ((centers[tile], fit.centers[tile]) for tile in tiles(*centers.shape, least=1))
+    return all((abs(new - old) <= 1e-15 * abs(new) + 1e-12 * radius).all() for new, old in runs)

@@ -14,7 +14,11 @@ import numpy as np
 
 from sparkproto.algorithms.clustering.geometry import Geometry, Means, SpatialMedians
 from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine, rows_as_centers
-from sparkproto.algorithms.sampling.weighted_sample import Guide, covering_sample, subsample
+from sparkproto.algorithms.sampling.weighted_sample import (
+    Guide,
+    covering_sample,
+    subsample,
+)
 from sparkproto.algorithms.seeding.agglomeration import agglomerate
 from sparkproto.dataset import LocalDataset, Plan
 from sparkproto.kernels.arrays import Array, is_sparse, row_sums, split_holes
@@ -27,6 +31,7 @@ _logger = logging.getLogger(__name__)
 
 _SAMPLE_ROWS = 40_000
 _SAMPLE_VALUES = 8_000_000  # 64 MB
+_SETTLING_ROWS = 20_000  # a cluster, which leaves half of the default `tol` to gain
 _PATIENCE = 20  # failed swaps in a row before the search ends
 # The search is bounded by counted work, not by a clock, so that it is repeatable. A unit is about
 # what one row costs against one center; see `_work`.
@@ -38,6 +43,7 @@ _GLANCE = StopRule(max_iter=1)
 _BRIEF = StopRule(max_iter=3, tol=3e-3)
 _SETTLE = StopRule(max_iter=20, tol=3e-4)
 _POLISH = StopRule(max_iter=20, tol=2e-4)
+_TO_THE_END = StopRule(max_iter=50, tol=3e-5)
 
 
 def auto_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
@@ -46,14 +52,32 @@ def auto_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[
     return search(geometry, sample, k, seed, is_whole=profile.rows <= sample_size(profile, k))
 
 
+def settled_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
+    """`auto_seeds`, which on a tall table come from a larger sample and are refined on all of it.
+
+    Centers fitted to n rows cost about k / n too much, and Lloyd's method is slow to make that up.
+    """
+    size = _SETTLING_ROWS * k
+    is_affordable = size * profile.size <= _SAMPLE_VALUES * profile.rows
+    if not (is_affordable and 2 * sample_size(profile, k) <= size <= profile.rows / 4):
+        return (yield from auto_seeds(geometry, profile, k, seed))
+    larger = yield from search_sample(geometry, profile, k, derive_seed(seed, "larger"), size)
+    held = LocalDataset(larger)
+    sample = held.run(search_sample(geometry, held.profile, k, seed))
+    centers = search(geometry, sample, k, seed)
+    return SwapSearch(geometry, larger, seed).refined(centers, _TO_THE_END).centers
+
+
 def sample_size(profile: Profile, k: int) -> int:
     """Rows that the driver holds for the search. It does not grow with the table."""
     affordable = int(_SAMPLE_VALUES * profile.rows / profile.size)
     return max(min(max(_SAMPLE_ROWS, 100 * k), affordable), 20 * k)
 
 
-def search_sample(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Block]:
-    """A sample fit for searching up to `k` clusters."""
+def search_sample(
+    geometry: Geometry, profile: Profile, k: int, seed: int, size: int = 0
+) -> Plan[Block]:
+    """A sample fit for searching up to `k` clusters, of the usual size unless one is given."""
 
     def rough(pilot: Block) -> Array:
         # Each center makes the draw dearer, and twice the cost of all k is rough enough.
@@ -63,7 +87,7 @@ def search_sample(geometry: Geometry, profile: Profile, k: int, seed: int) -> Pl
             count *= 2
         return centers[:count]
 
-    return covering_sample(geometry, profile, sample_size(profile, k), seed, rough)
+    return covering_sample(geometry, profile, size or sample_size(profile, k), seed, rough)
 
 
 def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool = False) -> Array:

@@ -129,9 +129,8 @@ def read_blocks(
             yield decoded.block
 
     # A kernel prepares the centers and their sums once a block, so wide rows get larger blocks.
-    return rebatch(
-        blocks(), size if layout.sparse else max(size, min(4096 * layout.width, 1 << 22))
-    )
+    wanted = (64 if layout.sparse else 4096) * layout.width
+    return rebatch(blocks(), max(size, min(wanted, 1 << 22)))
 
 
 def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded:

@@ -106,7 +106,8 @@ def open_source(
                 # A task costs tens of milliseconds, so small partitions are read several at once.
                 wanted = max(session.task_slots(spark), size // _PARTITION_BYTES)
                 kind = RddDataset if engine == "rdd" else DataFrameDataset
-                data = kind(rows, layout, min(survey.partitions, wanted), stable, cleanup)
+                with session.described(spark, "reading", row_bytes=_row_bytes(layout)):
+                    data = kind(rows, layout, min(survey.partitions, wanted), stable, cleanup)
                 left_out = data.left_out
             del batches
         skipped = report_left_out(data, layout, left_out, columns.skip_invalid)
@@ -131,6 +132,12 @@ def _steady_rows(
     marked = rows.withColumn("owner", F.lit(uuid.uuid4().hex))
     marked, is_kept = session.keep(marked, cleanup, storage)
     return marked.drop("owner"), is_kept
+
+
+def _row_bytes(layout: Layout) -> int:
+    """About the size of a row on its way to Python, or 0 where rows may differ widely."""
+    is_even = layout.kind != "vector" and not layout.extras
+    return 8 * (layout.width + 2) * is_even
 
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:

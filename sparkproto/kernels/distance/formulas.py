@@ -18,7 +18,9 @@ from sparkproto.kernels.arrays import (
     product,
     row_squares,
     row_sums,
+    sparse_product,
     split_holes,
+    tiles,
     with_stored,
     zero_holes,
 )
@@ -48,6 +50,14 @@ def origin_for(block: Block, centers: Array) -> Array:
     return np.zeros(block.width) if 2 * np.count_nonzero(lie_around_zero) > len(few) else middle
 
 
+def _transposed(centers: Array) -> Array:
+    """A copy, made in runs that stay in the cache."""
+    columns = np.empty(centers.shape[::-1])
+    for tile in tiles(len(columns), 4 * len(centers)):
+        columns[tile] = centers[:, tile].T
+    return columns
+
+
 class _Centred:
     """Moves the origin among the centers: the formulas cancel badly far from it."""
 
@@ -61,12 +71,15 @@ class _Centred:
             self.stored_per_row = block.values.nnz // max(len(block), 1) + 1
         else:
             self.origin = middle_of(centers)
-        self.columns = np.subtract(centers.T, self.origin[:, None], order="C")  #: (d, k)
+        self.moves = self.origin.any()
+        self.columns = _transposed(centers)  #: (d, k)
+        if self.moves:
+            self.columns -= self.origin[:, None]
 
     def centred(self, rows: Matrix) -> Matrix:
-        if is_sparse(rows):
-            return with_stored(rows, rows.data - self.origin[rows.indices])
-        return rows - self.origin
+        if not is_sparse(rows):
+            return rows - self.origin
+        return with_stored(rows, rows.data - self.origin[rows.indices]) if self.moves else rows
 
 
 class DenseSquares:
@@ -105,7 +118,7 @@ class SparseSquares(_Centred):
         super().__init__(block, centers)
         self.norms = np.einsum("jk,jk->k", self.columns, self.columns)
         self.squares = None if self.complete else self.columns**2
-        self.scratch = len(centers) // 4
+        self.scratch = len(centers) // 12  # Each tile goes through all of `columns`.
 
     def __call__(self, rows: Matrix) -> tuple[Array, Array]:
         values, hidden = self.centred(rows), np.zeros((1, 1))
@@ -113,7 +126,10 @@ class SparseSquares(_Centred):
             values, holes = split_holes(values)
             hidden = holes @ self.squares
         norms = row_squares(values)
-        distances = -2 * (values @ self.columns) + (self.norms - hidden) + norms[:, None]
+        distances = sparse_product(values, self.columns)
+        distances *= -2
+        distances += self.norms - hidden
+        distances += norms[:, None]
         return distances, norms + hidden.max(axis=1)
 
 

@@ -28,6 +28,8 @@ class Sums(NamedTuple):
     def means(self, fallback: Array | float) -> Array:
         """Weighted means, and `fallback` where a group has no value for a feature."""
         known = self.mass > 0
+        if known.all():
+            return self.total / self.mass
         return np.where(known, self.total / np.where(known, self.mass, 1.0), fallback)
 
 

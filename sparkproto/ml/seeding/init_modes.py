@@ -55,7 +55,7 @@ class HasInitialCenters(ClusteringParams):
 
 class SeedingParams(HasInitialCenters):
     initMode: Setting[str] = setting(
-        '"auto" ("swap-search" on a sample, or from k = 1,000 seeding in levels), or one of '
+        '"auto" (a swap search on a sample, or from k = 1,000 seeding in levels), or one of '
         + ", ".join(f'"{mode}"' for mode in INIT_MODES[1:]),
         one_of(*INIT_MODES),
         default="auto",

@@ -75,3 +75,15 @@ def test_every_cluster_of_a_large_wide_table_is_found(seeds):
     x = true[random.integers(120, size=16_000)] + random.normal(size=(16_000, 600))
     fits = [fit_locally(KMeans(k=120, seed=seed), x) for seed in range(seeds)]
     assert np.mean([centroid_index(fit.centers, true) == 0 for fit in fits]) >= 0.95
+
+
+def test_a_tall_table_is_seeded_from_a_larger_sample_that_keeps_a_small_far_cluster():
+    random = np.random.default_rng(0)
+    x = np.vstack([random.normal(size=(400_000, 3)), 1000 + random.normal(size=(30, 3))])
+    settled, searched = (
+        fit_locally(KMeans(k=5, maxIter=0, initMode=mode), x) for mode in ("auto", "swap-search")
+    )
+    assert settled.cost < searched.cost
+    assert settled.sizes.min() == 30
+    shuffled = fit_locally(KMeans(k=5, maxIter=0), random.permutation(x))
+    np.testing.assert_allclose(shuffled.centers, settled.centers, atol=1e-9)
