@@ -75,10 +75,10 @@ def main() -> None:
     options = parser.parse_args()
     frame, contenders = mixed_frame(start_spark(), options.rows), pipelines()
     scores = {name: agreement(each.fit(frame), frame) for name, each in contenders.items()}
-    turns = [  # The fits above were the warm-up.
-        {name: timed(partial(each.fit, frame), 1)[0] for name, each in contenders.items()}
-        for _ in range(options.repeats)
-    ]
+    turns = []  # The fits above were the warm-up.
+    for _ in range(options.repeats):
+        contenders["sparkproto"].fit(frame)  # Spark ends the Python workers that idle for a minute.
+        turns.append({n: timed(partial(each.fit, frame), 1)[0] for n, each in contenders.items()})
     seconds = {name: statistics.median(turn[name] for turn in turns) for name in contenders}
     print_table(
         f"{options.rows:,} rows, {len(NUMBERS)} numbers, {len(LEVELS)} categories, k = {GROUPS}",

@@ -202,7 +202,7 @@ def described(
     """Name this thread's jobs in the Spark UI and keep their Arrow batches small, until leaving.
 
     With `leave_group`, the jobs also run outside the user's job group, which may be cancelled.
-    `row_bytes` is the size of every row, if that is known.
+    `row_bytes` is about the size of a row, if none is many times larger.
     """
     limit = _BATCH_BYTES
     if row_bytes and has_context(spark):

@@ -24,6 +24,7 @@ from sparkproto.kernels.features.levels import (
 )
 
 _TEXT = (T.StringType, T.CharType, T.VarcharType)
+_USUAL_BYTES = 64  # in a cell
 
 
 def is_text(frame: DataFrame, name: str) -> bool:
@@ -52,7 +53,7 @@ def count_levels(
         frame = frame.where((mass > 0) & (mass < float("inf")))  # NaN sorts above infinity.
         selected.append(mass.alias("weight"))
     spark, count = frame.sparkSession, partial(tally, [is_real(frame, name) for name in names])
-    with session.described(spark, "counting the levels"):
+    with session.described(spark, "counting the levels", row_bytes=_USUAL_BYTES * len(names)):
         tasks = session.task_slots(spark)
         tallies = Reducer(spark, tasks).reduce(frame.select(*selected).coalesce(tasks), count)
         found = dict(zip(names, tallies or count(()), strict=True))

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from sparkproto.engine.reading.decode import Layout
 from sparkproto.engine.reading.spellings import END, Coded
-from sparkproto.kernels.features.levels import Levels
+from sparkproto.kernels.features.levels import MOST_CHARACTERS, Levels
 
 _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
 
@@ -195,7 +195,12 @@ def as_text(frame: DataFrame, name: str) -> str:
 
 def joined_spellings(frame: DataFrame, names: Sequence[str]) -> Column:
     """The columns as one, for `spellings` to read. Null is spelt as empty text."""
-    cells = (f"coalesce(binary({as_text(frame, name)}), X''), X'{END.hex()}'" for name in names)
+    # Cutting a text takes as long as sending it, so only the long ones are cut.
+    texts = (
+        f"if(octet_length({text}) > {4 * MOST_CHARACTERS}, left({text}, {MOST_CHARACTERS}), {text})"
+        for text in (as_text(frame, name) for name in names)
+    )
+    cells = (f"coalesce(binary({text}), X''), X'{END.hex()}'" for text in texts)
     return F.expr(f"concat({', '.join(cells)})")
 
 

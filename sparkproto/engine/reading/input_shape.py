@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from sparkproto.engine import session
 from sparkproto.engine.passes.tasks import PART
 from sparkproto.engine.reading.decode import Layout
 
@@ -45,6 +46,13 @@ def survey_frame(rows: DataFrame, layout: Layout, skip_invalid: bool) -> Survey:
         counts = rows.where(is_present).groupBy(F.expr(length).alias("length")).count()
         most = counts.orderBy(F.desc("count"), "length").head(1)[0]["length"]
     return Survey(total, count, most, last + 1, sparse_rows)
+
+
+def survey_cache(frame: DataFrame, layout: Layout) -> Survey | None:
+    """Without a job, where the width is known and Spark's cache has counted the rows."""
+    rows = (session.cached_size(frame) or (0, 0))[0] if layout.width else 0
+    # No partition is read without a row, so the rows bound the number of tasks too.
+    return Survey(rows * layout.width, rows, layout.width, rows, 0) if rows else None
 
 
 def survey_batches(batches: list[pa.RecordBatch], layout: Layout) -> Survey | None:

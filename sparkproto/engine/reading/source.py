@@ -20,7 +20,7 @@ from sparkproto.engine.passes.rdd import RddDataset
 from sparkproto.engine.passes.tasks import PART
 from sparkproto.engine.reading.columns import Columns, require_batch
 from sparkproto.engine.reading.decode import WEIGHTLESS, Layout, Tally, prefers_sparse, read_blocks
-from sparkproto.engine.reading.input_shape import survey_batches, survey_frame
+from sparkproto.engine.reading.input_shape import survey_batches, survey_cache, survey_frame
 from sparkproto.engine.reading.shortcut import select_features
 
 _logger = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ def open_source(
             rows, stable = _steady_rows(base, selected, cleanup, storage)
             is_small = engine in ("auto", "local") and _is_surely_small(base, layout)
             batches = session.collect_arrow(rows) if is_small else []
-            survey = survey_batches(batches, layout)
+            survey = survey_batches(batches, layout) or survey_cache(base, layout)
             survey = survey or survey_frame(rows, layout, columns.skip_invalid)
             if layout.expansion:
                 survey = survey._replace(width=layout.width)
