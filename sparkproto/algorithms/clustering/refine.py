@@ -119,5 +119,6 @@ def _find_far_rows(block: Block, geometry: Geometry, centers: Array, count: int)
 def _is_unmoved(geometry: Geometry, fit: Fit, centers: Array) -> bool:
     radius = geometry.length(fit.cost / fit.weights.sum())
     # In runs, since the first center that moved settles it.
-    runs = ((centers[tile], fit.centers[tile]) for tile in tiles(*centers.shape, least=1))
+    k, width = centers.shape
+    runs = ((centers[tile], fit.centers[tile]) for tile in tiles(k, width, least=1))
     return all((abs(new - old) <= 1e-15 * abs(new) + 1e-12 * radius).all() for new, old in runs)
