@@ -18,8 +18,8 @@ from sparkproto.kernels.distance.to_centers import as_points, between_points, cl
 from sparkproto.kernels.large_k.grouping import by_cell, rows_at
 from sparkproto.kernels.large_k.shortlists import Shortlists
 
-# Blocks wait until they hold this many values, so that a cell has enough rows for a fast product.
-_BATCH_VALUES = 1 << 25
+# Blocks wait until they hold this many bytes, so that a cell has enough rows for a fast product.
+_BATCH_BYTES = 256 << 20
 #: The extra in which a drawn row carries the number of its cluster.
 CLUSTER = "cluster"
 
@@ -74,7 +74,7 @@ class _NearPass:
     draw: Draw
 
     def add(self, batch: Batch | None, block: Block) -> Batch:
-        return (batch or Batch(self._step)).add(block, _BATCH_VALUES)
+        return (batch or Batch(self._step)).add(block, _BATCH_BYTES // block.values.itemsize)
 
     def _step(self, before: Found | None, blocks: list[Block]) -> Found:
         geometry, k = self.cells.geometry, len(self.centers)
@@ -88,7 +88,7 @@ class _NearPass:
                 group = as_points(group, geometry.metric)
                 won = listed[closest(group.values, near, self.cells.centers[cell])]
                 used, own = np.unique(won, return_inverse=True)
-                part, distances[places] = self._totals(group, own, self.centers[used])
+                part, distances[places] = self._totals(group.in_double(), own, self.centers[used])
                 totals, labels[places] = _added_at(totals, part, used, k), won
                 work += len(group) * len(listed)
         if self.draw.rows > 0:

@@ -36,7 +36,7 @@ def screen(block: Block, centers: Array) -> tuple[Array, Array]:
     """
     (k, width), origin = centers.shape, origin_for(block, centers)
     moves = origin.any()
-    factors, longest = _factors(centers - origin if moves else centers)
+    factors, longest = center_factors(centers - origin if moves else centers)
     if factors is None:
         return np.zeros(len(block), dtype=np.int32), np.arange(len(block))
 
@@ -54,7 +54,7 @@ def screen(block: Block, centers: Array) -> tuple[Array, Array]:
             # With a row of scores for each center, every step below is a long vector loop.
             scores = factors @ left.T
             least = scores.min(axis=0)
-            least += _margin(least, norms[tile], longest, width)
+            least += margin(least, norms[tile], longest, width)
             is_close = (scores <= least).view(np.uint8)
             rivals[tile] = is_close.sum(axis=0, dtype=places.dtype)
             labels[tile] = np.einsum("k,kn->n", places, is_close)
@@ -67,25 +67,21 @@ def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[sli
     Most rows have one pair. The run comes with None where single precision tells too little. The
     centers are taken in runs too, so the scores stay in the cache however many centers there are.
     """
-    factors, longest = _factors(centers - origin)
+    origin = origin.astype(rows.dtype)  # Floats are then centred without a detour through doubles.
+    factors, longest = center_factors(centers - origin)
     for tile in tiles(len(rows), len(origin), least=_ROWS_AT_ONCE):
         yield tile, None if factors is None else _close_pairs(rows[tile], origin, factors, longest)
 
 
 def _close_pairs(rows: Array, origin: Array, factors: Array, longest: float) -> Pairs | None:
-    count, width = rows.shape
-    left = np.empty((count, width + 1), dtype=np.float32)
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.subtract(rows, origin, out=left[:, :width], casting="same_kind")
-        left[:, width] = 1.0
-        norms = row_squares(left[:, :width]).astype(np.float64)
-    if not norms.max() < _LONGEST:
+    (count, width), (left, norms) = rows.shape, row_factors(rows, origin)
+    if left is None:
         return None
     least, found, held = np.full(count, np.inf, dtype=np.float32), [], 0
     for run in tiles(len(factors), count // 2, least=_ROWS_AT_ONCE // 2):
         scores = factors[run] @ left.T
         np.minimum(least, scores.min(axis=0), out=least)
-        bar = (least + _margin(least, norms, longest, width)).astype(np.float32)
+        bar = (least + margin(least, norms, longest, width)).astype(np.float32)
         close = np.flatnonzero(scores <= bar)
         found.append((close + run.start * count, scores.ravel()[close]))
         held += len(close)
@@ -97,7 +93,17 @@ def _close_pairs(rows: Array, origin: Array, factors: Array, longest: float) -> 
     return row[is_close], center[is_close]
 
 
-def _factors(centers: Array) -> tuple[Array | None, float]:
+def row_factors(rows: Array, origin: Array) -> tuple[Array | None, Array]:
+    """[x, 1] around `origin` in single precision, or None if it does not fit, and each |x|²."""
+    factors = np.empty((len(rows), rows.shape[1] + 1), dtype=np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.subtract(rows, origin, out=factors[:, :-1], casting="same_kind")
+        factors[:, -1] = 1.0
+        norms = row_squares(factors[:, :-1]).astype(np.float64)
+    return factors if norms.max() < _LONGEST else None, norms
+
+
+def center_factors(centers: Array) -> tuple[Array | None, float]:
     """[-2c, |c|²] in single precision, or None if it does not fit, and the greatest |c|²."""
     lengths = row_squares(centers)
     longest = lengths.max()
@@ -109,7 +115,7 @@ def _factors(centers: Array) -> tuple[Array | None, float]:
     return factors, longest
 
 
-def _margin(least: Array, norms: Array, longest: float, width: int) -> Array:
+def margin(least: Array, norms: Array, longest: float, width: int) -> Array:
     """How far above the `least` score that of the truly nearest center can lie.
 
     A score is off by at most (d + 4) · 2⁻²⁴ · (2|x||c| + |c|²). The last factor is bounded by the

@@ -18,7 +18,7 @@ from sparkproto.kernels.arrays import (
     zero_holes,
 )
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance import formulas, screening
+from sparkproto.kernels.distance import formulas, lower_bounds, screening
 from sparkproto.kernels.statistics.moments import Sums
 
 Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cityblock", "cosine"]
@@ -94,18 +94,32 @@ def closest(rows: Array, centers: Array, origin: Array) -> Array:
     Products are in single precision around `origin`, and close calls are measured directly, so
     the answer for a row does not depend on the other rows. The first of equally near centers wins.
     """
+    if not lower_bounds.may_pay(rows, centers):
+        return _closest_of_all(rows, centers, origin)
+    labels = np.full(len(rows), -1, dtype=np.int32)
+    for tile, pairs in lower_bounds.contenders(rows, centers, origin):
+        _settle(labels[tile], rows[tile], centers, *pairs)
+    if len(left := np.flatnonzero(labels < 0)):
+        labels[left] = _closest_of_all(rows[left], centers, origin)
+    return labels
+
+
+def _closest_of_all(rows: Array, centers: Array, origin: Array) -> Array:
     labels = np.empty(len(rows), dtype=np.int32)
     for tile, pairs in screening.contenders(rows, centers, origin):
         if pairs is None:
             labels[tile] = _nearest_in_double(Block.of(rows[tile]), centers, "sqeuclidean")[0]
-            continue
-        (row, center), part = pairs, labels[tile]
-        part[row] = center
-        if len(row) > len(part):
-            is_contested = np.bincount(row)[row] > 1
-            row, center = _winners(rows[tile], centers, row[is_contested], center[is_contested])
-            part[row] = center
+        else:
+            _settle(labels[tile], rows[tile], centers, *pairs)
     return labels
+
+
+def _settle(labels: Array, rows: Array, centers: Array, row: Array, center: Array) -> None:
+    """Label each row that has a (row, center) pair with the nearest of its centers."""
+    labels[row] = center
+    if (is_contested := np.bincount(row)[row] > 1).any():
+        row, center = _winners(rows, centers, row[is_contested], center[is_contested])
+        labels[row] = center
 
 
 def _winners(rows: Array, centers: Array, row: Array, center: Array) -> tuple[Array, Array]:
@@ -113,7 +127,9 @@ def _winners(rows: Array, centers: Array, row: Array, center: Array) -> tuple[Ar
     order = np.lexsort((center, row))
     row, center, squares = row[order], center[order], np.empty(len(row))
     for tile in tiles(len(row), 2 * rows.shape[1], least=1):
-        squares[tile] = row_squares(rows[row[tile]] - centers[center[tile]])
+        gaps = centers.take(center[tile], axis=0)
+        gaps -= rows.take(row[tile], axis=0)
+        squares[tile] = row_squares(gaps)
     _, starts, group = np.unique(row, return_index=True, return_inverse=True)
     best = np.flatnonzero(squares <= np.minimum.reduceat(squares, starts)[group] * (1 + _TIE))
     first = best[np.searchsorted(best, starts)]

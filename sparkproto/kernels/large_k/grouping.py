@@ -18,7 +18,7 @@ _GROUP_VALUES = 1 << 17  # 1 MB
 def by_cell(
     blocks: Sequence[Block], cells: Sequence[Array]
 ) -> Iterator[tuple[int, Iterator[tuple[Block, Array]]]]:
-    """Yield each cell that has rows, and those in small groups of doubles with their places.
+    """Yield each cell that has rows, and those in small groups with their places.
 
     `cells` has the cell of each row, block by block.
     """
@@ -26,11 +26,11 @@ def by_cell(
     keys = np.concatenate([block.keys for block in blocks])
     joined, offsets = np.concatenate(cells), _offsets(blocks)
     order, ends = np.argsort(joined, kind="stable"), np.cumsum(np.bincount(joined))
-    most = max(_GROUP_VALUES // blocks[0].width, 640)
+    most = max(_GROUP_VALUES // blocks[0].width, 1024)
 
     def groups(members: Array) -> Iterator[tuple[Block, Array]]:
         for places in np.array_split(members, -(-len(members) // most)):
-            values = _gathered(blocks, offsets, places, np.float64)
+            values = _gathered(blocks, offsets, places)
             yield Block(values, weights[places], keys[places], complete=True), places
 
     for cell, members in enumerate(np.split(order, ends[:-1])):
@@ -39,21 +39,21 @@ def by_cell(
 
 
 def rows_at(blocks: Sequence[Block], places: Array) -> Array:
-    """The values of the rows at `places`, in the blocks' own precision."""
+    """The values of the rows at `places`."""
     order = places.argsort()
-    values = _gathered(blocks, _offsets(blocks), places[order], blocks[0].values.dtype)
-    return values[order.argsort()]
+    return _gathered(blocks, _offsets(blocks), places[order])[order.argsort()]
 
 
 def _offsets(blocks: Sequence[Block]) -> Array:
     return np.cumsum([0, *map(len, blocks)])
 
 
-def _gathered(blocks: Sequence[Block], offsets: Array, ascending: Array, dtype: type) -> Array:
-    values: Array = np.empty((len(ascending), blocks[0].width), dtype=dtype)
+def _gathered(blocks: Sequence[Block], offsets: Array, ascending: Array) -> Array:
+    values = np.empty((len(ascending), blocks[0].width), dtype=blocks[0].values.dtype)
     cuts = np.searchsorted(ascending, offsets).tolist()
     within = ascending - np.repeat(offsets[:-1], np.diff(cuts))
     for block, start, stop in zip(blocks, cuts, cuts[1:], strict=False):
         if start < stop:
-            values[start:stop] = block.values.take(within[start:stop], axis=0)
+            # Any other mode fills a buffer first.
+            block.values.take(within[start:stop], axis=0, out=values[start:stop], mode="clip")
     return values

@@ -1,0 +1,131 @@
+"""Rules out most of many centers exactly, by distances in a few dimensions.
+
+A point's *shadow* has its coordinates on some orthonormal axes, and the length of what those leave
+out. Two shadows are never further apart than their points. So a center whose shadow is further from
+a row's than some center is from the row itself cannot be the nearest. Distances are compared as the
+scores of `screening`, in single precision and with a margin for the worst rounding.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparkproto.kernels.arrays import Array, row_squares, tiles
+from sparkproto.kernels.distance.screening import Pairs, center_factors, margin, row_factors
+
+# Work is counted in single-precision multiplications. Below this much, finding axes does not pay.
+_LEAST_WORK = 10**9
+_AXIS_COUNTS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_SAMPLED_CENTERS, _PROBES = 1024, 192
+_UNDERFLOW = 1e-36  # more than single precision can lose of a tiny squared length
+
+# The axes for the latest centers. Any axes give the same answer, so stale ones only cost time.
+_latest: dict[tuple[int, ...], Array | None] = {}
+
+
+def may_pay(rows: Array, centers: Array) -> bool:
+    return len(rows) * centers.size >= _LEAST_WORK and min(centers.shape) >= 4 * _AXIS_COUNTS[0]
+
+
+def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[slice, Pairs]]:
+    """Yield a run of rows and the (row, center) pairs that hold each row's nearest center.
+
+    A row for which too many centers remain has no pair. Nothing is yielded where that is usual.
+    """
+    key = (*centers.shape, zlib.crc32(centers[:: len(centers) // 16 + 1].tobytes()))
+    axes, is_known = _latest.get(key), key in _latest
+    if is_known and axes is None:
+        return
+    factors, longest = center_factors(centers - origin)
+    if factors is None:
+        return
+    if axes is None:
+        axes = _best_axes(rows[:: len(rows) // _PROBES + 1], origin, factors, longest)
+        _latest.clear()
+        _latest[key] = axes
+    if axes is not None:
+        bounds = _Bounds(origin, factors, longest, axes)
+        for tile in tiles(len(rows), rows.shape[1], least=1024):
+            yield tile, bounds.pairs(rows[tile])
+
+
+class _Bounds:
+    """For the centers that have these `center_factors`, and (d, m) `axes`."""
+
+    def __init__(self, origin: Array, factors: Array, longest: float, axes: Array) -> None:
+        self._origin, self._factors, self._longest, self._axes = origin, factors, longest, axes
+        (k, width), count = factors[:, :-1].shape, axes.shape[1]
+        self._shadows = self._shadows_of(factors, 4 * factors[:, -1])
+        self._shadows[:, -2] *= -1  # as the coordinates of the factors are negated
+        #: The work on a row: of a product with all the centers, and of one score on its own.
+        self.product_work, self._pair_work = k * (width + 14), 20 * width + 2000
+        self._bound_work = k * (count + 30) + axes.size
+
+    def pairs(self, rows: Array) -> Pairs:
+        row, center, scores, norms = self._remaining(rows)
+        least = np.full(len(rows), np.inf, dtype=np.float32)
+        np.minimum.at(least, row, scores)
+        is_close = scores <= (least + margin(least, norms, self._longest, rows.shape[1]))[row]
+        return row[is_close], center[is_close]
+
+    def work(self, probes: Array) -> float:
+        """The mean work on one of these rows, with the product for those that have no pair."""
+        counts = np.bincount(self._remaining(probes)[0], minlength=len(probes))
+        after = np.where(counts > 0, counts * self._pair_work, self.product_work)
+        return self._bound_work + float(after.mean())
+
+    def _remaining(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """The row, center and score of each pair that is not ruled out, and the rows' norms."""
+        left, norms = row_factors(rows, self._origin)
+        if left is None:
+            return *np.empty((2, 0), dtype=np.intp), np.empty(0), np.zeros(len(rows))
+        (width, count), k = self._axes.shape, len(self._factors)
+        shadows, found = self._shadows_of(left, norms), []
+        for run in tiles(len(rows), k // 4, least=64):
+            bounds = shadows[run] @ self._shadows.T
+            bar = np.einsum("ij,ij->i", left[run], self._factors[bounds.argmin(axis=1)])
+            # Along the axes, a point's coordinates are off by √m times the rounding of a score.
+            bar += (np.sqrt(count) + 2) * margin(bar, norms[run], self._longest, width)
+            row, center = np.divmod(np.flatnonzero(bounds <= bar[:, None]), k)
+            is_kept = (np.bincount(row) * self._pair_work <= self.product_work)[row]
+            found.append((row[is_kept] + run.start, center[is_kept]))
+        row, center = map(np.concatenate, zip(*found, strict=True))
+        scores = np.empty(len(row), dtype=np.float32)
+        for run in tiles(len(row), 2 * width, least=1):
+            ours, theirs = left.take(row[run], axis=0), self._factors.take(center[run], axis=0)
+            scores[run] = np.einsum("ij,ij->i", ours, theirs)
+        return row, center, scores, norms
+
+    def _shadows_of(self, factors: Array, norms: Array) -> Array:
+        """Factors with a shadow in place of each point, whose squared length is in `norms`."""
+        width, count = self._axes.shape
+        along = factors[:, :-1] @ self._axes
+        # The subtraction cancels. A rest that is too long keeps the bound, a short one would not.
+        rest = (1 + np.sqrt(count) * (width + 4) * 2.0**-22) * norms - row_squares(along)
+        lengths = np.sqrt(rest + _UNDERFLOW).astype(np.float32)
+        return np.column_stack([along, lengths, factors[:, -1]])
+
+
+def _best_axes(probes: Array, origin: Array, factors: Array, longest: float) -> Array | None:
+    """As many of the centers' leading axes as leave the least work, or None if it is too much."""
+    sampled = factors[:: -(-len(factors) // _SAMPLED_CENTERS), :-1].astype(np.float64)
+    counts = [count for count in _AXIS_COUNTS if 3 * count <= min(sampled.shape)]
+    axes, best, least = _leading_axes(sampled, counts[-1]), None, np.inf
+    for count in reversed(counts):
+        fewer = axes[:, :count].astype(np.float32, order="C")
+        bounds = _Bounds(origin, factors, longest, fewer)
+        if (work := bounds.work(probes)) > least:
+            break
+        best, least = fewer if work < 0.7 * bounds.product_work else None, work
+    return best
+
+
+def _leading_axes(points: Array, count: int) -> Array:
+    """(d, count), near the principal axes and in their order, by orthogonal iteration."""
+    axes = points[:count].T
+    for _ in range(3):
+        axes = np.linalg.qr(points.T @ (points @ axes))[0]
+    return axes
