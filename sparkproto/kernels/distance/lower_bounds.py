@@ -81,7 +81,8 @@ class _Bounds:
         """The row, center and score of each pair that is not ruled out, and the rows' norms."""
         left, norms = row_factors(rows, self._origin)
         if left is None:
-            return *np.empty((2, 0), dtype=np.intp), np.empty(0), np.zeros(len(rows))
+            nothing = np.empty(0, dtype=np.intp)
+            return nothing, nothing, nothing, np.zeros(len(rows))
         (width, count), k = self._axes.shape, len(self._factors)
         shadows, found = self._shadows_of(left, norms), []
         for run in tiles(len(rows), k // 4, least=64):
