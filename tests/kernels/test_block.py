@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy import sparse, stats
 
 from sparkproto.kernels.block import Block, rebatch
@@ -48,3 +49,11 @@ def test_sums_and_bounds_skip_holes_in_both_forms():
         np.testing.assert_allclose(available_sums(block, labels, weights, 2).means(0), expected)
         np.testing.assert_array_equal(Bounds.of(block).low, np.nanmin(x, axis=0))
         np.testing.assert_array_equal(Bounds.of(block).high, np.nanmax(x, axis=0))
+
+
+@pytest.mark.parametrize("shape", [(1000, 1), (1000, 7), (146, 7), (30, 600)])
+def test_bounds_of_tall_and_of_wide_rows(shape):
+    x = np.random.default_rng(0).normal(size=shape)
+    x[x > 1.5], x[-1, 0] = np.nan, -9.0
+    bounds = Bounds.of(Block.of(x))
+    np.testing.assert_array_equal([bounds.low, bounds.high], [np.nanmin(x, 0), np.nanmax(x, 0)])

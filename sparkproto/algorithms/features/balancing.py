@@ -14,8 +14,9 @@ import numpy as np
 
 from sparkproto.algorithms.features.scaling import Scaling
 from sparkproto.algorithms.sampling.distinct_rows import DistinctRows, affordable_rows
-from sparkproto.dataset import Plan, fold
+from sparkproto.dataset import Plan, fold, merge
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.block import Block
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.outliers.fences import Column, columns_of
 from sparkproto.kernels.statistics.moments import Bounds, Profile
@@ -58,17 +59,29 @@ def is_constant(bounds: Bounds) -> Array:
     return bounds.high - bounds.low <= _ROUNDING * np.maximum(abs(bounds.low), abs(bounds.high))
 
 
-def balanced(profile: Profile, bounds: Bounds) -> Plan[tuple[Logs, Scaling]]:
-    """The logs to take, and the scaling that follows them. One pass, for a sample."""
+def balanced(profile: Profile) -> Plan[tuple[Bounds, Logs, Scaling]]:
+    """The features' bounds, the logs to take, and the scaling that follows them. One pass."""
     size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
-    sample: DistinctRows = yield fold(DistinctRows.fold, size, derive_seed(0, "balancing"))
-    columns = list(columns_of(sample.standing_for_all(), range(profile.width)))
+    bounds, sample = yield fold(_bound_and_sample, size)
+    return bounds, *_balance(sample.standing_for_all(), bounds)
+
+
+def _bound_and_sample(
+    state: tuple[Bounds, DistinctRows] | None, block: Block, size: int
+) -> tuple[Bounds, DistinctRows]:
+    bounds, sample = state or (None, None)
+    sample = DistinctRows.fold(sample, block, size, derive_seed(0, "balancing"))
+    return merge(bounds, Bounds.of(block)), sample
+
+
+def _balance(sample: Block, bounds: Bounds) -> tuple[Logs, Scaling]:
+    columns = list(columns_of(sample, range(sample.width)))
     varies = ~is_constant(bounds)
     # What shows no more than two values is a flag, and goes to 0 and 1.
     origin, unit = bounds.low.copy(), np.where(varies, bounds.high - bounds.low, 1.0)
     measured = [at for at in np.flatnonzero(varies) if len(columns[at].values) > 2]
     if not measured:
-        return Logs(), Scaling(origin, unit, np.zeros(profile.width))
+        return Logs(), Scaling(origin, unit, np.zeros(sample.width))
 
     knees = {at: knee for at in measured if (knee := _knee_of_tail(columns[at]))}
     tailed = np.array(list(knees), dtype=np.int64)
@@ -81,7 +94,7 @@ def balanced(profile: Profile, bounds: Bounds) -> Plan[tuple[Logs, Scaling]]:
     shrunk *= np.sqrt(np.mean((spread / shrunk) ** 2))
     steps = np.array([np.median(np.diff(columns[at].values)) for at in measured])
     unit[measured] = np.maximum(shrunk, _LEAST_STEPS * steps)
-    return logs, Scaling(origin, unit, np.zeros(profile.width))
+    return logs, Scaling(origin, unit, np.zeros(sample.width))
 
 
 def _knee_of_tail(column: Column) -> float | None:

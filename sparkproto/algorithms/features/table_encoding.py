@@ -200,11 +200,11 @@ def _learn_numbers(profile: Profile, method: str, resists_far: bool) -> Plan[Num
 
 
 def _learn_scales(profile: Profile, method: str) -> Plan[Numbers]:
-    bounds: Bounds = yield scan(Bounds.of)
-    constant, zeros = np.flatnonzero(is_constant(bounds)), np.zeros(profile.width)
     if method == "auto":
-        logs, scales = yield from balanced(profile, bounds)
+        bounds, logs, scales = yield from balanced(profile)
+        constant = np.flatnonzero(is_constant(bounds))
         return Numbers(Codes(), logs, scales, constant, muted=constant)
+    constant, zeros = np.flatnonzero(is_constant((yield scan(Bounds.of)))), np.zeros(profile.width)
     if method == "none":
         return Numbers(scaling=Scaling(zeros, zeros + 1, zeros), constant=constant)
     plans = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
@@ -17,6 +18,8 @@ from sparkproto.engine.reading.spellings import END, Coded
 from sparkproto.kernels.features.levels import MOST_CHARACTERS, Levels
 
 _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
+_NAME_PART = re.compile(r"(?:`[^`]*`)+|[^.]+")
+_HOLE = "double('NaN')"
 
 
 @dataclass(frozen=True)
@@ -48,14 +51,8 @@ class Columns:
         else:
             kind, names = "columns", tuple(self.features)
             # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
-            hole = F.lit(float("nan"))
-            filled = [
-                hole
-                if name in self.coded
-                else F.coalesce(number(frame, name, "featuresCols"), hole)
-                for name in names
-            ]
-            selected = {"values": F.array(*filled)}
+            filled = (_HOLE if name in self.coded else _filled(frame, name) for name in names)
+            selected = {"values": F.expr(f"array({', '.join(filled)})")}
         coded = self._coded(frame)
         if coded:
             selected["spellings"] = joined_spellings(frame, list(coded))
@@ -154,7 +151,7 @@ def require_batch(frame: DataFrame, purpose: Literal["fitted", "evaluated"] = "f
 
 def column(name: str) -> Column:
     """The column with exactly this name, whatever dots or backticks it holds."""
-    return F.col("`" + name.replace("`", "``") + "`")
+    return F.col(_quoted(name))
 
 
 def resolve(frame: DataFrame, name: str, role: str) -> tuple[Column, T.StructField]:
@@ -175,21 +172,47 @@ def resolve(frame: DataFrame, name: str, role: str) -> tuple[Column, T.StructFie
 
 
 def number(frame: DataFrame, name: str, role: str) -> Column:
-    found, described = resolve(frame, name, role)
-    if not _is_number(described.dataType):
-        kind = described.dataType.simpleString()
+    _require_number(frame, name, role)
+    return resolve(frame, name, role)[0].cast("double")
+
+
+def _require_number(frame: DataFrame, name: str, role: str) -> None:
+    if not _is_number(found := _type_of(frame, name, role)):
+        kind = found.simpleString()
         raise ValueError(f"{role} {name!r} must be numeric, but is {kind}; cast or encode it first")
-    return found.cast("double")
+
+
+def _type_of(frame: DataFrame, name: str, role: str) -> T.DataType:
+    """As `resolve` has it, but mostly without a call to the JVM."""
+    require_frame(frame)
+    exact = [described for described in frame.schema.fields if described.name == name]
+    return (exact[0] if len(exact) == 1 else resolve(frame, name, role)[1]).dataType
 
 
 def is_real(frame: DataFrame, name: str) -> bool:
-    return isinstance(resolve(frame, name, "column")[1].dataType, T.FractionalType)
+    return isinstance(_type_of(frame, name, "column"), T.FractionalType)
+
+
+def _in_sql(frame: DataFrame, name: str) -> str:
+    """The column in SQL text, which takes far fewer calls to the JVM than a Column does."""
+    parts = [_quoted(name)] if name in frame.columns else _NAME_PART.findall(name)
+    text = ".".join(part if part.startswith("`") else _quoted(part) for part in parts)
+    # Spark would replace `${...}` by a variable's value, even between backticks.
+    return f"IDENTIFIER(string(X'{text.encode().hex()}'))" if "${" in text else text
+
+
+def _quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def _filled(frame: DataFrame, name: str) -> str:
+    _require_number(frame, name, "featuresCols")
+    return f"coalesce(double({_in_sql(frame, name)}), {_HOLE})"
 
 
 def as_text(frame: DataFrame, name: str) -> str:
-    """The column's spelling in SQL, which takes far fewer calls to the JVM than a Column does."""
-    parts = [name] if name in frame.columns else [part.strip("`") for part in name.split(".")]
-    value = ".".join("`" + part.replace("`", "``") + "`" for part in parts)
+    """SQL for the column's spellings."""
+    value = _in_sql(frame, name)
     return f"string(double({value}))" if is_real(frame, name) else f"string({value})"
 
 
@@ -200,8 +223,8 @@ def joined_spellings(frame: DataFrame, names: Sequence[str]) -> Column:
         f"if(octet_length({text}) > {4 * MOST_CHARACTERS}, left({text}, {MOST_CHARACTERS}), {text})"
         for text in (as_text(frame, name) for name in names)
     )
-    cells = (f"coalesce(binary({text}), X''), X'{END.hex()}'" for text in texts)
-    return F.expr(f"concat({', '.join(cells)})")
+    cells = ", ".join(f"coalesce({text}, '')" for text in texts)
+    return F.expr(f"binary(concat_ws(string(X'{END.hex()}'), {cells}, ''))")
 
 
 def is_vector(data_type: T.DataType) -> bool:

@@ -36,7 +36,7 @@ def columns(joined: pa.Array, are_real: Sequence[bool]) -> Iterator[tuple[list[s
     """For each column, the spellings that occur, and each row's place among them."""
     cells = _cells(joined, len(are_real)).dictionary_encode()
     texts = [cell[: -len(END)].decode(errors="replace") for cell in cells.dictionary.to_pylist()]
-    by_column = cells.indices.to_numpy().reshape(-1, len(are_real)).T.astype(np.intp)
+    by_column = cells.indices.to_numpy().reshape(-1, len(are_real)).T.astype(np.intp, order="C")
     for places, is_real in zip(by_column, are_real, strict=True):
         occurs = np.bincount(places, minlength=len(texts)) > 0
         spellings = [spelling_of(texts[at], is_real) for at in np.flatnonzero(occurs).tolist()]

@@ -133,7 +133,7 @@ class Bounds:
     def of(cls, block: Block) -> Bounds:
         values = block.values
         if not is_sparse(values):
-            return cls(np.fmin.reduce(values), np.fmax.reduce(values))
+            return cls(_by_column(np.fmin, values), _by_column(np.fmax, values))
         has_zero = np.bincount(values.indices, minlength=block.width) < len(block)
         low = np.where(has_zero, 0.0, np.nan)
         high = low.copy()
@@ -143,3 +143,12 @@ class Bounds:
 
     def __add__(self, other: Bounds) -> Bounds:
         return Bounds(np.fmin(self.low, other.low), np.fmax(self.high, other.high))
+
+
+def _by_column(extreme: np.ufunc, values: Array) -> Array:
+    """Narrow rows are laid side by side first, since NumPy runs one loop for each row."""
+    (rows, width), together = values.shape, 512 // max(values.shape[1], 1)
+    if together > 1 and (whole := rows - rows % together):
+        partial = extreme.reduce(values[:whole].reshape(-1, together * width))
+        values = np.concatenate([partial.reshape(together, width), values[whole:]])
+    return extreme.reduce(values)

@@ -60,6 +60,16 @@ def test_from_raw_columns_to_centers_and_back(spark, tmp_path):
     np.testing.assert_array_equal(list(Scorer(loaded).predict(pa.table(new))["features"]), encoded)
 
 
+def test_column_names_are_never_read_as_sql(spark):
+    names = ["${e://Field/a}", "it's `${x}` \\ é", "current_date"]
+    rows = [(n % 2, "ab"[n % 2], 1 - n % 2, (n % 2,)) for n in range(40)]
+    schema = "a int, b string, c int, s struct<`x.y z`: int>"
+    frame = spark.createDataFrame(rows, schema).toDF(*names, "s")
+    model = sp.TableEncoder(featuresCols=[*names, "s.`x.y z`"]).fit(frame)
+    assert model.categories == {names[1]: ["a", "b"]}
+    np.testing.assert_allclose(model.transform(frame).head().features, [0, 0.5**0.5, 0, 1, 0])
+
+
 def test_spark_counts_and_codes_as_arrow_does(spark):
     awkward = ["it's", "a\\b", "${x}", "ÉTÉ", "été\u00a0", "\tΟΔΟΣ", "", None, "w" * 400, "W" * 301]
     table = {
