@@ -10,6 +10,7 @@ import numpy as np
 
 from sparkproto.algorithms.clustering.geometry import Directions, Geometry, Means, SpatialMedians
 from sparkproto.algorithms.clustering.refine import Fit, StopRule, refine
+from sparkproto.algorithms.large_k.exact_pass import exact_fit
 from sparkproto.algorithms.large_k.near_pass import Draw, near_pass
 from sparkproto.algorithms.large_k.seed_in_levels import Level
 from sparkproto.algorithms.seeding.seeder import topped_up
@@ -50,7 +51,10 @@ def refine_large(
     is_strict = stop.tol == 0 or stop.changed_share is not None
     left, started = stop.max_iter - len(costs), time.perf_counter()
     if len(centers) == k:
-        fit = yield from refine(geometry, centers, replace(stop, max_iter=left * is_strict))
+        if is_strict:
+            fit = yield from refine(geometry, centers, replace(stop, max_iter=left))
+        else:
+            fit = yield from exact_fit(geometry, centers, refills=stop.max_iter > 0)
         centers = fit.centers[fit.sizes > 0] if stop.max_iter else fit.centers
     if len(centers) < k:  # This is rare, unless there are no k distinct rows.
         centers = yield from topped_up(geometry, centers, k)
