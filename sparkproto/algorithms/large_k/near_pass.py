@@ -14,7 +14,12 @@ from sparkproto.dataset import Plan, Scan, merge
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.formulas import middle_of
-from sparkproto.kernels.distance.to_centers import as_points, between_points, closest
+from sparkproto.kernels.distance.to_centers import (
+    as_points,
+    between_points,
+    closest,
+    closest_by_product,
+)
 from sparkproto.kernels.large_k.grouping import by_cell, rows_at
 from sparkproto.kernels.large_k.shortlists import Shortlists
 
@@ -86,7 +91,7 @@ class _NearPass:
             near = self.centers[listed]
             for group, places in groups:
                 group = as_points(group, geometry.metric)
-                won = listed[closest(group.values, near, self.cells.centers[cell])]
+                won = listed[closest_by_product(group.values, near, self.cells.centers[cell])]
                 used, own = np.unique(won, return_inverse=True)
                 part, distances[places] = self._totals(group.in_double(), own, self.centers[used])
                 totals, labels[places] = _added_at(totals, part, used, k), won

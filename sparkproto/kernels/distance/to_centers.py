@@ -95,16 +95,17 @@ def closest(rows: Array, centers: Array, origin: Array) -> Array:
     the answer for a row does not depend on the other rows. The first of equally near centers wins.
     """
     if not lower_bounds.may_pay(rows, centers):
-        return _closest_of_all(rows, centers, origin)
+        return closest_by_product(rows, centers, origin)
     labels = np.full(len(rows), -1, dtype=np.int32)
     for tile, pairs in lower_bounds.contenders(rows, centers, origin):
         _settle(labels[tile], rows[tile], centers, *pairs)
     if len(left := np.flatnonzero(labels < 0)):
-        labels[left] = _closest_of_all(rows[left], centers, origin)
+        labels[left] = closest_by_product(rows[left], centers, origin)
     return labels
 
 
-def _closest_of_all(rows: Array, centers: Array, origin: Array) -> Array:
+def closest_by_product(rows: Array, centers: Array, origin: Array) -> Array:
+    """`closest` without lower bounds, whose axes do not pay for centers that are met only once."""
     labels = np.empty(len(rows), dtype=np.int32)
     for tile, pairs in screening.contenders(rows, centers, origin):
         if pairs is None:
