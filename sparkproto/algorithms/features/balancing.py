@@ -119,7 +119,8 @@ def _logged(column: Column, knee: float, top: float) -> Column:
 def _moments(column: Column) -> tuple[float, float, float]:
     """The mean, the standard deviation and the skewness."""
     shares, extent = column.weights / column.weights.sum(), np.ptp(column.values)
-    mean = shares @ column.values
+    # BLAS rounds differently on each processor, and the scaled rows' last bits seed the draws.
+    mean = (shares * column.values).sum()
     gaps = (column.values - mean) / extent  # Cubes of the raw gaps could overflow.
-    deviation = np.sqrt(shares @ gaps**2)
+    deviation = np.sqrt((shares * gaps**2).sum())
     return mean, deviation * extent, shares @ gaps**3 / deviation**3
