@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache as once
@@ -111,12 +112,17 @@ def scan_cached(task: Scan, cache: WorkerCache, tickets: list[Ticket]) -> Outcom
     return outcome
 
 
-@once
 def spare_the_collector() -> None:
     """Spark runs a full garbage collection after each task, and the next task waits for it.
 
-    Nearly all of that time goes on imported modules, which this sets aside: 0.1 s a pass.
+    Nearly all of that time goes on imported modules, which this sets aside: 0.1 s a pass. It
+    does so again after further imports, since Numba comes late and is the largest.
     """
+    _freeze(len(sys.modules))
+
+
+@once
+def _freeze(modules: int) -> None:
     gc.collect()
     gc.freeze()
 

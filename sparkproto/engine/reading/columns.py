@@ -147,6 +147,8 @@ class Columns:
             return list(self.features)
         known, count = {} if frame is None else self._known_names(frame), width - len(self.appended)
         entries = (known.get(index) or f"{self.features}[{index}]" for index in range(count))
+        if not self.appended:
+            return list(entries)
         return [*(unused_name(name, self.appended) for name in entries), *self.appended]
 
     def scales(self, frame: DataFrame) -> dict[str, Any] | None:
