@@ -1,6 +1,8 @@
-"""The loops over sparse rows. Their time goes on fetching a line of memory for each entry."""
+"""The loops over sparse rows. Their time goes on fetching the centers' values for each entry."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from sparkproto.kernels.compiled.jit import (
     flat,
     flat_labels,
     loop,
+    step,
 )
 from sparkproto.kernels.compiled.lanes import (
     FEATURES,
@@ -22,10 +25,12 @@ from sparkproto.kernels.compiled.lanes import (
     load_row,
     prefetch,
     splat,
+    spread,
     store,
 )
 
-_AHEAD = 8  # entries, which is about as long as a fetch takes
+_AHEAD = 48  # entries, which is about as long as a fetch takes
+_RUN = 4 * FEATURES  # centers whose sums stay in the registers
 
 
 def squares(rows: Matrix, columns: Array, lengths: Array) -> tuple[Array, Array]:
@@ -59,21 +64,37 @@ def _squares(
 ) -> None:
     k, last = len(lengths), len(features) - 1
     for row in range(len(norms)):
-        at, norm = row * k, 0.0  # The last lanes spill into the next row, which is written later.
-        for center in range(0, k, FEATURES):
-            store(distances, at + center, splat(0.0))
-        for entry in range(starts[row], starts[row + 1]):
-            own, ahead = features[entry] * k, features[min(entry + _AHEAD, last)] * k
-            factor, norm = splat(-2 * values[entry]), norm + values[entry] * values[entry]
-            for center in range(0, k, FEATURES):
-                keep_rolled()
-                prefetch(columns, ahead + center)
-                so_far = load(distances, at + center)
-                store(distances, at + center, fma(factor, load_row(columns, own + center), so_far))
-        for center in range(0, k, FEATURES):
-            so_far = load(distances, at + center)
-            store(distances, at + center, so_far + load_row(lengths, center) + splat(norm))
+        first, stop, at, norm = starts[row], starts[row + 1], row * k, 0.0
+        for entry in range(first, stop):
+            norm += values[entry] * values[entry]
         norms[row] = norm
+        for center in range(0, k - k % _RUN, _RUN):
+            a = b = c = d = splat(0.0)
+            for entry in range(first, stop):
+                keep_rolled()
+                ahead = features[min(entry + _AHEAD, last)] * k + center
+                prefetch(columns, ahead + _RUN // 2)
+                prefetch(columns, ahead + _RUN)
+                own, x = features[entry] * k + center, spread(values, entry)
+                a, b = fma(x, load(columns, own), a), fma(x, load(columns, own + 4), b)
+                c, d = fma(x, load(columns, own + 8), c), fma(x, load(columns, own + 12), d)
+            for part, product in enumerate((a, b, c, d)):
+                _finish(distances, at, lengths, center + part * FEATURES, product, norm)
+        # The last lanes spill into the next row, which is written later.
+        for center in range(k - k % _RUN, k, FEATURES):
+            a = splat(0.0)
+            for entry in range(first, stop):
+                keep_rolled()
+                prefetch(columns, features[min(entry + _AHEAD, last)] * k + (center + FEATURES) % k)
+                a = fma(spread(values, entry), load_row(columns, features[entry] * k + center), a)
+            _finish(distances, at, lengths, center, a, norm)
+
+
+@step
+def _finish(
+    distances: OutDoubles, at: int, lengths: Doubles, center: int, product: Any, norm: float
+) -> None:
+    store(distances, at + center, load_row(lengths, center) - product - product + splat(norm))
 
 
 @loop
