@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 from sparkproto.kernels.compiled.switch import is_large, is_on, switched, takes
 
 if TYPE_CHECKING:
-    from sparkproto.kernels.compiled import assign, keys, pairs, sparse, sums, windows
+    from sparkproto.kernels.compiled import assign, bounded, keys, pairs, sparse, sums, windows
 
 __all__ = [
     "assign",
+    "bounded",
     "is_large",
     "is_on",
     "keys",

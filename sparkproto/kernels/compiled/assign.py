@@ -34,7 +34,9 @@ from sparkproto.kernels.compiled.scores import (
     SECOND,
     SIZE,
     SQUARES,
+    TIE,
     WINNER,
+    line_start,
     margin,
     pack_centers,
     score_tile,
@@ -46,8 +48,10 @@ from sparkproto.kernels.distance.formulas import middle_of
 
 # The share of a margin in single precision that covers the reference's rounding in double.
 _IN_DOUBLE = 2.0**-26
-_TIE = 2e-12  # more than the share within which the reference takes distances for equal
 _NONE = np.empty(0)
+#: Every tile of rows reads all the centers. Past this many values, fetching them takes longer than
+#: the arithmetic, and BLAS is faster because it takes them in runs.
+MOST_CENTER_VALUES = ROWS << 16
 
 
 class Found(NamedTuple):
@@ -100,7 +104,7 @@ def _prepared(block: Block, centers: Array, metric: str) -> tuple[Array, Array, 
 @step
 def _in_room(room: OutFloats, span: int, k: int) -> tuple[Array, ...]:
     """The tile, its marks, its results, its scores, and the packed centers."""
-    tile = room[(-room.ctypes.data % 64) // 4 :]  # A vector then lies in one line of the cache.
+    tile = room[line_start(room) :]
     results = tile[2 * span * ROWS :]
     scores = results[RESULTS:]
     return tile, tile[span * ROWS :], results, scores, scores[(k + GROUP) * ROWS :]
@@ -149,7 +153,7 @@ def _assign(
                             own = direct(values, start, centers, center * span, span, is_cityblock)
                             label = center if own < distance else label
                             distance, second = min(distance, own), min(second, max(distance, own))
-                    if not second - distance > doubt * unit + _TIE * distance:
+                    if not second - distance > doubt * unit + TIE * distance:
                         labels[place + lane], ties = -1, ties + 1
                         continue
                 scores[label * ROWS + lane] = np.inf

@@ -11,12 +11,21 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-#: Lanes of a vector in single precision, which run along rows, and in double, along features.
-ROWS, FEATURES = 16, 4
+
+def _has_avx512() -> bool:
+    chosen = vars(config)["CPU_FEATURES"]
+    return "+avx512f" in (codegen.get_host_cpu_features() if chosen is None else chosen)
+
+
+#: Lanes of a vector in single precision, which run along rows. Four such sums take half of the
+#: registers. No result depends on this number.
+ROWS = 64 if _has_avx512() else 16
+#: Lanes in double precision, which run along features.
+FEATURES = 4
 _INT = ir.IntType(32)
 
 

@@ -35,6 +35,15 @@ PRODUCT, SQUARES, CITYBLOCK = range(3)
 GROUP = 4
 #: Where the results for a tile's rows lie, `ROWS` of each.
 SIZE, LEAST, SECOND, WINNER, RESULTS = (ROWS * place for place in range(5))
+#: More than the share within which the reference takes distances for equal.
+TIE = 2e-12
+_STRIP = 32  # features that are transposed together, so that their lines stay in the first cache
+
+
+@step
+def line_start(room: OutFloats) -> int:
+    """The first place at which a line of the cache begins, so that no vector straddles two."""
+    return (-room.ctypes.data % 64) // 4
 
 
 @step
@@ -85,22 +94,23 @@ def transpose(
 ) -> None:
     """The rows from `first` to `last` into `tile`. The last of them fills the lanes left over."""
     factor = splat(scale)
-    for row in range(0, ROWS, 4):
-        keep_rolled()
-        a, b = min(first + row, last) * width, min(first + row + 1, last) * width
-        c, d = min(first + row + 2, last) * width, min(first + row + 3, last) * width
-        for j in range(0, width, FEATURES):
+    for start in range(0, width, _STRIP):
+        for row in range(0, ROWS, 4):
             keep_rolled()
-            middle = load(origin, j)
-            store_transposed(
-                tile,
-                j * ROWS + row,
-                ROWS,
-                (load_row(values, a + j) - middle) * factor,
-                (load_row(values, b + j) - middle) * factor,
-                (load_row(values, c + j) - middle) * factor,
-                (load_row(values, d + j) - middle) * factor,
-            )
+            a, b = min(first + row, last) * width, min(first + row + 1, last) * width
+            c, d = min(first + row + 2, last) * width, min(first + row + 3, last) * width
+            for j in range(start, min(start + _STRIP, width), FEATURES):
+                keep_rolled()
+                middle = load(origin, j)
+                store_transposed(
+                    tile,
+                    j * ROWS + row,
+                    ROWS,
+                    (load_row(values, a + j) - middle) * factor,
+                    (load_row(values, b + j) - middle) * factor,
+                    (load_row(values, c + j) - middle) * factor,
+                    (load_row(values, d + j) - middle) * factor,
+                )
 
 
 @step
@@ -126,15 +136,16 @@ def score_tile(
         size = size + magnitude(x) if form == CITYBLOCK else fma(x, x, size)
     store(results, SIZE, size)
     if form == PRODUCT:
-        _products(tile, width, packed, k, scores, results)
+        products(tile, width, packed, k, scores, results)
     else:
         _gaps(tile, marks, width, packed, k, form, scores)
 
 
 @step
-def _products(
+def products(
     tile: Floats, width: int, packed: Floats, k: int, scores: OutFloats, results: Floats
 ) -> None:
+    """A row's `SIZE`, plus a center's first packed value, plus the product with the others."""
     keep_apart()
     for center in range(0, k, GROUP):
         at, size = center * (spanned(width) + 1), load(results, SIZE)

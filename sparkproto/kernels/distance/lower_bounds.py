@@ -9,12 +9,19 @@ scores of `screening`, in single precision and with a margin for the worst round
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
 
 import numpy as np
 
+from sparkproto.kernels import compiled
 from sparkproto.kernels.arrays import Array, row_squares, tiles
-from sparkproto.kernels.distance.screening import Pairs, center_factors, margin, row_factors
+from sparkproto.kernels.distance.screening import (
+    SHORTEST,
+    Pairs,
+    center_factors,
+    margin,
+    rounding,
+    row_factors,
+)
 
 # Work is counted in single-precision multiplications. Below this much, finding axes does not pay.
 _LEAST_WORK = 10**9
@@ -26,33 +33,25 @@ _UNDERFLOW = 1e-36  # more than single precision can lose of a tiny squared leng
 _latest: dict[tuple[int, ...], Array | None] = {}
 
 
-def may_pay(rows: Array, centers: Array) -> bool:
-    return len(rows) * centers.size >= _LEAST_WORK and min(centers.shape) >= 4 * _AXIS_COUNTS[0]
-
-
-def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[slice, Pairs]]:
-    """Yield a run of rows and the (row, center) pairs that hold each row's nearest center.
-
-    A row for which too many centers remain has no pair. Nothing is yielded where that is usual.
-    """
+def for_centers(rows: Array, centers: Array, origin: Array) -> Bounds | None:
+    """None where finding axes does not pay, or the bounds would leave too many centers."""
+    if len(rows) * centers.size < _LEAST_WORK or min(centers.shape) < 4 * _AXIS_COUNTS[0]:
+        return None
     key = (*centers.shape, zlib.crc32(centers[:: len(centers) // 16 + 1].tobytes()))
     axes, is_known = _latest.get(key), key in _latest
     if is_known and axes is None:
-        return
+        return None
     factors, longest = center_factors(centers - origin)
     if factors is None:
-        return
+        return None
     if axes is None:
         axes = _best_axes(rows[:: len(rows) // _PROBES + 1], origin, factors, longest)
         _latest.clear()
         _latest[key] = axes
-    if axes is not None:
-        bounds = _Bounds(origin, factors, longest, axes)
-        for tile in tiles(len(rows), rows.shape[1], least=1024):
-            yield tile, bounds.pairs(rows[tile])
+    return None if axes is None else Bounds(origin, factors, longest, axes)
 
 
-class _Bounds:
+class Bounds:
     """For the centers that have these `center_factors`, and (d, m) `axes`."""
 
     def __init__(self, origin: Array, factors: Array, longest: float, axes: Array) -> None:
@@ -65,11 +64,26 @@ class _Bounds:
         self._bound_work = k * (count + 30) + axes.size
 
     def pairs(self, rows: Array) -> Pairs:
+        """The (row, center) pairs that hold each row's nearest; none where too many remain."""
         row, center, scores, norms = self._remaining(rows)
         least = np.full(len(rows), np.inf, dtype=np.float32)
         np.minimum.at(least, row, scores)
         is_close = scores <= (least + margin(least, norms, self._longest, rows.shape[1]))[row]
         return row[is_close], center[is_close]
+
+    def labels(self, rows: Array, centers: Array) -> Array:
+        """The nearest centers by the compiled loop; -1 for a tie, or where too many remain."""
+        search, (width, count) = compiled.bounded.Search(centers, self._shadows), self._axes.shape
+        labels = np.full(len(rows), -1, dtype=np.int32)
+        # This is the bar of `_remaining`, for the score |x - c|² - |x|² and the second `margin`.
+        slack = (np.sqrt(count) + 2) * rounding(width)
+        for tile in tiles(len(rows), width, least=1024):
+            left, norms = row_factors(rows[tile], self._origin)
+            if left is not None:
+                bars = 1 + 3 * slack, (6 * slack - 1) * norms + SHORTEST * (np.sqrt(count) + 2)
+                shadows, most = self._shadows_of(left, norms), self.product_work // self._pair_work
+                labels[tile] = search.labels(rows[tile], shadows, *bars, most)
+        return labels
 
     def work(self, probes: Array) -> float:
         """The mean work on one of these rows, with the product for those that have no pair."""
@@ -117,7 +131,7 @@ def _best_axes(probes: Array, origin: Array, factors: Array, longest: float) -> 
     axes, best, least = _leading_axes(sampled, counts[-1]), None, np.inf
     for count in reversed(counts):
         fewer = axes[:, :count].astype(np.float32, order="C")
-        bounds = _Bounds(origin, factors, longest, fewer)
+        bounds = Bounds(origin, factors, longest, fewer)
         if (work := bounds.work(probes)) > least:
             break
         best, least = fewer if work < 0.7 * bounds.product_work else None, work

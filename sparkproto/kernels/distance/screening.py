@@ -10,7 +10,7 @@ import numpy as np
 from sparkproto.kernels.arrays import Array, row_squares, tiles
 
 # Squared lengths in this range neither overflow single precision nor lose digits to underflow.
-_SHORTEST, _LONGEST = 1e-24, 1e32
+SHORTEST, _LONGEST = 1e-24, 1e32
 _ROWS_AT_ONCE = 1024
 # With more contenders than this for each row, a product in double precision is the faster way.
 _MOST_PAIRS = 64
@@ -64,7 +64,7 @@ def center_factors(centers: Array) -> tuple[Array | None, float]:
     """[-2c, |c|²] in single precision, or None if it does not fit, and the greatest |c|²."""
     lengths = row_squares(centers)
     longest = lengths.max()
-    if not _SHORTEST < longest < _LONGEST:
+    if not SHORTEST < longest < _LONGEST:
         return None, longest
     factors = np.empty((len(centers), centers.shape[1] + 1), dtype=np.float32)
     factors[:, :-1], factors[:, -1] = centers, -lengths / 2
@@ -79,4 +79,9 @@ def margin(least: Array, norms: Array, longest: float, width: int) -> Array:
     longest center or, since |c| ≤ |x| + |x - c|, by the winner's distance, whichever gives less.
     """
     terms = np.minimum(2 * np.sqrt(norms * longest) + longest, 9 * norms + 3 * least)
-    return (width + 4) * 2.0**-23 * terms + _SHORTEST
+    return rounding(width) * terms + SHORTEST
+
+
+def rounding(width: int) -> float:
+    """The share of its terms by which two scores can be off together."""
+    return (width + 4) * 2.0**-23

@@ -36,7 +36,6 @@ TIE = 1e-12
 _FEW_CENTERS = 16
 #: From this many centers on, they are taken in runs, and a fit takes the path for large k.
 MANY_CENTERS = 1000
-_WIDE = 1024  # features, past which the product is nearly all the work, and BLAS does it faster
 
 
 def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tuple[slice, Array]]:
@@ -76,7 +75,7 @@ def nearest(block: Block, centers: Array, metric: Metric, tie: float = TIE) -> t
 
 
 def is_compiled(block: Block, centers: Array, metric: Metric) -> bool:
-    """Whether the compiled loops find the nearest centers. Among very many, BLAS is faster."""
+    """Whether one compiled loop measures all the centers. Very many are left to `closest`."""
     is_direct = metric != "cosine" and compiled.takes(block.values)
     return is_direct and not _has_many(block, centers, metric)
 
@@ -137,11 +136,14 @@ def closest(rows: Array, centers: Array, origin: Array) -> Array:
     Products are in single precision around `origin`, and close calls are measured directly, so
     the answer for a row does not depend on the other rows. The first of equally near centers wins.
     """
-    if not lower_bounds.may_pay(rows, centers):
+    if (bounds := lower_bounds.for_centers(rows, centers, origin)) is None:
         return closest_by_product(rows, centers, origin)[0]
-    labels = np.full(len(rows), -1, dtype=np.int32)
-    for tile, pairs in lower_bounds.contenders(rows, centers, origin):
-        _settle(labels[tile], rows[tile], centers, *pairs)
+    if compiled.takes(rows):
+        labels = bounds.labels(rows, centers)
+    else:
+        labels = np.full(len(rows), -1, dtype=np.int32)
+        for tile in tiles(len(rows), rows.shape[1], least=1024):
+            _settle(labels[tile], rows[tile], centers, *bounds.pairs(rows[tile]))
     if len(left := np.flatnonzero(labels < 0)):
         labels[left] = closest_by_product(rows[left], centers, origin)[0]
     return labels
@@ -152,7 +154,7 @@ def closest_by_product(rows: Array, centers: Array, origin: Array) -> tuple[Arra
 
     The squared distances come with it where they cost nothing more.
     """
-    if rows.shape[1] > _WIDE or not compiled.takes(rows):
+    if not compiled.takes(rows) or centers.size > compiled.assign.MOST_CENTER_VALUES:
         return _closest_in_numpy(rows, centers, origin), None
     (labels,), (squares,) = compiled.assign.nearest(unkeyed(rows), centers, "sqeuclidean")
     if len(tied := np.flatnonzero(labels < 0)):

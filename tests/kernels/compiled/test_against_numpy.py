@@ -171,7 +171,7 @@ def test_medians_are_exact(rows, width):
     np.testing.assert_allclose(found, [np.nanmedian(x[labels == at], axis=0) for at in range(3)])
 
 
-@given(seed=SEEDS, k=st.integers(1, 9), offset=st.sampled_from([0.0, 1e9]))
+@given(seed=SEEDS, k=st.integers(1, 37), offset=st.sampled_from([0.0, 1e9]))
 def test_sparse_rows_end_as_under_numpy(seed, k, offset):
     random = np.random.default_rng(seed)
     x = random.normal(size=(80, 30)) * (random.random((80, 30)) < 0.2)

@@ -99,3 +99,28 @@ def test_the_machine_code_has_vector_instructions(monkeypatch):
     (code,) = built[0].inspect_asm().values()
     assert len(re.findall(r"(vfmadd\d+|mul)ps\s", code)) >= 16
     assert re.search(r"(add|vfmadd\d+)pd\s", code)
+
+
+@pytest.mark.slow
+def test_the_loops_are_right_on_a_processor_with_short_vectors(tmp_path):
+    tests = ["compiled/test_against_numpy.py", "distance/test_lower_bounds.py"]
+    settings = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "pytest", "-q", *(f"tests/kernels/{test}" for test in tests)]
+    done = subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+def test_a_worker_spares_the_collector_the_objects_of_a_late_numba():
+    script = """
+import gc
+from sparkproto.engine.passes.tasks import spare_the_collector
+spare_the_collector()
+import numba
+assert len(gc.get_objects()) > 10_000
+spare_the_collector()
+assert len(gc.get_objects()) < 100
+held = [[] for _ in range(500)]
+spare_the_collector()
+assert len(gc.get_objects()) > 500
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)

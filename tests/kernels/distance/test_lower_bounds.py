@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
+from sparkproto.kernels import compiled
 from sparkproto.kernels.distance import lower_bounds
 from sparkproto.kernels.distance.screening import center_factors
 from sparkproto.kernels.distance.to_centers import closest
@@ -37,15 +38,22 @@ def test_the_nearest_center_is_never_ruled_out(seed, count, rest, scale, offset,
     shares = 0.5 + 1e-7 * random.normal(size=(150, 1))
     x = (shares * centers[:150] + (1 - shares) * centers[neighbours]).astype(kind)
     origin = np.zeros(48)
-    bounds = lower_bounds._Bounds(origin, *center_factors(centers), axes[:, :count].astype("f"))
+    bounds = lower_bounds.Bounds(origin, *center_factors(centers), axes[:, :count].astype("f"))
     row, center = bounds.pairs(x)
-    is_held = center == cdist(x.astype(float), centers).argmin(axis=1)[row]
+    nearest = cdist(x.astype(float), centers).argmin(axis=1)
+    is_held = center == nearest[row]
     assert set(row[is_held]) == set(row)
     assert offset or len(set(row)) > 0.8 * len(x)
+    labels = bounds.labels(x, centers)
+    assert (labels == nearest)[labels >= 0].all()
+    assert offset or (labels >= 0).mean() > 0.8
 
 
 @pytest.mark.parametrize(("power", "is_bounded"), [(1.0, True), (0.0, False)])
-def test_bounds_are_used_where_a_few_axes_hold_the_spread(power, is_bounded, monkeypatch):
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_bounds_are_used_where_a_few_axes_hold_the_spread(
+    power, is_bounded, is_compiled, monkeypatch
+):
     monkeypatch.setattr(lower_bounds, "_LEAST_WORK", 0)
     random = np.random.default_rng(0)
     turn = rotation(random, 120)
@@ -55,8 +63,15 @@ def test_bounds_are_used_where_a_few_axes_hold_the_spread(power, is_bounded, mon
     x[202:212] = 50 * random.normal(size=(10, 120))  # Bounds tell little of these,
     x[-1] *= 1e30  # and this one does not fit single precision.
     origin = np.median(centers, axis=0)
-    settled = sum(len(set(row)) for _, (row, _) in lower_bounds.contenders(x, centers, origin))
-    assert 900 < settled < 1024 if is_bounded else settled == 0
-    distances, labels = cdist(x, centers, "sqeuclidean"), closest(x, centers, origin)
+    bounds = lower_bounds.for_centers(x, centers, origin)
+    assert bool(bounds) == is_bounded
+    if is_bounded and is_compiled:
+        settled = bounds.labels(x, centers) >= 0
+        assert 800 < settled.sum() < 1024
+        assert not settled[200]  # It ties.
+    elif is_bounded:
+        assert 900 < len(set(bounds.pairs(x[:1024])[0])) < 1024
+    with compiled.switched(is_compiled):
+        distances, labels = cdist(x, centers, "sqeuclidean"), closest(x, centers, origin)
     np.testing.assert_allclose(distances[np.arange(1300), labels], distances.min(1), rtol=2e-12)
     assert labels[200] == 3
