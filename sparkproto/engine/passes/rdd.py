@@ -16,6 +16,9 @@ from sparkproto.engine.passes.parcels import Parcel, Piece, from_pieces, to_piec
 
 # Anything smaller rides in the job's closure, which Spark broadcasts at no further cost.
 _BROADCAST_BYTES = 1 << 19
+# Over TCP, the JVM sends a task's input only once the worker has acknowledged its closure. Linux
+# does so at once for a long message, and after 40 ms for a short one: half of a small pass.
+_PADDING_BYTES = 1 << 17
 
 
 class RddDataset(DataFrameDataset):
@@ -28,7 +31,7 @@ class RddDataset(DataFrameDataset):
                 sent = self.spark.sparkContext.broadcast(sent)
                 cleanup.callback(session.quietly, sent.destroy)
 
-            def sparkproto_pass(pieces: Iterable[Piece]) -> Any:
+            def sparkproto_pass(pieces: Iterable[Piece], _: bytes = bytes(_PADDING_BYTES)) -> Any:
                 received = unpack(sent if isinstance(sent, bytes) else sent.value)
                 return received(list(from_pieces(pieces)))
 

@@ -57,11 +57,10 @@ class Search:
         A row that ties, or has more than the `most` centers to measure, gets the label -1.
         """
         labels, origin = np.empty(len(rows), dtype=np.int32), np.zeros(spanned(self._count))
-        _search(
-            *(flat_rows(rows), rows.shape[1], self._centers),
-            *(flat(shadows[:, :-1], np.float32), origin, self._packed, self._room),
-            *(slope, flat(offsets), most, np.empty(2 * ROWS), np.empty(ROWS, np.int32), labels),
-        )
+        held = flat_rows(rows), rows.shape[1], self._centers, flat(shadows[:, :-1], np.float32)
+        rule = slope, flat(offsets), most
+        least, met = np.empty(2 * ROWS), np.empty(ROWS, dtype=np.int32)
+        _search(*held, origin, self._packed, self._room, *rule, least, met, labels)
         return labels
 
 
