@@ -90,11 +90,15 @@ class Case:
             models["sparkproto"] = self.ours("sparkproto", estimator, frame, repeats=1)
             if turn < self.peer_repeats:
                 models["MLlib"] = self._mllib(k, frame)
+        self.keep_medians()
+        return models
+
+    def keep_medians(self) -> None:
+        """Of the results that share a name, only that with the median time."""
         runs: dict[str, list[Result]] = {result.name: [] for result in self.results}
         for result in sorted(self.results, key=lambda result: result.seconds):
             runs[result.name].append(result)
         self.results = [ordered[len(ordered) // 2] for ordered in runs.values()]
-        return models
 
     def _mllib(self, k: int, frame: DataFrame) -> Any:
         """Both solvers. The second is stopped once it is clearly the slower."""

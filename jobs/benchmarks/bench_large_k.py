@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -30,11 +30,14 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.clustering.predict import total_cost
 
+Trainer: TypeAlias = Callable[[Array], Array]
+
 CORES = os.cpu_count() or 1
+FLAT = "flat, 25 iterations"
 SUPERKMEANS: dict[str, dict[str, Any]] = {
     "hierarchical": {"hierarchical": True},
     "hierarchical, 3 refinements": {"hierarchical": True, "iters_refinement": 3},
-    "flat, 25 iterations": {"hierarchical": False, "iters": 25, "sampling_fraction": 1.0},
+    FLAT: {"hierarchical": False, "iters": 25, "sampling_fraction": 1.0},
 }
 
 
@@ -62,8 +65,11 @@ def float_frame(case: Case, chunks: Iterable[Array]) -> DataFrame:
             pq.write_table(table, f"{folder}/{number}.parquet", use_dictionary=False)
         frame = case.spark.read.parquet(folder).repartition(CORES).cache()
         frame.count()
-    sparkproto.KMeans(k=1000, maxIter=1, engine="rdd").fit(frame.sample(0.1, 0))  # Warms up.
     return frame
+
+
+def warm_up(frame: DataFrame) -> None:
+    sparkproto.KMeans(k=1000, maxIter=1, engine="rdd").fit(frame.sample(0.1, 0))
 
 
 def ours(case: Case, name: str, frame: DataFrame, repeats: int = 0, **params: Any) -> Result:
@@ -76,12 +82,24 @@ def ours(case: Case, name: str, frame: DataFrame, repeats: int = 0, **params: An
 
 def against_peers(case: Case, x: Array, k: int, options: argparse.Namespace) -> None:
     frame = float_frame(case, np.array_split(x, 40))
-    ours(case, "sparkproto", frame, k=k)
+    peers = _peers(x, k, options) if case.peer_repeats else {}
+    rival = peers.pop(f"SuperKMeans, {FLAT}", None)
+    for _ in range(case.repeats):  # These two take turns, so that a slow spell falls on both.
+        warm_up(frame)  # Spark ends the Python workers that idle for a minute.
+        ours(case, "sparkproto", frame, repeats=1, k=k)
+        if rival:
+            _measure_peer(case, f"SuperKMeans, {FLAT}", rival, x, 1)
+    case.keep_medians()
+    warm_up(frame)
     ours(case, "sparkproto, maxIter=0", frame, repeats=1, k=k, maxIter=0)
     if options.swap_search:
         ours(case, "sparkproto, swap-search", frame, repeats=1, k=k, initMode="swap-search")
-    if not case.peer_repeats:
-        return
+    for name, train in peers.items():
+        _measure_peer(case, name, train, x, case.peer_repeats)
+
+
+def _peers(x: Array, k: int, options: argparse.Namespace) -> dict[str, Trainer]:
+    """Each of them warmed up."""
     faiss, kernel = _faiss(options.faiss_as_shipped)
     from superkmeans import SuperKMeans
 
@@ -93,20 +111,21 @@ def against_peers(case: Case, x: Array, k: int, options: argparse.Namespace) -> 
     def with_superkmeans(settings: dict[str, Any], rows: Array) -> Array:
         return SuperKMeans(k, x.shape[1], n_threads=CORES, **settings).train(rows)
 
-    peers: dict[str, Callable[[Array], Array]] = {
+    print(f"FAISS has the {kernel} kernels of OpenBLAS.")
+    with_faiss(x[: 2 * k], iterations=1)
+    with_superkmeans({"hierarchical": False, "iters": 1, "sampling_fraction": 1.0}, x[: 2 * k])
+    return {
         "FAISS, 3 iterations": partial(with_faiss, iterations=3),
         "FAISS, 25 iterations": with_faiss,
         **{f"SuperKMeans, {name}": partial(with_superkmeans, s) for name, s in SUPERKMEANS.items()},
     }
-    with_faiss(x[: 2 * k], iterations=1)
-    with_superkmeans({"hierarchical": False, "iters": 1, "sampling_fraction": 1.0}, x[: 2 * k])
-    for name, train in peers.items():
-        result, centers = case.measure(name, partial(train, x), case.peer_repeats)
-        centers = np.array(centers, dtype=float)
-        parts = map(Block.of, np.array_split(x, 40))
-        result.cost = sum(total_cost(part, centers, "sqeuclidean") for part in parts)
-        result.note = f"cost {result.cost / (case.results[0].cost or np.nan) - 1:+.2%}"
-        result.note += f", {kernel} kernels" * name.startswith("FAISS")
+
+
+def _measure_peer(case: Case, name: str, train: Trainer, x: Array, repeats: int) -> None:
+    result, centers = case.measure(name, partial(train, x), repeats)
+    centers, parts = np.array(centers, dtype=float), map(Block.of, np.array_split(x, 40))
+    result.cost = sum(total_cost(part, centers, "sqeuclidean") for part in parts)
+    result.note = f"cost {result.cost / (case.results[0].cost or np.nan) - 1:+.2%}"
 
 
 def _faiss(as_shipped: bool) -> tuple[Any, str]:
@@ -149,6 +168,7 @@ def patches(case: Case, options: argparse.Namespace) -> None:
 def huge_k(case: Case, options: argparse.Namespace) -> None:
     """1,000,000 × 128 embedding-like floats, k = 4,096 and 32,768"""
     frame = float_frame(case, embedding_like(1_000_000 // options.shrink, 128))
+    warm_up(frame)
     for k in (4096, 32_768):
         ours(case, f"k = {k:,}", frame, repeats=1, k=max(k // options.shrink, 1000))
 
