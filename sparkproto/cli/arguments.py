@@ -6,11 +6,13 @@ import argparse
 import math
 import re
 import shlex
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
 from sparkproto import __version__
+from sparkproto.cli.progress import show
 
 # The library's choices, repeated so that --help need not import Spark. A test compares them.
 METHODS = ("kspatialmedians", "kmedians", "kmeans")
@@ -81,6 +83,9 @@ class _Pairs(argparse.Action):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see {self.prog} --help")
+
+    def print_help(self, file: Any = None) -> None:
+        show(self.format_help(), file or sys.stdout)  # Python 3.10 fails on a closed pipe.
 
 
 def parser() -> argparse.ArgumentParser:

@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         show(f"sparkproto: {printable(_cause(error))}\n", sys.stderr)
         return REFUSED if isinstance(error, ValueError) else FAILED
     finally:
-        show("", sys.stdout)  # argparse leaves its help in the buffer.
+        show("", sys.stdout)  # argparse leaves the version in the buffer.
         if arguments is None:
             gc.freeze()  # Or it would go through every object again at exit.
     return 0
