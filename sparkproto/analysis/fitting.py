@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sparkproto.algorithms.clustering.shares import cluster_shares
 from sparkproto.analysis.columns.choice import MAX_VECTOR_LENGTH
 from sparkproto.analysis.columns.inspection import Inspection
 from sparkproto.analysis.findings.examining import Findings, examine, features_of
@@ -26,7 +27,6 @@ from sparkproto.analysis.stages import Stages
 from sparkproto.dataset import DerivedDataset
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.source import Source, open_source
-from sparkproto.kernels.clustering.priors import SMALL, weights_by_feature
 from sparkproto.messages import (
     FitWarning,
     MissingCodeWarning,
@@ -175,8 +175,10 @@ def _cluster(
         estimator=estimator, minK=ks[0], maxK=ks[-1], metricName=params.getMetricName()
     )
     is_tiny = source.data.profile.rows < _LEAST_ROWS * ks[0]
+    is_limited = params.getMinSize() or params.getMaxSize()
+    by_shares = params.getIncompleteRows() == "shares" and not (is_tiny or is_limited)
     try:
-        return selector._fit_source(source, least_rows=1 if is_tiny else _LEAST_ROWS)
+        return selector._fit_source(source, None, 1 if is_tiny else _LEAST_ROWS, by_shares)
     except NoFittingK:
         warn(
             FitWarning,
@@ -189,9 +191,6 @@ def _cluster(
 def protect_small_clusters(model: Any, features: Source) -> None:
     """Have the model assign rows by `labels_by_shares`, if it has a small cluster and no prices."""
     if model._prices is None and len(model._centers) > 1:
-        weights = np.c_[model.summary.clusterWeights]
-        if not features.data.profile.complete:
-            weights = features.data.aggregate(weights_by_feature, model._row_kernel())
-        # The rows that lack a feature are the very ones in doubt, so they do not count.
-        shares = weights.min(axis=1) if weights.min(axis=1).any() else weights.max(axis=1)
-        model._shares = shares / shares.sum() if shares.min() < SMALL * shares.max() else None
+        data, weights = features.data, np.array(model.summary.clusterWeights)
+        plan = cluster_shares(model._row_kernel(), weights, data.profile.complete)
+        model._shares = data.run(plan)

@@ -276,6 +276,16 @@ def test_a_row_that_lacks_what_sets_a_tiny_cluster_apart_stays_out(
         scorer.to_pmml()
 
 
+@pytest.mark.parametrize("index", ["fine", "ch"])
+def test_rows_that_leave_a_tiny_cluster_do_not_count_for_it(index):
+    table, group = two_groups(120, 3)
+    table["depth"] = np.r_[[40, 40], [np.nan] * 28, [0] * 90] + table.pop("x2") % 1
+    settings = {"relevance": "equal", "scaling": "none", "outliers": "keep", "metricName": index}
+    by_nearest = fitted(table, incompleteRows="nearest", **settings)[0]
+    assert by_nearest.centers["depth"].max() > 30
+    assert adjusted_rand_score(group, fitted(table, **settings)[1]) == 1
+
+
 def customers():
     invoices = public_table("online_retail").astype({"day": "datetime64[ns]"})
     own = invoices.assign(age=(invoices["day"].max() - invoices["day"]).dt.days).groupby(

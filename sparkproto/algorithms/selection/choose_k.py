@@ -12,6 +12,7 @@ import numpy as np
 
 from sparkproto.algorithms.clustering.geometry import Geometry
 from sparkproto.algorithms.clustering.refine import Fit, refine
+from sparkproto.algorithms.clustering.shares import sizes_by_shares
 from sparkproto.algorithms.clustering.stopping import StopRule
 from sparkproto.algorithms.selection import fine_silhouette
 from sparkproto.algorithms.selection.range_of_k import Drafts, is_filled
@@ -19,6 +20,7 @@ from sparkproto.algorithms.validation import silhouette, validity
 from sparkproto.algorithms.validation.separation import find_gaps
 from sparkproto.algorithms.validation.validity import FINE, Scores
 from sparkproto.dataset import LocalDataset, Plan, together
+from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import nearest_labels
 from sparkproto.kernels.statistics.moments import Profile
@@ -53,6 +55,7 @@ class Chooser:
     sample_size: int = silhouette.SAMPLE_SIZE
     least_weight: float = 0.0  #: a k with a lighter cluster is not chosen
     least_rows: int = 1  #: nor is one with a cluster of fewer rows, whatever they weigh
+    by_shares: bool = False  #: whether those rows are counted as `labels_by_shares` assigns them
 
     def choose(self, profile: Profile, indices: Sequence[str] = validity.INDICES) -> Plan[ChosenK]:
         """If a few rows take a center at every k, the fits are tried again without such centers."""
@@ -64,12 +67,23 @@ class Chooser:
 
     def _without_tiny(self, profile: Profile, ks: Sequence[int]) -> Plan[Drafts]:
         drafts = yield from self.fit_range(profile, range(ks[0], ks[-1] + self.least_rows))
-        kept = [fit.centers[fit.sizes >= self.least_rows] for fit in drafts.fits.values()]
+        found = list(drafts.fits.values())
+        sizes = yield from together([self._sizes(fit, profile) for fit in found])
+        kept = [fit.centers[own >= self.least_rows] for fit, own in zip(found, sizes, strict=True)]
         starts = {len(centers): centers for centers in kept[::-1] if len(centers) in ks}
         fits = yield from together(
             [refine(self.geometry, starts[k], StopRule()) for k in sorted(starts)]
         )
         return Drafts(dict(zip(sorted(starts), fits, strict=True)))
+
+    def _sizes(self, fit: Fit, profile: Profile) -> Plan[Array]:
+        if self.by_shares and not profile.complete:
+            return (yield from sizes_by_shares(fit, self.geometry.metric))
+        return fit.sizes
+
+    def _keeps_enough(self, fit: Fit, profile: Profile) -> Plan[bool]:
+        least = self.least_rows
+        return fit.sizes.min() >= least and (yield from self._sizes(fit, profile)).min() >= least
 
     def _choose(self, profile: Profile, indices: Sequence[str]) -> Plan[ChosenK]:
         """Score every k on all the rows, but refine on them only the contenders.
@@ -96,7 +110,7 @@ class Chooser:
             for k in self._ranked(scores, fits, unfinished):
                 if k in unfinished:
                     fits[k] = yield from _timed(unfinished[k](), timings, "refinement")
-                if fits[k].sizes.min() >= self.least_rows:
+                if (yield from self._keeps_enough(fits[k], profile)):
                     return ChosenK(fits[k], scores, timings, () if k in lopsided else lopsided)
             return ChosenK(None, scores, timings)
         forecast: dict[int, Scores] = {}
@@ -104,10 +118,10 @@ class Chooser:
             sample, rough = LocalDataset(drafts.sample), {k: fits[k] for k in unfinished}
             plan = self._score(sample.profile, rough, [self.index])
             forecast = sample.run(_timed(plan, timings, "seeding"))
+        refused = set[int]()
         while fits:
-            due = [
-                k for k in self._contenders(scores or forecast, fits, unfinished) if k in unfinished
-            ]
+            leaders = self._contenders(scores or forecast, fits, unfinished, refused)
+            due = [k for k in leaders if k in unfinished]
             plans = [unfinished.pop(k)() for k in due]
             refined = yield from _timed(together(plans), timings, "refinement")
             fits.update(zip(due, refined, strict=True))
@@ -116,8 +130,11 @@ class Chooser:
             # The largest k always takes part, since it decides the silhouette's sample.
             stale = {k: fits[k] for k in fits if k in due or k not in scores or k == max(fits)}
             scores |= yield from _timed(self._score(profile, stale, indices), timings, "scoring")
-            leaders = self._contenders(scores, fits, unfinished)
+            leaders = self._contenders(scores, fits, unfinished, refused)
             if leaders and leaders[0] in unfinished:
+                continue
+            if leaders and not (yield from self._keeps_enough(fits[leaders[0]], profile)):
+                refused.add(leaders[0])
                 continue
             return ChosenK(fits[leaders[0]] if leaders else None, self._credited(scores), timings)
         return ChosenK(None, {}, timings)
@@ -165,11 +182,15 @@ class Chooser:
         return found
 
     def _contenders(
-        self, scores: dict[int, Scores], fits: dict[int, Fit], unfinished: Container[int]
+        self,
+        scores: dict[int, Scores],
+        fits: dict[int, Fit],
+        unfinished: Container[int],
+        refused: Container[int],
     ) -> list[int]:
         """The best k that will do, and the few that come close to it."""
         scores = self._credited(scores)
-        order = self._ranked(scores, fits, unfinished)
+        order = [k for k in self._ranked(scores, fits, unfinished) if k not in refused]
         return [
             k
             for k in order[:_MOST_CONTENDERS]

@@ -131,11 +131,15 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         return k_range(self._value(self.minK), self._value(self.maxK))
 
     def _fit_source(
-        self, source: Source, frame: DataFrame | None = None, least_rows: int = 1
+        self,
+        source: Source,
+        frame: DataFrame | None = None,
+        least_rows: int = 1,
+        by_shares: bool = False,
     ) -> KSelectorModel:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`.
 
-        It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`.
+        It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`; see `Chooser`.
         """
         started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
         policy, profile = inner._policy(), source.data.profile
@@ -148,6 +152,7 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
             chooser_for(inner, ks, index),
             sample_size=self._value(self.sampleSize),
             least_rows=least_rows,
+            by_shares=by_shares,
         )
         timings: dict[str, float] = {}
         found, screening = source.data.run(policy.around(chooser.choose, profile, ks[-1], timings))
