@@ -11,7 +11,7 @@ from sparkproto.analysis.columns.choice import require_numbers
 from sparkproto.analysis.columns.lookup import find
 from sparkproto.analysis.stages import Stages
 from sparkproto.engine.features.categories import count_spellings
-from sparkproto.engine.reading.parts import Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.engine.reading.spellings import Reader, warn_of_unseen
 from sparkproto.kernels.reading.numbers import NumberFormat

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
+
 from sparkproto.analysis.opening import refuse_other_units, rows_of_table
 from sparkproto.analysis.stages import Stages
 from sparkproto.engine.reading.expressions import refuse_existing
-from sparkproto.engine.reading.parts import Rows, mapped
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.rows.map_rows import row_based
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.scoring.scorer import Scorer
@@ -43,4 +45,4 @@ def with_clusters(model: Any, step: RowStep, rows_of: Callable[[Table], Rows], d
 
 
 def with_outputs(rows: Rows, step: RowStep) -> Rows:
-    return mapped(rows, step.on_table, lambda frame: step.on_frame(row_based(frame)))
+    return step.on_table(rows) if isinstance(rows, pa.Table) else step.on_frame(row_based(rows))

@@ -46,12 +46,6 @@ class LazySpark:
         """Whether spark-submit has started the JVM and set it up."""
         return "PYSPARK_GATEWAY_PORT" in os.environ
 
-    @property
-    def is_optional(self) -> bool:
-        """Whether the session would be a new one in local mode, with the default settings."""
-        is_chosen = self._master or self._conf or os.environ.get("SPARK_REMOTE")
-        return not (is_chosen or self.is_submitted or _active())
-
     def __call__(self) -> SparkSession:
         if self._session is None:
             for name in () if self._progress.verbose else _QUERY_LOGGERS:

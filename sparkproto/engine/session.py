@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import re
 import uuid
 from collections.abc import Iterator
@@ -18,7 +17,6 @@ from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 
 from sparkproto.engine.passes.parcels import Parcel
-from sparkproto.engine.passes.workers import Workers
 
 T = TypeVar("T")
 
@@ -85,15 +83,6 @@ def local_budget(spark: SparkSession) -> int:
 def cache_limit(spark: SparkSession) -> int:
     """The bytes of decoded rows that a fit may keep on each machine's disk."""
     return megabytes(spark, "workerCacheMB", _WORKER_CACHE_MB)
-
-
-def local_workers(spark: SparkSession | None, most: int) -> Workers:
-    """With the cores and the disk of a session in local mode, or of the default one."""
-    folders = os.environ.get("SPARK_LOCAL_DIRS") or (spark and _setting(spark, "spark.local.dir"))
-    root = folders.split(",")[0] if folders else None
-    if spark is not None:
-        return Workers(min(task_slots(spark), most), cache_limit(spark), root)
-    return Workers(min(pa.cpu_count(), most), _WORKER_CACHE_MB << 20, root)
 
 
 def fits_driver(spark: SparkSession, size: int) -> bool:

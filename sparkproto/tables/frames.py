@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from sparkproto.engine.features.categories import count_spellings
 from sparkproto.engine.reading.expressions import column, require_batch, require_frame, resolve
 from sparkproto.engine.reading.held import HeldRows, as_arrow
-from sparkproto.engine.reading.parts import Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.reading.names import folded_name
 from sparkproto.kernels.reading.numbers import is_text
 from sparkproto.tables.in_spark import TypedTable

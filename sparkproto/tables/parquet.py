@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from sparkproto.dataset import merge
 from sparkproto.engine import session
-from sparkproto.engine.passes.workers import Workers
-from sparkproto.engine.reading.parts import Parts, Rows
-from sparkproto.messages import ReadingWarning, announce, muted
+from sparkproto.messages import ReadingWarning, muted
 from sparkproto.tables import row_groups
 from sparkproto.tables.files import Files
 from sparkproto.tables.in_spark import TypedTable
 from sparkproto.tables.on_driver import HeldTable, flat, previewed
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.row_groups import RowGroups
-from sparkproto.tables.table import Column, Contents, GetSpark, Table, classify
+from sparkproto.tables.table import Column, GetSpark, Table
 from sparkproto.tables.text import header_rows
 
 if TYPE_CHECKING:
@@ -32,62 +29,6 @@ _PREVIEW_ROWS = 200
 _LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
 #: The driver opens each file to compare their columns.
 _MOST_FILES = 2000
-
-
-class LargeParquet(TypedTable):
-    """Files of the same plain columns. In local mode, worker processes read them with Arrow.
-
-    A JVM that has just started takes five times as long to pass the values to Python.
-    """
-
-    def __init__(
-        self,
-        load: Callable[[], DataFrame],
-        options: ReadOptions,
-        first: list[Column] | None,
-        spark: GetSpark,
-        groups: RowGroups,
-    ) -> None:
-        super().__init__(load, options, first)
-        self._spark, self._groups = spark, groups
-
-    @cached_property
-    def _workers(self) -> Workers:
-        spark = None if self._spares_spark() else self._spark()
-        return session.local_workers(spark, most=len(self._groups.places))
-
-    def _spares_spark(self) -> bool:
-        return bool(getattr(self._spark, "is_optional", False))
-
-    def _is_read_by_tasks(self) -> bool:
-        if self._spares_spark():
-            return True
-        return session.has_context(self._spark()) and session.has_one_executor(self._spark())
-
-    def __exit__(self, *error: object) -> None:
-        super().__exit__(*error)
-        if not self._blocks and "_workers" in vars(self):
-            self._workers.close()
-
-    def cache(self) -> None:
-        if not self._is_read_by_tasks():
-            super().cache()
-
-    def _survey(self) -> Contents:
-        if not self._is_read_by_tasks():
-            return super()._survey()
-        announce(f"Reading {self.source}")
-        groups, options = self._groups, self.options
-        survey = partial(groups.survey, options.missing)
-        shares = self._workers.shares(range(len(groups.places)))
-        found = reduce(merge, self._workers.map(survey, shares))
-        return Contents(found.rows, classify(groups.names, found.surveys or (), options))
-
-    def _rows(self, numeric: Collection[str]) -> Rows:
-        if not self._is_read_by_tasks():
-            return self.frame(numeric)
-        groups = replace(self._groups, conversions=self._conversions(numeric))
-        return Parts(self._workers, len(groups.places), groups.tables, partial(self.frame, numeric))
 
 
 def open_parquet(
@@ -131,9 +72,7 @@ def open_parquet(
     groups = RowGroups(places, header_rows.distinct_names(schemas[0].names))
     if halves:
         load = partial(_frame_from_tasks, files.spark, groups)
-    if size <= most_bytes:
-        return TypedTable(load, options, first)
-    return LargeParquet(load, options, first, files.spark, groups)
+    return TypedTable(load, options, first)
 
 
 def _holds_dates(kind: pa.DataType) -> bool:

@@ -5,17 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import chain
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkproto.engine.reading.held import as_arrow
-from sparkproto.engine.reading.parts import Fetch
-from sparkproto.tables.record_batches import Conversion, TableSurvey, converted, survey_batches
+from sparkproto.tables.record_batches import Conversion, converted
 
 _BATCH_VALUES = 1 << 20
-_WRITTEN_BYTES = 64 << 20  #: in a row group
 
 
 @dataclass(frozen=True)
@@ -39,36 +36,9 @@ class RowGroups:
         tables = (table for part in parts for table in self.tables(part))
         return (batch for table in tables for batch in table.to_batches())
 
-    def survey(self, missing: Sequence[str], parts: Iterable[int]) -> TableSurvey:
-        return survey_batches(None, missing, self.batches(parts))
-
     def for_spark(self, numbers: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in self.batches(part for run in numbers for part in run.column(0).to_pylist()):
             yield from with_spark_types(pa.Table.from_batches([batch])).to_batches()
-
-
-def write_parts(fetch: Fetch, folder: str, parts: Iterable[int]) -> None:
-    """Write each part to a file of its own."""
-    for part in parts:
-        runs = _joined(fetch(part))
-        first = next(runs)
-        # Real numbers seldom repeat, and trying a dictionary on them doubles the time.
-        repeating = [f.name for f in first.schema if not pa.types.is_floating(f.type)]
-        path = f"{folder}/part-{part:05}.parquet"
-        with pq.ParquetWriter(path, first.schema, use_dictionary=repeating) as writer:
-            for run in chain([first], runs):
-                writer.write_table(run)
-
-
-def _joined(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    held: list[pa.Table] = []
-    for table in tables:
-        held.append(table)
-        if sum(each.nbytes for each in held) >= _WRITTEN_BYTES:
-            yield pa.concat_tables(held)
-            held = []
-    if held:
-        yield pa.concat_tables(held)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import pyarrow as pa
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.reading.names import folded_name, unused_name
 from sparkproto.kernels.reading.numbers import MARKS, NumberFormat, missing_levels
 from sparkproto.messages import collected, option
@@ -132,7 +132,7 @@ class Table(ABC):
             return self._kept[1]
         rows = self._rows(numeric)
         if keep:
-            if not isinstance(rows, pa.Table | Parts) and not session.is_cached(rows):
+            if not isinstance(rows, pa.Table) and not session.is_cached(rows):
                 rows = session.keep(rows, self._blocks[0])[0]
             self._kept = numeric, rows
             self._blocks[0].callback(setattr, self, "_kept", None)

@@ -1,4 +1,4 @@
-"""Rows as CSV or Parquet, written by the driver, by Spark, or by worker processes."""
+"""Rows as CSV or Parquet, written by the driver or by Spark."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import io
 import os
 import re
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +20,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine.reading.expressions import column
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.reading.names import is_uri
 from sparkproto.tables.files import literal, spark_path
-from sparkproto.tables.row_groups import write_parts
 
 #: A spreadsheet runs a cell that starts so, unless it is a plain number.
 _FORMULA = re.compile(r"^(?![+-]?[0-9.,]*[0-9]%?\Z)(?=\s*[=+\-@]|[\t\r])")
@@ -56,21 +54,12 @@ class OutputRows:
                 codecs.BOM_UTF8 * (format == "csv" and not data.isascii()) + data
             )
             return
-        if isinstance(rows, Parts) and (format == "csv" or is_uri(path)):
-            rows = rows.as_frame()
-        if isinstance(rows, pa.Table | Parts):
+        if isinstance(rows, pa.Table):
             os.makedirs(path)
-            if isinstance(rows, Parts):
-                rows.workers.map(
-                    partial(write_parts, rows.fetch, os.path.abspath(path)), rows.shares
-                )
-            else:
-                Path(path, f"part-00000.{format}").write_bytes(_encoded(rows, format))
+            Path(path, f"part-00000.{format}").write_bytes(_encoded(rows, format))
             Path(path, "_SUCCESS").touch()
-        else:
-            _write_frame(rows, format, path)
-        if self.is_held:
             return
+        _write_frame(rows, format, path)
         arrived = (
             _count_remote(rows.sparkSession, path, format)
             if is_uri(path)

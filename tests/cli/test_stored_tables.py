@@ -1,9 +1,6 @@
 """Tables that Spark reads get the results that the driver gives."""
 
 import datetime
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -15,7 +12,6 @@ from pyspark.ml.feature import VectorAssembler
 from sparkproto.cli.main import main
 from sparkproto.engine import session
 from sparkproto.tables import opening, writing
-from sparkproto.tables.parquet import LargeParquet
 from tests.cli.running import rows_of, run, summary_of
 from tests.support import persisted, public_table
 from tests.tables.saving import MEASURES, penguins
@@ -30,24 +26,8 @@ def birds(tmp_path):
     return tmp_path / "birds.parquet"
 
 
-def as_on_a_cluster(monkeypatch):
-    """There the JVM reads the files."""
-    monkeypatch.setattr(LargeParquet, "_is_read_by_tasks", lambda _: False)
-
-
-@pytest.mark.parametrize(
-    ("reader", "budget"),
-    [
-        pytest.param("jvm", "64", marks=pytest.mark.slow),
-        pytest.param("jvm", "0", marks=pytest.mark.slow),
-        ("arrow", "0"),
-    ],
-)
-def test_spark_and_the_driver_write_the_same_folder(
-    spark, birds, tmp_path, monkeypatch, reader, budget
-):
-    if reader == "jvm":
-        as_on_a_cluster(monkeypatch)
+@pytest.mark.parametrize("budget", ["64", pytest.param("0", marks=pytest.mark.slow)])
+def test_spark_and_the_driver_write_the_same_folder(spark, birds, tmp_path, monkeypatch, budget):
     flags = ["--k", 3, "--explain", "species", "year"]
     run("cluster", birds, *flags, "--output", tmp_path / "driver")
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
@@ -161,7 +141,6 @@ def test_a_part_that_never_arrives_is_an_error(spark, tmp_path, monkeypatch, cap
     words = ["cluster", str(tmp_path / "t.parquet"), "--k", "2", "--output-format", kind]
     words += ["--output", f"{scheme}{tmp_path}/out", "--overwrite"]
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
-    as_on_a_cluster(monkeypatch)
     run(*words)
     old = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
     write_parts = writing._write_frame
@@ -169,18 +148,3 @@ def test_a_part_that_never_arrives_is_an_error(spark, tmp_path, monkeypatch, cap
     assert main(words) == 2
     assert "172 of 344 rows" in capsys.readouterr().err
     assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == old
-
-
-def test_a_large_local_file_needs_no_java(birds, tmp_path):
-    flags = ["--k", "3", "--explain", "species", "year", "--output"]
-    run("cluster", birds, *flags, tmp_path / "driver")
-    script = (
-        "import sys; from sparkproto.cli.main import main; from sparkproto.tables import opening\n"
-        "opening.DRIVER_BYTES = 0; sys.exit(main(sys.argv[1:]))"
-    )
-    command = [sys.executable, "-c", script, "cluster", birds, *flags, tmp_path / "workers"]
-    subprocess.run(command, env={**os.environ, "JAVA_HOME": "", "PATH": ""}, check=True)
-    assert len(list((tmp_path / "workers" / "rows.parquet").glob("part-*"))) == 4
-    assert rows_of(tmp_path / "workers")["cluster"].equals(rows_of(tmp_path / "driver")["cluster"])
-    ours, theirs = summary_of(tmp_path / "driver"), summary_of(tmp_path / "workers")
-    assert (ours["descriptions"], ours["notes"]) == (theirs["descriptions"], theirs["notes"])

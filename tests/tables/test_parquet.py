@@ -8,7 +8,6 @@ import pytest
 
 import sparkproto as sp
 from sparkproto.tables import opening
-from sparkproto.tables.parquet import LargeParquet
 from tests.cli.running import rows_of, run, summary_of
 from tests.tables.saving import left_out, names, read
 
@@ -36,13 +35,11 @@ def test_halves_views_and_nanoseconds_on_the_driver(odd):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("spark", "no_pictures")
-@pytest.mark.parametrize("in_local_mode", [True, False])
 @pytest.mark.parametrize("half", [np.float16, np.float32])
-def test_and_in_a_large_file(odd, tmp_path, monkeypatch, in_local_mode, half):
+def test_and_in_a_large_file(odd, tmp_path, monkeypatch, half):
     table = pq.read_table(odd)
     pq.write_table(table.set_column(0, "half", [np.array(X, half)]), odd)
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
-    monkeypatch.setattr(LargeParquet, "_is_read_by_tasks", lambda _: in_local_mode)
     run("cluster", odd, "--k", 2, "--output", tmp_path / "out")
     summary, rows = summary_of(tmp_path / "out"), rows_of(tmp_path / "out")
     assert (summary["clusterSizes"], summary["columnsLeftOut"]) == ([3, 3], {"born": "dates"})

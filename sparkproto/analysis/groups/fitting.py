@@ -16,7 +16,7 @@ from sparkproto.engine.groups import in_spark
 from sparkproto.engine.groups.keys import groups_in, spelled_key
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.held import HeldRows, as_arrow
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.reading.source import open_source
 from sparkproto.kernels.reading.names import places_of
 from sparkproto.messages import (
@@ -134,13 +134,10 @@ def rows_of_file(table: Table) -> Rows:
 
 
 def fit_groups(
-    estimator: Any, keys: Sequence[str], rows: Rows, options: ReadOptions, given: Any
+    estimator: Any, keys: Sequence[str], frame: Rows, options: ReadOptions, given: Any
 ) -> Iterator[bytes]:
-    """Each group's record, in no order. The `rows` were read from what the user has `given`."""
-    fitter, frame = (
-        GroupFitter(estimator, options, names_in_force()),
-        rows.as_frame() if isinstance(rows, Parts) else rows,
-    )
+    """Each group's record, in no order. The `frame` was read from what the user has `given`."""
+    fitter = GroupFitter(estimator, options, names_in_force())
     names = frame.column_names if isinstance(frame, pa.Table) else frame.columns
     if not isinstance(estimator, AutoClustering):
         read = _columns_of(estimator)

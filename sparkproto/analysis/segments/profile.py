@@ -21,7 +21,7 @@ from sparkproto.engine import session
 from sparkproto.engine.passes.dataframe import Reducer
 from sparkproto.engine.reading.expressions import column, resolve
 from sparkproto.engine.reading.held import HeldRows, as_arrow
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.reading.names import places_of
 from sparkproto.kernels.segments.tallies import cluster_sums
 from sparkproto.kernels.segments.words import WordCount, count_words
@@ -70,7 +70,7 @@ def _require(rows: Rows, name: str, role: str) -> None:
     if isinstance(rows, pa.Table):
         HeldRows.of(rows).find(name, role)
     else:
-        resolve(rows.as_frame() if isinstance(rows, Parts) else rows, name, role)
+        resolve(rows, name, role)
 
 
 def _words(stages: Stages, rows: Rows, name: str) -> WordCount:
@@ -82,9 +82,8 @@ def _words(stages: Stages, rows: Rows, name: str) -> WordCount:
     if isinstance(rows, pa.Table):
         texts = as_arrow(HeldRows.of(rows).find(name, "words"))
         return count(pa.table([rows[_PLACE], texts], ["place", "text"]).to_batches(_BATCH_ROWS))
-    frame = rows.as_frame() if isinstance(rows, Parts) else rows
-    selected = frame.select(column(_PLACE), resolve(frame, name, "words")[0].cast("string"))
-    spark = frame.sparkSession
+    selected = rows.select(column(_PLACE), resolve(rows, name, "words")[0].cast("string"))
+    spark = rows.sparkSession
     with session.described(spark, "counting the words"):
         tasks = session.task_slots(spark)
         return Reducer(spark, tasks).reduce(selected.coalesce(tasks), count) or count(())

@@ -14,7 +14,7 @@ from sparkproto.algorithms.features.table_encoding import TableEncoding
 from sparkproto.engine.features.categories import count_spellings
 from sparkproto.engine.reading.expressions import is_real, number
 from sparkproto.engine.reading.held import HeldRows, as_arrow
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.features.kinds import Cycle, Date, Order, Tags
 from sparkproto.kernels.features.levels import as_number, folded, spelled
 from sparkproto.kernels.reading.numbers import sentinels
@@ -123,10 +123,9 @@ def _with_nan(rows: Rows, names: Sequence[str]) -> Collection[str]:
         cells = (as_arrow(HeldRows.of(rows).find(name, "column")) for name in names)
         found = [pa.types.is_floating(c.type) and pc.any(pc.is_nan(c)).as_py() for c in cells]
     else:
-        frame = rows.as_frame() if isinstance(rows, Parts) else rows
-        names = [name for name in names if is_real(frame, name)]
-        tests = [F.max(F.isnan(number(frame, name, "column"))) for name in names]
-        found = list(frame.select(*tests).collect()[0]) if tests else []
+        names = [name for name in names if is_real(rows, name)]
+        tests = [F.max(F.isnan(number(rows, name, "column"))) for name in names]
+        found = list(rows.select(*tests).collect()[0]) if tests else []
     return [name for name, has_nan in zip(names, found, strict=True) if has_nan]
 
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from collections.abc import Iterable, Sequence
+from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from sparkproto.dataset import merge
 from sparkproto.engine import session
-from sparkproto.engine.features.level_tally import Entry, SpellingTally, tally
-from sparkproto.engine.features.part_tally import tally_parts
+from sparkproto.engine.features.level_tally import Entry, tally
 from sparkproto.engine.passes.dataframe import Reducer
 from sparkproto.engine.reading.expressions import (
     as_text,
@@ -21,7 +19,7 @@ from sparkproto.engine.reading.expressions import (
     number,
 )
 from sparkproto.engine.reading.held import HeldRows, as_arrow
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.reading.spellings import spelling_of
 from sparkproto.kernels.features.levels import (
     MOST_CHARACTERS,
@@ -55,11 +53,6 @@ def count_spellings(
         held = HeldRows.of(rows)
         weights = None if weight is None else held.numbers(weight, "weightCol")
         return {name: LevelCount.of(as_arrow(held.find(name, "column")), weights) for name in names}
-    if isinstance(rows, Parts):
-        in_share = partial(tally_parts, rows.fetch, names, weight)
-        return _settled(
-            reduce(merge, rows.workers.map(in_share, rows.shares)), rows.as_frame, names, weight
-        )
     frame = _weighing(rows, weight)
     selected = [joined_spellings(frame, names).alias("spellings")]
     if weight is not None:
@@ -68,20 +61,10 @@ def count_spellings(
     with session.described(spark, "counting the levels", row_bytes=_USUAL_BYTES * len(names)):
         tasks = session.task_slots(spark)
         tallies = Reducer(spark, tasks).reduce(frame.select(*selected).coalesce(tasks), count)
-        return _settled(tallies or count(()), lambda: rows, names, weight)
-
-
-def _settled(
-    tallies: Sequence[SpellingTally],
-    frame: Callable[[], DataFrame],
-    names: Sequence[str],
-    weight: str | None,
-) -> dict[str, LevelCount]:
-    found = dict(zip(names, tallies, strict=True))
-    counts = {name: LevelCount.of_entries(tallied.entries) for name, tallied in found.items()}
-    if crowded := [name for name in names if found[name].overflowed]:
-        shuffled = _count_by_shuffle(_weighing(frame(), weight), crowded, weight)
-        counts.update(zip(crowded, shuffled, strict=True))
+        found = dict(zip(names, tallies or count(()), strict=True))
+        counts = {name: LevelCount.of_entries(tallied.entries) for name, tallied in found.items()}
+        if crowded := [name for name in names if found[name].overflowed]:
+            counts.update(zip(crowded, _count_by_shuffle(frame, crowded, weight), strict=True))
     return counts
 
 

@@ -19,7 +19,6 @@ from pyspark.sql import functions as F
 from sparkproto.dataset import Dataset, LocalDataset, Shuffle
 from sparkproto.engine import session
 from sparkproto.engine.passes.dataframe import DataFrameDataset
-from sparkproto.engine.passes.processes import PartsDataset
 from sparkproto.engine.passes.rdd import RddDataset
 from sparkproto.engine.passes.tasks import PART
 from sparkproto.engine.reading.columns import Columns
@@ -32,7 +31,7 @@ from sparkproto.engine.reading.decode import (
 from sparkproto.engine.reading.expressions import require_batch
 from sparkproto.engine.reading.held import HeldRows
 from sparkproto.engine.reading.input_shape import survey_batches, survey_cache, survey_frame
-from sparkproto.engine.reading.parts import Parts, Rows
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.reading.sampled import sampled
 from sparkproto.engine.reading.shortcut import select_features
 from sparkproto.engine.shuffle.scatter_gather import in_memory
@@ -94,10 +93,10 @@ def open_source(
     DataFrame. `storage` is the level at which it is kept if it is not cached yet, one of
     `session.STORAGE_LEVELS`. Given its number of rows as `sample_from`, a large one is `sampled`.
     """
-    started, frame = time.perf_counter(), None if isinstance(rows, pa.Table | Parts) else rows
+    started, frame = time.perf_counter(), None if isinstance(rows, pa.Table) else rows
     with ExitStack() as cleanup:
         if frame is None:
-            source = _open_arrow(rows, columns, check_width, cleanup)
+            source = _open_arrow(rows, columns, check_width)
         else:
             source = _open_frame(frame, columns, engine, check_width, storage, sample_from, cleanup)
         profile, seconds = source.data.profile, time.perf_counter() - started
@@ -110,16 +109,7 @@ def open_source(
         yield replace(source, feature_names=names, seconds=seconds, scales=scales)
 
 
-def _open_arrow(
-    rows: pa.Table | Parts, columns: Columns, check_width: Callable[[int], None], cleanup: ExitStack
-) -> Source:
-    """Only a table may have a Vector or array column."""
-    if isinstance(rows, Parts):
-        layout = columns.layout()
-        check_width(layout.width)
-        data = PartsDataset(rows, layout, cleanup)
-        skipped = layout.report(data.left_out, data.has_rows, columns.skip_invalid)
-        return Source(data, "processes", [], skipped, 0.0, data.shuffle)
+def _open_arrow(rows: pa.Table, columns: Columns, check_width: Callable[[int], None]) -> Source:
     held, width = HeldRows.of(rows), 0
     held.added[ROW] = np.arange(1.0, len(rows) + 1)
     if isinstance(columns.features, str):
