@@ -58,7 +58,7 @@ def test_an_export_keeps_its_members_arguments_and_defaults(name, old):
     cls = getattr(sparkproto, name)
     for param, default in old.get("params", {}).items():
         assert new["params"][param] == default, param
-        assert param in inspect.signature(cls).parameters
+        assert inspect.signature(cls).bind(**{param: default})
         assert all(hasattr(cls, verb + param[0].upper() + param[1:]) for verb in ("get", "set"))
 
 

@@ -11,21 +11,22 @@ from pyspark.ml.tuning import CrossValidatorModel
 import sparkproto
 from sparkproto.cli.main import main
 from sparkproto.ml.base.persistence import FORMAT_VERSION
+from tests.promises.recording import NEW_ROWS as TABLE
+from tests.promises.recording import frame_of
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RECORDED = {
     f"{file.parent.name}/{name}": found
-    for file in sorted(FIXTURES.glob("format[2-9]/*.json"))
+    for file in sorted(FIXTURES.glob("format[2-9]*/*.json"))
     for name, found in json.loads(file.read_text()).items()
 }
-ROWS = RECORDED["format2/rows"]
-TABLE = pd.DataFrame(ROWS, columns=["x0", "x1", "kind"])
 SAVED = [name for name in RECORDED if not name.endswith("/rows")]
 OUTPUTS = [name for name in SAVED if "CommandOutput" in name]
 OTHER_KINDS = {
     "CrossValidatorModel": CrossValidatorModel,
     "AlignedWithLimits": sparkproto.KMediansModel,
+    "GroupsOfKMeans": sparkproto.GroupedClusteringModel,
 }
 
 
@@ -45,14 +46,24 @@ def test_the_scorer_predicts_the_same(name):
     assert_as_recorded(sparkproto.load_scorer(FIXTURES / name).predict(TABLE), name)
 
 
+@pytest.mark.parametrize("name", [name for name in SAVED if "AutoClustering" in name])
+def test_an_analysis_keeps_its_report(name, no_pictures):
+    model = sparkproto.AutoClusteringModel.read().local().load(FIXTURES / name)
+    (metadata,) = (FIXTURES / name / "metadata").glob("part-*")
+    saved = json.loads(metadata.read_text())["attributes"]["findings"]
+    summary = model.report().summary
+    assert summary["verdict"] == saved["verdict"]
+    assert summary["clusterSizes"] == [cluster["size"] for cluster in saved["clusters"]]
+    assert all(cluster["description"] in model.report().html for cluster in saved["clusters"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
 def test_spark_predicts_the_same(spark, name):
     path = FIXTURES / name
     kind = getattr(sparkproto, path.name, OTHER_KINDS.get(path.name, PipelineModel))
     model = kind.load(str(path / "model" if name in OUTPUTS else path))
-    frame = spark.createDataFrame(ROWS, "x0 double, x1 double, kind string")
-    rows = model.transform(frame).collect()
+    rows = model.transform(frame_of(spark, TABLE)).collect()
     assert_as_recorded({column: [row[column] for row in rows] for column in RECORDED[name]}, name)
 
 
