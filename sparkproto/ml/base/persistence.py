@@ -35,7 +35,7 @@ from sparkproto.kernels.reading.names import is_uri
 from sparkproto.ml.base.settings import Component
 from sparkproto.ml.base.storage import LocalStorage, MemoryStorage, SparkStorage, Storage
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CHUNK = 1 << 16
 _PIPELINES = ("pyspark.ml.pipeline.PipelineModel", "org.apache.spark.ml.PipelineModel")
 
