@@ -52,6 +52,8 @@ class Encodes(Saveable, KnowsFeatures):
         return State(encoding.numbers.arrays(), attributes)
 
     def _upgrade(self, version: int, state: State) -> State:
+        if version > 2:
+            return super()._upgrade(version, state)
         levels = {
             name: found | {"unfit": _REASON_CODES.get(found["unfit"])}
             for name, found in state.attributes.get("levels", {}).items()
