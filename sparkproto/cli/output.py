@@ -9,11 +9,13 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 _STAGING, _ASIDE, _CLAIM = ".partial-", ".replaced-", "_running"
+_MODEL, _SUMMARY = "model", "summary.json"
 ROWS = ("rows.csv", "rows.parquet")
 
 
@@ -109,6 +111,8 @@ class OutputFolder:
         if not folder:
             raise ValueError("--output is empty; name a folder")
         self.folder, self._entries = folder.rstrip("/") or folder, entries
+        self._spark = spark
+        self._save_model: Callable[[], None] | None = None
         self._files = _HadoopFiles(folder, spark()) if is_uri(folder) else _LocalFiles()
         self._staging = f"{self.folder}/{_STAGING}{uuid.uuid4().hex[:12]}"
         self._is_new, self._overwrite = not self._files.exists(self.folder), overwrite
@@ -117,6 +121,16 @@ class OutputFolder:
             raise ValueError(f"--output {folder} is a file; name a folder")
         self._refuse_existing(name for name in present if not name.startswith("."))
         self._refuse_existing(name for name in present if name.startswith(_ASIDE))
+        if _MODEL in entries and self._metadata_files(self.folder):
+            raise ValueError(
+                f"--output {folder} is a saved model, which would hide the new one; choose another"
+            )
+
+    def _metadata_files(self, model: str) -> set[str]:
+        """Each save gives this file a new name."""
+        folder = f"{model}/metadata"
+        names = self._files.names(folder) if self._files.exists(folder) else None
+        return {name for name in names or () if name.startswith("part-")}
 
     def _refuse_existing(self, names: Iterable[str]) -> None:
         if not self._overwrite and any(names):
@@ -177,6 +191,12 @@ class OutputFolder:
             for path in filter(Path.is_file, Path(scratch).rglob("*")):
                 self._write(path.relative_to(scratch).as_posix(), path.read_bytes())
 
+    def write_model(self, model: Any) -> None:
+        """It is saved at the end, over the old one, so that one of the two loads at any time."""
+        writer = model.write().overwrite()
+        writer = writer.session(self._spark()) if is_uri(self.folder) else writer.local()
+        self._save_model = partial(writer.save, f"{self.folder}/{_MODEL}")
+
     def _write(self, name: str, data: bytes) -> None:
         path = f"{self._staging}/{name}"
         self._files.make(path.rpartition("/")[0])
@@ -184,16 +204,38 @@ class OutputFolder:
 
     def _publish(self) -> None:
         # Outside the staging folder, so that the old results survive even a failure to move back.
-        files, aside = self._files, f"{self.folder}/{_ASIDE}{self._staging[-12:]}"
-        files.make(aside)
+        aside = f"{self.folder}/{_ASIDE}{self._staging[-12:]}"
+        self._files.make(aside)
         with ExitStack() as undo:
+
+            def move(entries: Iterable[str], source: str, target: str) -> None:
+                for entry in entries:
+                    if self._files.exists(f"{source}/{entry}"):
+                        self._files.move(f"{source}/{entry}", f"{target}/{entry}")
+                        undo.callback(self._files.move, f"{target}/{entry}", f"{source}/{entry}")
+
+            def swap(entries: Sequence[str]) -> None:
+                move(entries, self.folder, aside)
+                move(entries, self._staging, self.folder)
+                undo.pop_all()
+
             undo.callback(self._remove_if_empty, aside)
-            for source, target in ((self.folder, aside), (self._staging, self.folder)):
-                for entry in self._entries:
-                    if files.exists(f"{source}/{entry}"):
-                        files.move(f"{source}/{entry}", f"{target}/{entry}")
-                        undo.callback(files.move, f"{target}/{entry}", f"{source}/{entry}")
-            undo.pop_all()
+            if self._save_model is None:
+                return swap(self._entries)
+            # Rows never lie beside another run's model. The summary stays for now, since a model
+            # of format 1 or 2 reads its units there.
+            results = [entry for entry in self._entries if entry != _MODEL]
+            move([entry for entry in results if entry != _SUMMARY], self.folder, aside)
+            if not self._files.exists(model := f"{self.folder}/{_MODEL}"):
+                undo.callback(self._files.remove, model)
+            before = self._metadata_files(model)
+            try:
+                self._save_model()
+            finally:
+                # Once the old model has gone, the only way is forward, even after a failure.
+                if self._metadata_files(model) != before:
+                    undo.pop_all()
+                    swap(results)
 
     def _remove_if_empty(self, folder: str) -> None:
         with suppress(OSError):

@@ -8,7 +8,7 @@
     stages/          the models that it applies in turn, laid out so that PipelineModel loads them
     records/         the models of many groups, as Parquet rows of bytes
 
-The metadata is written last, so a save that was cut short does not load.
+The metadata is written last. `model_folder.py` says how a save takes the place of an older one.
 
 All formats have this layout. A higher number tells an older reader to refuse the folder, since
 that reader would ignore state that changes predictions.
@@ -20,8 +20,9 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -32,12 +33,14 @@ from pyspark.sql import SparkSession
 
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.reading.names import is_uri
+from sparkproto.ml.base.model_folder import read_whole, replace_model
 from sparkproto.ml.base.settings import Component
-from sparkproto.ml.base.storage import LocalStorage, MemoryStorage, SparkStorage, Storage
+from sparkproto.ml.base.storage import LocalStorage, MemoryStorage, Storage, storage_of
 
 FORMAT_VERSION = 4
 _CHUNK = 1 << 16
 _PIPELINES = ("pyspark.ml.pipeline.PipelineModel", "org.apache.spark.ml.PipelineModel")
+_TUNED = ("CrossValidatorModel", "TrainValidationSplitModel")
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -107,7 +110,7 @@ class _OwnSession:
 
     def _storage(self, kind: type[Saveable], path: str) -> Storage:
         is_idle = not (kind._starts_spark or self._sparkSession or is_uri(path) or _running())
-        return LocalStorage() if self._is_local or is_idle else SparkStorage(self.sparkSession)
+        return LocalStorage() if self._is_local or is_idle else storage_of(self.sparkSession)
 
     @property
     def sparkSession(self) -> SparkSession:
@@ -120,8 +123,15 @@ class _Writer(_OwnSession, MLWriter):
         self._instance = instance
 
     def save(self, path: str) -> None:
-        storage = self._storage(type(self._instance), os.fspath(path))
-        write_stage(storage, self._instance, os.fspath(path), self.shouldOverwrite)
+        path = os.fspath(path)
+        if not path:
+            raise ValueError("the path is empty; name a folder for the model")
+        storage = self._storage(type(self._instance), path)
+        # All of it is made first, so that what cannot be saved fails before a file is touched.
+        contents = dict(_contents(self._instance, storage.spark_version))
+        parts = {folder.partition("/")[0] for folder in contents}
+        write = partial(_write, storage, contents)
+        replace_model(storage, path, parts, write, self.shouldOverwrite)
 
 
 class _Reader(_OwnSession, MLReader[S]):
@@ -130,10 +140,14 @@ class _Reader(_OwnSession, MLReader[S]):
         self._expected = expected
 
     def load(self, path: str) -> S:
-        return self._expected._read(self._storage(self._expected, os.fspath(path)), os.fspath(path))
+        storage = self._storage(self._expected, os.fspath(path))
+        return read_whole(storage, os.fspath(path), partial(self._expected._read, storage))
 
 
-def write_stage(storage: Storage, instance: Saveable, path: str, overwrite: bool = False) -> None:
+def _contents(
+    instance: Saveable, spark_version: str, prefix: str = ""
+) -> Iterator[tuple[str, Any]]:
+    """Each folder of files and what it holds, in the order of writing."""
     state = instance._state()
     values = {param.name: value for param, value in instance._paramMap.items()}
     nested = {name: value for name, value in values.items() if isinstance(value, Saveable)}
@@ -143,7 +157,7 @@ def write_stage(storage: Storage, instance: Saveable, path: str, overwrite: bool
         {
             "class": _class_name(type(instance)),
             "timestamp": int(time.time() * 1000),
-            "sparkVersion": storage.spark_version,
+            "sparkVersion": spark_version,
             "uid": instance.uid,
             "formatVersion": FORMAT_VERSION,
             "paramMap": {name: value for name, value in values.items() if name not in nested},
@@ -155,35 +169,54 @@ def write_stage(storage: Storage, instance: Saveable, path: str, overwrite: bool
         }
         | ({"records": _describe_records(state.records)} if state.records else {})
     )
-    if not storage.claim(path, overwrite):
-        raise FileExistsError(
-            f"{path} already exists; use write().overwrite().save(path) to replace it"
-        )
-    for stage, folder in zip(state.stages, _stage_folders(path, uids), strict=True):
-        write_stage(storage, stage, folder)
+    for stage, folder in zip(state.stages, _stage_folders(uids), strict=True):
+        yield from _contents(stage, spark_version, f"{prefix}{folder}/")
     if state.arrays:
         chunks = [
             (name, start // _CHUNK, array.ravel()[start : start + _CHUNK].astype(float))
             for name, array in state.arrays.items()
             for start in range(0, array.size, _CHUNK)
         ]
-        storage.write_chunks(f"{path}/data", chunks)
+        yield f"{prefix}data", chunks
     if state.records:
-        storage.write_records(f"{path}/records", state.records)
+        yield f"{prefix}records", state.records
     for folder, members in (("params", nested), ("children", state.children)):
         for name, member in members.items():
-            write_stage(storage, member, f"{path}/{folder}/{name}")
-    storage.write_line(f"{path}/metadata", metadata)
+            yield from _contents(member, spark_version, f"{prefix}{folder}/{name}/")
+    yield f"{prefix}metadata", metadata
+
+
+def _write(storage: Storage, contents: dict[str, Any], path: str) -> None:
+    writers: dict[str, Callable[[str, Any], None]] = {
+        "data": storage.write_chunks,
+        "records": storage.write_records,
+        "metadata": storage.write_line,
+    }
+    for folder, content in contents.items():
+        writers[folder.rpartition("/")[2]](f"{path}/{folder}", content)
 
 
 def packed(instance: Saveable) -> bytes:
-    """What `write_stage` writes, as one string of bytes."""
-    write_stage(storage := MemoryStorage(), instance, "")
+    """What `save` writes, as one string of bytes."""
+    storage = MemoryStorage()
+    _write(storage, dict(_contents(instance, storage.spark_version)), "")
     return storage.packed()
 
 
 def unpacked(content: bytes) -> Any:
     return read_stage(MemoryStorage(content), "", Saveable)
+
+
+def load_local_model(path: str) -> Any:
+    """What `read_model` takes, or a tuned model's best, from the local disk."""
+    storage = LocalStorage()
+
+    def read(folder: str) -> Any:
+        while read_metadata(storage, folder)["class"].rpartition(".")[2] in _TUNED:
+            folder += "/bestModel"
+        return read_model(storage, folder)
+
+    return read_whole(storage, path, read)
 
 
 def read_model(storage: Storage, path: str) -> Any:
@@ -229,11 +262,11 @@ def read_stage(storage: Storage, path: str, expected: type[S]) -> S:
 
 
 def read_metadata(storage: Storage, path: str) -> dict[str, Any]:
-    line = _read_part(storage.read_line, path, "metadata")
+    lines = _read_part(storage.read_lines, path, "metadata")
     try:
-        metadata = json.loads(line)
+        metadata = json.loads(lines[0])
         metadata["class"] = str(metadata["class"])
-    except (KeyError, TypeError, ValueError):
+    except (IndexError, KeyError, TypeError, ValueError):
         raise damaged(path, "its metadata is not a model's JSON") from None
     return metadata
 
@@ -266,12 +299,12 @@ def _stages(storage: Storage, path: str, metadata: dict[str, Any]) -> list[Any]:
         raise damaged(path, f"its metadata is incomplete ({error!r})") from None
     if not inside:
         raise damaged(path, "its metadata names parts outside the folder")
-    return [read_model(storage, folder) for folder in _stage_folders(path, uids)]
+    return [read_model(storage, f"{path}/{folder}") for folder in _stage_folders(uids)]
 
 
-def _stage_folders(path: str, uids: list[str]) -> list[str]:
+def _stage_folders(uids: list[str]) -> list[str]:
     digits = len(str(len(uids)))
-    return [f"{path}/stages/{index:0{digits}}_{uid}" for index, uid in enumerate(uids)]
+    return [f"stages/{index:0{digits}}_{uid}" for index, uid in enumerate(uids)]
 
 
 def _arrays(storage: Storage, path: str, listed: dict[str, dict[str, Any]]) -> dict[str, Array]:

@@ -6,13 +6,17 @@ Both write the same files, so each reads what the other wrote.
 from __future__ import annotations
 
 import json
+import os
+import re
 import shutil
+import uuid
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +25,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from sparkproto.engine.session import collect_arrow
+from sparkproto.engine.session import collect_arrow, has_context
 from sparkproto.kernels.arrays import Array
 
 #: An array's name, the chunk's number in it, and the chunk's values.
@@ -35,20 +39,27 @@ _PART_BYTES = 32 << 20  # of records in one file, which Spark Connect sends as o
 
 
 class Storage(ABC):
-    """Every path is that of a folder. A failed read raises whatever the file system does."""
+    """Every path is that of a folder. A failed read raises whatever the file system does.
+
+    A write adds files to its folder, and each of them appears whole or not at all.
+    """
 
     spark_version: str
 
-    @abstractmethod
-    def claim(self, path: str, overwrite: bool) -> bool:
-        """Make `path` an empty folder. False if it exists and may not be overwritten."""
+    def file_names(self, path: str) -> list[str]:
+        """Of the files at any depth that Spark would read. A file gives its own name."""
+        raise NotImplementedError
+
+    def remove(self, path: str) -> None:
+        """Delete all that is in the folder, if there is one."""
+        raise NotImplementedError
 
     @abstractmethod
-    def write_line(self, path: str, line: str) -> None: ...
+    def write_line(self, path: str, line: str) -> None:
+        """Add a file under a name that no other has had."""
 
     @abstractmethod
-    def read_line(self, path: str) -> str:
-        """The first line, or "" if there is none."""
+    def read_lines(self, path: str) -> list[str]: ...
 
     @abstractmethod
     def write_chunks(self, path: str, chunks: list[Chunk]) -> None: ...
@@ -64,37 +75,47 @@ class Storage(ABC):
         raise NotImplementedError
 
 
+def storage_of(spark: SparkSession) -> Storage:
+    return HadoopStorage(spark) if has_context(spark) else SparkStorage(spark)
+
+
 class SparkStorage(Storage):
+    """Uses only DataFrames, since Spark Connect has no file system to ask."""
+
     def __init__(self, spark: SparkSession) -> None:
         self._spark, self.spark_version = spark, spark.version
 
-    def claim(self, path: str, overwrite: bool) -> bool:
-        # Writing no rows works over Connect too, where there is no file system to ask.
+    def file_names(self, path: str) -> list[str]:
+        reader = self._spark.read.format("binaryFile").option("recursiveFileLookup", True)
+        try:
+            files = reader.load(_literal(path)).select("path").collect()
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" not in str(error):
+                raise
+            return []
+        return [file.rpartition("/")[2] for (file,) in files]
+
+    def remove(self, path: str) -> None:
+        # Overwriting with no rows is the only way to delete, and it leaves the empty folder.
         nothing = self._spark.range(0, 0, 1, 1).selectExpr("id", "'' AS value")
         writer = nothing.write.partitionBy("id").option("partitionOverwriteMode", "static")
-        try:
-            writer.mode("overwrite" if overwrite else "error").text(path)
-        except AnalysisException as error:
-            if "already exists" not in str(error):
-                raise
-            return False
-        return True
+        writer.mode("overwrite").text(path)
 
     def write_line(self, path: str, line: str) -> None:
-        self._spark.range(0, 1, 1, 1).select(F.lit(line)).write.text(path)
+        self._spark.range(0, 1, 1, 1).select(F.lit(line)).write.mode("append").text(path)
         self._check_arrival(path)
 
-    def read_line(self, path: str) -> str:
-        lines = self._spark.read.text(path).head(1)
-        return lines[0][0] if lines else ""
+    def read_lines(self, path: str) -> list[str]:
+        return [line for (line,) in self._spark.read.text(_literal(path)).collect()]
 
     def write_chunks(self, path: str, chunks: list[Chunk]) -> None:
         rows = [(name, number, values.tolist()) for name, number, values in chunks]
-        self._spark.createDataFrame(rows, _SPARK_SCHEMA).coalesce(1).write.parquet(path)
+        frame = self._spark.createDataFrame(rows, _SPARK_SCHEMA)
+        frame.coalesce(1).write.mode("append").parquet(path)
         self._check_arrival(path)
 
     def read_chunks(self, path: str) -> list[Chunk]:
-        rows = self._spark.read.schema(_SPARK_SCHEMA).parquet(path).collect()
+        rows = self._spark.read.schema(_SPARK_SCHEMA).parquet(_literal(path)).collect()
         return [(name, number, np.array(values, dtype=float)) for name, number, values in rows]
 
     def write_records(self, path: str, records: Sequence[bytes]) -> None:
@@ -104,22 +125,48 @@ class SparkStorage(Storage):
         self._check_arrival(path)
 
     def read_records(self, path: str) -> list[bytes]:
-        batches, found = collect_arrow(self._spark.read.schema("record binary").parquet(path)), []
+        frame = self._spark.read.schema("record binary").parquet(_literal(path))
+        batches, found = collect_arrow(frame), []
         while batches:
             found += batches.pop().column(0).to_pylist()
         return found
 
     def _check_arrival(self, path: str) -> None:
         """Spark reports success even when an executor has written to its own host's disk."""
-        try:
-            files = self._spark.read.text(path).inputFiles()
-        except Exception:  # The name reads as a pattern, or the platform does not list files.
-            return
-        if not files:
+        if not self.file_names(path):
             raise ValueError(
                 f"the executors' files did not arrive in {path}; on a cluster, save a model to "
                 "a shared folder or a URI"
             )
+
+
+class HadoopStorage(SparkStorage):
+    """Classic Spark can ask the file system, which takes no job and leaves no empty folder."""
+
+    def __init__(self, spark: Any) -> None:
+        super().__init__(spark)
+        self._path = spark.sparkContext._jvm.org.apache.hadoop.fs.Path
+        self._settings = spark._jsparkSession.sessionState().newHadoopConf()
+
+    def file_names(self, path: str) -> list[str]:
+        root = self._path(path)
+        system, names = root.getFileSystem(self._settings), []
+        folders = [root] if system.exists(root) else []
+        while folders:
+            for entry in system.listStatus(folders.pop()):
+                if _is_hidden(name := entry.getPath().getName()):
+                    continue
+                if entry.isDirectory():
+                    folders.append(entry.getPath())
+                else:
+                    names.append(name)
+        return names
+
+    def remove(self, path: str) -> None:
+        folder = self._path(path)
+        system = folder.getFileSystem(self._settings)
+        if not system.delete(folder, True) and system.exists(folder):
+            raise OSError(f"{path} could not be deleted")
 
 
 class LocalStorage(Storage):
@@ -127,33 +174,37 @@ class LocalStorage(Storage):
 
     spark_version = pyspark.__version__
 
-    def claim(self, path: str, overwrite: bool) -> bool:
-        folder = Path(path)
-        if folder.exists() or folder.is_symlink():
-            if not overwrite:
-                return False
-            if folder.is_dir() and not folder.is_symlink():
-                shutil.rmtree(folder)
-            else:
-                folder.unlink()
-        folder.mkdir(parents=True)
-        return True
+    def file_names(self, path: str) -> list[str]:
+        if os.path.isfile(path):
+            return [os.path.basename(path)]
+        names = []
+        for _, folders, files in os.walk(path):
+            folders[:] = [name for name in folders if not _is_hidden(name)]
+            names += [name for name in files if not _is_hidden(name)]
+        return names
+
+    def remove(self, path: str) -> None:
+        if os.path.islink(path):
+            os.unlink(path)
+        elif os.path.exists(path):
+            shutil.rmtree(path)
 
     def write_line(self, path: str, line: str) -> None:
-        _new_part(path, "txt").write_bytes(f"{line}\n".encode())
+        with _new_file(path, f"part-00000-{uuid.uuid4()}.txt") as file:
+            file.write(f"{line}\n".encode())
 
-    def read_line(self, path: str) -> str:
+    def read_lines(self, path: str) -> list[str]:
+        lines: list[bytes] = []
         for part in _parts(path):
             with pa.input_stream(str(part)) as stream:  # Hadoop's settings may have compressed it.
-                if content := stream.read():
-                    return content.decode().partition("\n")[0]
-        return ""
+                lines += stream.read().splitlines()
+        return [line.decode() for line in lines]
 
     def write_chunks(self, path: str, chunks: list[Chunk]) -> None:
         import pyarrow.parquet as pq
 
         columns = {name: [c[i] for c in chunks] for i, name in enumerate(_ARROW_SCHEMA.names)}
-        with _new_part(path, "snappy.parquet").open("wb") as file:
+        with _new_file(path, "part-00000.snappy.parquet") as file:
             pq.write_table(pa.table(columns, _ARROW_SCHEMA), file, compression="snappy")
 
     def read_chunks(self, path: str) -> list[Chunk]:
@@ -168,7 +219,7 @@ class LocalStorage(Storage):
         import pyarrow.parquet as pq
 
         for number, part in enumerate(_in_parts(records)):
-            with _new_part(path, "parquet", number).open("wb") as file:
+            with _new_file(path, f"part-{number:05}.parquet") as file:
                 table = pa.table({"record": pa.array(part, pa.binary())})
                 pq.write_table(table, file, use_dictionary=False, write_statistics=False)
 
@@ -187,14 +238,11 @@ class MemoryStorage(Storage):
     def packed(self) -> bytes:
         return zlib.compress(json.dumps(self._files).encode(), 3)
 
-    def claim(self, path: str, overwrite: bool) -> bool:
-        return True
-
     def write_line(self, path: str, line: str) -> None:
         self._files[path] = line
 
-    def read_line(self, path: str) -> str:
-        return str(self._files[path])
+    def read_lines(self, path: str) -> list[str]:
+        return [self._files[path]]
 
     def write_chunks(self, path: str, chunks: list[Chunk]) -> None:
         self._files[path] = [(name, number, values.tolist()) for name, number, values in chunks]
@@ -209,9 +257,16 @@ def _in_parts(records: Sequence[bytes]) -> Iterator[Sequence[bytes]]:
     return (records[start:stop] for start, stop in pairwise(starts))
 
 
-def _new_part(path: str, ending: str, number: int = 0) -> Path:
-    Path(path).mkdir(exist_ok=number > 0)
-    return Path(path, f"part-{number:05}.{ending}")
+@contextmanager
+def _new_file(folder: str, name: str) -> Iterator[BinaryIO]:
+    """It is hidden until all of it is on the disk."""
+    os.makedirs(folder, exist_ok=True)
+    hidden = Path(folder, f".{name}.partial")
+    with hidden.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    os.rename(hidden, Path(folder, name))
 
 
 def _tables(path: str) -> Iterator[pa.Table]:
@@ -222,5 +277,14 @@ def _tables(path: str) -> Iterator[pa.Table]:
 
 
 def _parts(path: str) -> list[Path]:
-    """The files that Spark would read: it skips checksums and markers by their first letter."""
-    return sorted(file for file in Path(path).iterdir() if not file.name.startswith((".", "_")))
+    return sorted(file for file in Path(path).iterdir() if not _is_hidden(file.name))
+
+
+def _is_hidden(name: str) -> bool:
+    """Spark skips checksums, markers and unfinished files by their first letter."""
+    return name.startswith((".", "_"))
+
+
+def _literal(path: str) -> str:
+    """Spark's readers take a path for a pattern, and its writers do not."""
+    return re.sub(r"(?<!\\)([*?\[\]{}])", r"\\\1", path)

@@ -53,7 +53,7 @@ def test_saving_replaces_a_folder_only_when_told_to(spark, folder):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"formatVersion": 4}, "format version 4.*upgrade"),
+        ({"formatVersion": 99}, "format version 99.*upgrade"),
         ({"class": "os.system"}, "holds a os.system"),
         ({"attributes": {}}, "metadata is incomplete"),
         ({"arrays": {"centers": {"shape": [2, 2], "kind": "f", "crc32": 1}}}, "checksum"),
