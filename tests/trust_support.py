@@ -11,10 +11,12 @@ from sparkproto.kernels.distance.to_centers import nearest_labels
 from tests.support import fit_locally, local
 
 
-def trust_of(centers, x, weights=None, geometry=GEOMETRIES["sqeuclidean"], refits=20, parts=1):
+def trust_of(
+    centers, x, weights=None, geometry=GEOMETRIES["sqeuclidean"], refits=20, parts=1, earlier=None
+):
     centers = np.array(centers, float)
     cluster_of = partial(nearest_labels, centers=centers, metric=geometry.metric)
-    return local(x, weights, parts).run(assess(geometry, centers, cluster_of, 0, refits))
+    return local(x, weights, parts).run(assess(geometry, centers, cluster_of, 0, refits, earlier))
 
 
 def judged(x, k, weights=None, refits=20, **params):

@@ -42,7 +42,12 @@ class Gaps(NamedTuple):
     """Each cluster's group, (k,) from 0. Clusters that run into each other share one."""
 
     group: Array
-    is_close: bool  #: whether a slightly higher or lower bar would decide if there is any gap
+    rival: Array  #: the groups with the bar moved a little, the way that could change the answer
+
+    @property
+    def is_close(self) -> bool:
+        """Whether a slightly higher or lower bar would decide if there is any gap."""
+        return bool(self.group.any() != self.rival.any())
 
 
 def find_gaps(geometry: Geometry, rows: Block, labels: Array, centers: Array, seed: int) -> Gaps:
@@ -56,12 +61,14 @@ def find_gaps(geometry: Geometry, rows: Block, labels: Array, centers: Array, se
     labels, centers = order.argsort()[labels], centers[order]
     tests = _Tests(geometry, rows, labels, seed)
     groups = _joined(geometry, rows, labels, centers, partial(tests.parts, 0))
-    is_parted = bool(np.ptp(groups))
-    # The bar moves the way that could change the answer.
-    other = _joined(geometry, rows, labels, centers, partial(tests.parts, 1 if is_parted else -1))
-    groups = groups[order.argsort()]
+    strictness = 1 if np.ptp(groups) else -1
+    rival = _joined(geometry, rows, labels, centers, partial(tests.parts, strictness))
+    return Gaps(_from_zero(groups[order.argsort()]), _from_zero(rival[order.argsort()]))
+
+
+def _from_zero(groups: Array) -> Array:
     numbers = {group: number for number, group in enumerate(dict.fromkeys(groups))}
-    return Gaps(np.array([numbers[group] for group in groups]), is_parted != bool(np.ptp(other)))
+    return np.array([numbers[group] for group in groups])
 
 
 def _joined(

@@ -8,7 +8,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.validation.stability import REFITS
-from sparkproto.algorithms.validation.trust import Trust, assess
+from sparkproto.algorithms.validation.trust import assess
+from sparkproto.algorithms.validation.verdict import Trust
 from sparkproto.dataset import Dataset, viewing
 from sparkproto.engine.reading.expressions import require_batch
 from sparkproto.ml.base.settings import integer
@@ -33,7 +34,7 @@ def cluster_stability(
     - `cluster`, `size`, `weight`: its number, and its rows and their weight, without outliers.
     - `stability`: the mean Jaccard similarity to its best match among the clusters of a bootstrap
       resample, over `numResamples` of them. Under 0.6, the cluster is not to be trusted.
-    - `stable`: whether that similarity is at least 0.75, on average and in 85% of the resamples.
+    - `stable`: whether `stability`, to two decimals, is at least 0.80.
     - `separated`: whether there is a gap between it and every other cluster.
     - `group`: the same for clusters that run into each other. One group in all is one cloud.
 
@@ -63,12 +64,13 @@ def cluster_stability(
     return table.sort_values("cluster", ignore_index=True)
 
 
-def trust_in(model: AssignsClusters, data: Dataset, refits: int | None = None) -> Trust:
-    """Judge the model's clusters on rows that are open already. Many clusters get fewer refits."""
+def trust_in(
+    model: AssignsClusters, data: Dataset, refits: int | None = None, earlier: str | None = None
+) -> Trust:
+    """Judge the model's clusters on rows that are open already. See `assess`."""
     kernel = model._row_kernel()
-    refits = refits or min(max(1000 // len(kernel.centers), 5), REFITS)
     # The seed is fixed, so that the same clusters always get the same verdict.
-    plan = assess(model._geometry(), kernel.centers, kernel.clusters, 0, refits)
+    plan = assess(model._geometry(), kernel.centers, kernel.clusters, 0, refits, earlier)
     return data.run(viewing(kernel.rule.inliers, plan))
 
 

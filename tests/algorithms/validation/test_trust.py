@@ -21,10 +21,10 @@ def jaccards(labels, others, weights):
 
 def test_best_matches_are_those_of_sets():
     random = np.random.default_rng(0)
-    labels, refitted = random.integers(3, size=40), random.integers(5, size=(4, 40))
-    weights = random.random(40)
-    expected = [[*jaccards(labels, others, weights), 0.0] for others in refitted]
-    np.testing.assert_allclose(best_matches(labels, refitted, weights, 4), expected)
+    labels, weights = random.integers(3, size=40), random.random(40)
+    for others in random.integers(5, size=(4, 40)):
+        expected = [*jaccards(labels, others, weights), 0.0]
+        np.testing.assert_allclose(best_matches(labels, others, weights, 4), expected)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,9 @@ def test_every_cluster_of_s1_is_stable():
 @pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_quarters_of_a_round_cloud_are_not_stable(seeds):
     clouds = (np.random.default_rng(seed).normal(size=(500, 2)) for seed in range(seeds))
-    found = [judged(x, 4) for x in clouds]
-    assert sum(t.verdict == "unstable" and not t.stable.any() for t in found) >= 0.9 * seeds
+    found = [judged(x, 4, refits=None) for x in clouds]
+    assert sum(trust.verdict == "unstable" for trust in found) >= 0.9 * seeds
+    assert np.mean([trust.stable for trust in found]) <= 0.2
 
 
 def test_halves_of_a_long_cloud_are_stable_segments():
