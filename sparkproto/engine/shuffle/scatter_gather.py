@@ -7,6 +7,7 @@ result, and the results are joined by `merge` in the order of their keys.
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby
 from typing import Any, NamedTuple, TypeAlias
@@ -15,9 +16,7 @@ import pyarrow as pa
 
 from sparkproto.dataset import merge
 from sparkproto.engine.passes.tasks import PART, spare_the_collector
-from sparkproto.engine.passes.worker_cache import WorkerCache
 from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
-from sparkproto.engine.shuffle import spilled_arrays
 from sparkproto.kernels.block import Block
 
 Scatter: TypeAlias = Callable[[Block, int], Iterable[tuple[int, Any]]]
@@ -34,7 +33,6 @@ _PLACE_BITS = 40
 class Gathered(NamedTuple):
     result: Any = None
     left_out: Tally | None = None
-    lost: int = 0  #: keys whose spooled pieces were gone, and are missing from `result`
 
 
 def in_memory(blocks: Iterable[Block], scatter: Scatter, gather: Gather, keys: int) -> Any:
@@ -45,18 +43,15 @@ def in_memory(blocks: Iterable[Block], scatter: Scatter, gather: Gather, keys: i
 
 
 def scatter_input(
-    scatter: Scatter, layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]
+    scatter: Scatter, layout: Layout, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """Key 0 carries the count of the rows left out, and the other keys move up by one.
-
-    With a `cache`, which the other side must be able to reach, large arrays are spooled.
-    """
+    """Key 0 carries the count of the rows left out, and the other keys move up by one."""
     spare_the_collector()
     batches, left_out = (batch for batch in batches if batch.num_rows), Tally()
     if (first := next(batches, None)) is not None:
         blocks = read_blocks(chain([first], batches), layout, left_out, SHUFFLED_VALUES)
         pieces = scattered(scatter, blocks, first.column(PART)[0].as_py())
-        yield from _packed(((key + 1, piece) for key, piece in pieces), cache)
+        yield from _packed((key + 1, piece) for key, piece in pieces)
     yield from _packed([(0, left_out)])
 
 
@@ -64,10 +59,7 @@ def gather_sorted(gather: Gather, batches: Iterable[pa.RecordBatch]) -> Iterator
     """Takes rows in order of key, and so holds the pieces of one key at a time."""
 
     def gathered(key: int, pieces: Iterable[Any]) -> Gathered:
-        try:
-            found = list(pieces)
-        except spilled_arrays.LostSpoolError:
-            return Gathered(lost=1)
+        found = list(pieces)
         return Gathered(gather(key - 1, found)) if key else Gathered(None, merge_in_order(found))
 
     spare_the_collector()
@@ -93,7 +85,7 @@ def _grouped(batches: Iterable[pa.RecordBatch], span: int) -> Iterator[tuple[int
         zip(batch.column(0).to_pylist(), batch.column(1), strict=True) for batch in batches
     )
     for key, group in groupby(rows, lambda row: row[0] // span):
-        yield key, (spilled_arrays.loads(packed.as_buffer()) for _, packed in group)
+        yield key, (pickle.loads(packed.as_buffer()) for _, packed in group)
 
 
 def scattered(scatter: Scatter, blocks: Iterable[Block], part: int) -> Iterator[tuple[int, Any]]:
@@ -104,13 +96,11 @@ def scattered(scatter: Scatter, blocks: Iterable[Block], part: int) -> Iterator[
         place += len(block)
 
 
-def _packed(
-    pairs: Iterable[tuple[int, Any]], cache: WorkerCache | None = None
-) -> Iterator[pa.RecordBatch]:
-    dumps, keys, items, size = spilled_arrays.Spool(cache).dumps, [], [], 0
+def _packed(pairs: Iterable[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
+    keys, items, size = [], [], 0
     for key, item in pairs:
         keys.append(key)
-        items.append(dumps(item))
+        items.append(pickle.dumps(item, protocol=5))
         size += len(items[-1])
         if size >= _BATCH_BYTES:
             yield _batch(keys, items)

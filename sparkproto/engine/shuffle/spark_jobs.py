@@ -15,9 +15,8 @@ from pyspark.sql import functions as F
 
 from sparkproto.dataset import LocalDataset
 from sparkproto.engine import session
-from sparkproto.engine.passes.dataframe import FAN_IN, clear_executors, new_cache
+from sparkproto.engine.passes.dataframe import FAN_IN
 from sparkproto.engine.passes.tasks import PART
-from sparkproto.engine.passes.worker_cache import WorkerCache
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.decode import Layout, Tally, read_blocks
 from sparkproto.engine.shuffle import scatter_gather
@@ -50,29 +49,10 @@ class Stream:
 
         The keys lie below `keys`. However many they are, at most `FAN_IN` results reach the driver.
         """
-        spark, run = self.rows.sparkSession, partial(self._run, size, scatter, gather, keys)
-        cache, gathered = new_cache(spark), None
-        if cache.limit > 0 and session.has_one_executor(spark):
-            try:
-                gathered = run(cache)
-            finally:
-                session.quietly(clear_executors, spark, cache, 1)
-        if gathered is None or gathered.lost:
-            gathered = run(None)
-        return gathered.result, Tally(gathered.left_out)
-
-    def _run(
-        self,
-        size: int,
-        scatter: scatter_gather.Scatter,
-        gather: scatter_gather.Gather,
-        keys: int,
-        cache: WorkerCache | None,
-    ) -> scatter_gather.Gathered:
         spark = self.rows.sparkSession
         slots = session.task_slots(spark)
         tasks = max(slots, size // _TASK_VALUES)
-        send = partial(scatter_gather.scatter_input, scatter, self.layout, cache)
+        send = partial(scatter_gather.scatter_input, scatter, self.layout)
         pieces = _map(self.rows.coalesce(max(slots, tasks // 4)), send)
         pieces = pieces.repartition(min(tasks, keys), "key").sortWithinPartitions("key")
         results = _map(pieces, partial(scatter_gather.gather_sorted, gather))
@@ -84,7 +64,8 @@ class Stream:
         with session.described(spark, "shuffle"):
             collected = sorted(results.collect(), key=itemgetter(0))
         merged = scatter_gather.merge_in_order([pickle.loads(row[1]) for row in collected])
-        return merged or scatter_gather.Gathered()
+        gathered = merged or scatter_gather.Gathered()
+        return gathered.result, Tally(gathered.left_out)
 
 
 def _map(

@@ -7,7 +7,6 @@ import pytest
 from scipy import sparse
 
 from sparkproto.engine.passes.worker_cache import WorkerCache
-from sparkproto.engine.shuffle.spilled_arrays import LostSpoolError, Spool, loads
 from sparkproto.kernels.block import Block
 from tests.support import blobs
 
@@ -55,25 +54,3 @@ def test_only_our_own_folder_is_ever_removed(cache, tmp_path):
     (tmp_path / "other").mkdir()
     assert cache.remove([str(tmp_path / "other")]) == set()
     assert (tmp_path / "other").exists()
-
-
-def test_large_arrays_are_spooled_while_there_is_room(cache):
-    spool, item = Spool(cache), (np.arange(5000.0), np.arange(3), np.arange(4000) % 7)
-    packed = [spool.dumps(item) for _ in range(2)]
-    assert len(packed[0]) < 1000 < item[0].nbytes < len(packed[1])
-    for each in packed:
-        np.testing.assert_equal(loads(each), item)
-
-
-def test_a_cut_or_missing_spool_is_lost(cache, tmp_path):
-    spool = Spool(cache)
-    packed = spool.dumps(np.arange(5000.0))
-    (path,) = tmp_path.glob("*/*")
-    os.truncate(path, 39_999)
-    with pytest.raises(LostSpoolError):
-        loads(packed)
-    path.unlink()
-    later = spool.dumps(np.ones(5000))
-    with pytest.raises(LostSpoolError):
-        loads(packed)
-    np.testing.assert_array_equal(loads(later), np.ones(5000))
