@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -60,11 +62,6 @@ def _setting(spark: SparkSession, name: str) -> str | None:
         return None
 
 
-def has_one_executor(spark: SparkSession) -> bool:
-    """Whether Spark runs in local mode, where all tasks share a disk."""
-    return (_setting(spark, "spark.master") or "").partition("[")[0] == "local"
-
-
 def megabytes(spark: SparkSession, key: str, default: int) -> int:
     """The setting `spark.sparkproto.<key>`, in bytes."""
     name = f"spark.sparkproto.{key}"
@@ -81,7 +78,12 @@ def local_budget(spark: SparkSession) -> int:
 
 
 def cache_limit(spark: SparkSession) -> int:
-    """The bytes of decoded rows that a fit may keep on each machine's disk."""
+    """The bytes of decoded rows that a fit may keep on each machine's disk.
+
+    None under Spark's I/O encryption, since only Spark's own cache can encrypt them.
+    """
+    if (_setting(spark, "spark.io.encryption.enabled") or "").strip().lower() == "true":
+        return 0
     return megabytes(spark, "workerCacheMB", _WORKER_CACHE_MB)
 
 
@@ -119,10 +121,23 @@ def refuse_large_message(spark: SparkSession, size: int, what: str) -> None:
 def sendable(spark: SparkSession, function: T) -> T:
     """What to put in a UDF's closure so that `function` arrives. Only executors can call it."""
     if not _is_remote(spark):
+        _use_own_python(spark)
         return function  # Classic Spark broadcasts a large closure itself.
     parcel = Parcel(cloudpickle.dumps(function))
     refuse_large_message(spark, len(parcel.packed), "the arrays to send to the executors")
     return cast(T, parcel)
+
+
+def _use_own_python(spark: SparkSession) -> None:
+    """In local mode, run the workers on this Python unless the user has named another.
+
+    Spark would take the first `python3` on the PATH, which lacks our packages if this one's
+    environment is not activated.
+    """
+    if has_context(spark) and "PYSPARK_PYTHON" not in os.environ:
+        context = spark.sparkContext
+        if context.master.partition("[")[0] == "local" and context.pythonExec == "python3":
+            context.pythonExec = sys.executable
 
 
 def _is_remote(value: SparkSession | DataFrame) -> bool:
@@ -235,4 +250,13 @@ def described(
                 before: Any = context.getLocalProperty(key)
                 restore.callback(quietly, context.setLocalProperty, key, before)
                 context.setLocalProperty(key, value)
-        yield
+        _use_own_python(spark)
+        try:
+            yield
+        except Exception as error:  # Its type depends on the kind of session.
+            if found := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", str(error)):
+                raise ModuleNotFoundError(
+                    f"the executors' Python cannot import {found[1]}; install it there, or set "
+                    "PYSPARK_PYTHON to a Python that has it before Spark starts"
+                ) from error
+            raise

@@ -80,7 +80,7 @@ class DataFrameDataset(Dataset):
     ) -> None:
         self._rows, self._layout, self._partitions = rows, layout, partitions
         self.spark = rows.sparkSession
-        self._cache = new_cache(self.spark)
+        self._cache = WorkerCache(uuid.uuid4().hex, session.cache_limit(self.spark))
         self._reducer = Reducer(self.spark, partitions)
         self._folders: set[str] = set()
         self._all_folders_known = True
@@ -142,20 +142,9 @@ class DataFrameDataset(Dataset):
         if left or not self._all_folders_known:
             # No task can be sent to a chosen executor, so send enough to reach them all.
             count = 4 * min(session.task_slots(self.spark), 4 * self._partitions)
-            clear_executors(self.spark, self._cache, count, left)
-
-
-def new_cache(spark: SparkSession) -> WorkerCache:
-    return WorkerCache(uuid.uuid4().hex, session.cache_limit(spark))
-
-
-def clear_executors(
-    spark: SparkSession, cache: WorkerCache, count: int, folders: Iterable[str] = ()
-) -> None:
-    """Remove the cache's files wherever `count` tasks happen to run."""
-    clear = partial(tasks.clear, cache, sorted(folders))
-    with session.described(spark, "clean-up", leave_group=True):
-        _map(spark.range(0, count, 1, count), clear).collect()
+            clear = partial(tasks.clear, self._cache, sorted(left))
+            with session.described(self.spark, "clean-up", leave_group=True):
+                _map(self.spark.range(0, count, 1, count), clear).collect()
 
 
 def _map(
