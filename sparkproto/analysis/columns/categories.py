@@ -10,6 +10,7 @@ from sparkproto.analysis.columns.choice import ColumnChoice
 from sparkproto.analysis.columns.identifiers import is_text_identifier, note_repeats
 from sparkproto.analysis.columns.kinds import is_spelt, note_kinds, settle
 from sparkproto.engine.features.categories import count_spellings
+from sparkproto.engine.features.column_zones import with_zones
 from sparkproto.kernels.features.kinds import Kind
 from sparkproto.kernels.features.levels import LevelCount, Levels, folded
 from sparkproto.kernels.reading.names import folded_name
@@ -33,6 +34,7 @@ def settle_categories(
     counts = count_spellings(rows, names + spelt, choice.weight_name)
     counts = {name: count.without(table.missing_in(count.listed)) for name, count in counts.items()}
     choice = _with_kinds(table, choice, counts, orders)
+    choice = replace(choice, kinds=with_zones(rows, choice.kinds))
     names = [name for name in names if name in choice.categorical]
     levels = {name: counts[name].levels() for name in names}
     weight = choice.weight.numbers.total if choice.weight else contents.rows

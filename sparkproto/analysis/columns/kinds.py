@@ -103,6 +103,8 @@ def settle(table: Table, column: Column, kind: Kind, count: LevelCount | None) -
         if isinstance(kind, Angle):
             ends = np.array([column.numbers.low, column.numbers.high])
             coordinates_of({column.name: kind}, {column.name: ends})
+        if isinstance(kind, Cycle):
+            kind = replace(kind, is_written=column.is_date)
         return replace(kind, missing=missing)
     return settled(
         kind, column.name, count if isinstance(kind, Order | Tags) else count.without(missing)

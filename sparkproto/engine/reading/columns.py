@@ -24,7 +24,7 @@ from sparkproto.engine.reading.expressions import (
     packed_features,
     resolve,
 )
-from sparkproto.engine.reading.spellings import Coded, Reader
+from sparkproto.engine.reading.spellings import Coded, Reader, has_zone
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.features.levels import Levels
@@ -127,7 +127,8 @@ class Columns:
             if getattr(found.reader, "names", True) and is_spelt(frame, found.name, found.reader)
         ]
         if coded:
-            selected["spellings"] = joined_spellings(frame, [found.name for found in coded])
+            zoned = {found.name for found in coded if has_zone(found.reader)}
+            selected["spellings"] = joined_spellings(frame, [found.name for found in coded], zoned)
         if self.fitted:
             self._refuse_another_order(frame)
         return selected, replace(layout, kind=kind, coded=tuple(coded))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from os import PathLike
 from typing import Literal
 
@@ -13,8 +13,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.engine import session
-from sparkproto.engine.reading.spellings import END, Reader, is_always_spelt
+from sparkproto.engine.reading.spellings import END, Reader, is_always_spelt, require_readable
 from sparkproto.kernels.features.levels import MOST_CHARACTERS
+from sparkproto.kernels.reading.cell_types import Sort
 from sparkproto.kernels.reading.names import places_of
 from sparkproto.kernels.reading.numbers import sentinels
 
@@ -22,6 +23,15 @@ _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<d
 _NAME_PART = re.compile(r"(?:`[^`]*`)+|[^.]+")
 _HOLE = "double('NaN')"
 _TEXT = (T.StringType, T.CharType, T.VarcharType)
+_SORTS: dict[str, Sort] = {
+    "void": "null",
+    "boolean": "boolean",
+    "date": "date",
+    "timestamp": "instant",
+    "timestamp_ltz": "instant",
+    "timestamp_ntz": "timestamp",
+    "time": "clock",
+}
 
 
 def require_frame(frame: object) -> None:
@@ -105,13 +115,25 @@ def is_text(frame: DataFrame, name: str) -> bool:
 
 def is_spelt(frame: DataFrame, name: str, reader: Reader | None) -> bool:
     """Whether the column has to travel to Python as text."""
-    if reader is None or is_always_spelt(reader):
-        return reader is not None
-    return is_time(frame, name) or is_text(frame, name)
+    if reader is None:
+        return False
+    if not getattr(reader, "names", True):  # The fit left the column out, so it may be absent.
+        return True
+    kind = _type_of(frame, name, "column")
+    require_readable(reader, name, _sort_of(kind), kind.simpleString())
+    return is_always_spelt(reader) or not _is_number(kind)
 
 
-def is_time(frame: DataFrame, name: str) -> bool:
-    return _type_of(frame, name, "column").typeName().startswith(("date", "time"))
+def sort_in(frame: DataFrame, name: str, role: str = "column") -> Sort:
+    return _sort_of(_type_of(frame, name, role))
+
+
+def _sort_of(kind: T.DataType) -> Sort:
+    if isinstance(kind, _TEXT):
+        return "text"
+    if isinstance(kind, T.NumericType):
+        return "number"
+    return _SORTS.get(kind.simpleString().partition("(")[0], "other")
 
 
 def is_real(frame: DataFrame, name: str) -> bool:
@@ -151,18 +173,25 @@ def entries_of(frame: DataFrame, name: str) -> Column:
     return found.cast("array<double>")
 
 
-def as_text(frame: DataFrame, name: str) -> str:
-    """SQL for the column's spellings."""
-    value = _in_sql(frame, name)
-    return f"string(double({value}))" if is_real(frame, name) else f"string({value})"
+def as_text(frame: DataFrame, name: str, as_instants: bool = False) -> str:
+    """SQL for the column's spellings. See `distinct_spellings` for `as_instants`."""
+    value, kind = _in_sql(frame, name), _type_of(frame, name, "column")
+    if as_instants and _sort_of(kind) == "instant":
+        # Spark's own conversions pass through the session's clock, which repeats an hour each year.
+        since = f"INTERVAL '0.000001' SECOND * unix_micros(timestamp({value}))"
+        return f"concat(string(TIMESTAMP_NTZ '1970-01-01 00:00:00' + {since}), 'Z')"
+    return f"string(double({value}))" if isinstance(kind, T.FloatType) else f"string({value})"
 
 
-def joined_spellings(frame: DataFrame, names: Sequence[str]) -> Column:
-    """The columns as one, for `spellings` to read. Null is spelt as empty text."""
+def joined_spellings(frame: DataFrame, names: Sequence[str], zoned: Collection[str] = ()) -> Column:
+    """The columns as one, for `spellings` to read. Null is spelt as empty text.
+
+    Those that are `zoned` are spelt as instants.
+    """
     # Cutting a text takes as long as sending it, so only the long ones are cut.
     texts = (
         f"if(octet_length({text}) > {4 * MOST_CHARACTERS}, left({text}, {MOST_CHARACTERS}), {text})"
-        for text in (as_text(frame, name) for name in names)
+        for text in (as_text(frame, name, name in zoned) for name in names)
     )
     cells = ", ".join(f"coalesce({text}, '')" for text in texts)
     return F.expr(f"binary(concat_ws(string(X'{END.hex()}'), {cells}, ''))")

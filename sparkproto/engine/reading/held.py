@@ -13,12 +13,19 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from sparkproto.engine.reading.decode import LENGTH, Layout, is_number, read_features
-from sparkproto.engine.reading.spellings import Coded, is_always_spelt, values_of
+from sparkproto.engine.reading.spellings import (
+    Coded,
+    has_zone,
+    is_always_spelt,
+    require_readable,
+    values_of,
+)
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.kinds import Kind
 from sparkproto.kernels.features.levels import MOST_CHARACTERS, Levels, distinct_spellings, spelled
+from sparkproto.kernels.reading.cell_types import sort_of
 from sparkproto.kernels.reading.names import places_of
-from sparkproto.kernels.reading.numbers import NumberFormat
+from sparkproto.kernels.reading.numbers import NumberFormat, as_doubles
 from sparkproto.messages import listing, option
 
 _FEW = 16  # rows, for which the way through Arrow would take most of the time
@@ -88,29 +95,29 @@ class HeldRows:
         column = self.find(name, role)
         if self.count <= _FEW and isinstance(column, np.ndarray) and column.ndim == 1:
             types = {*map(type, few := column.tolist())}
-            if coded and isinstance(reader, Levels) and types <= {str, int, float}:
+            spelt = {str, int, float} if reader and "number" in reader.sorts else {str}
+            if coded and isinstance(reader, Levels) and types <= spelt:
                 spellings = [spelled(cell)[:MOST_CHARACTERS] for cell in few]
                 return values_of(coded, spellings, np.arange(self.count))
             if types <= {int, float} and not is_always_spelt(reader):
                 column = np.array(few, np.float64)
-        if coded and is_always_spelt(reader):
-            return values_of(coded, *distinct_spellings(as_arrow(column)))
-        if coded and isinstance(reader, Kind):
-            if not is_number((column := as_arrow(column)).type):
-                return values_of(coded, *distinct_spellings(column))
+        if coded and isinstance(reader, Levels | Kind):
+            column = _readable(as_arrow(column), coded)
+            if is_always_spelt(reader) or not is_number(column.type):
+                return values_of(coded, *distinct_spellings(column, has_zone(reader)))
             reader = NumberFormat(missing=reader.missing)
         assert reader is None or isinstance(reader, NumberFormat)
         is_plain = getattr(column, "dtype", None) in (np.float64, np.int64) and column.ndim == 1
         if is_plain and not (reader and reader.missing):
             return np.asarray(column, np.float64)
         cells = as_arrow(column, reader.mark if reader else ".")
-        if coded and reader and (is_number(cells.type) or pa.types.is_string(cells.type)):
-            return reader.read(cells, name, coded.skip_invalid)
+        if coded and reader:
+            return reader.read(_readable(cells, coded), name, coded.skip_invalid)
         if not is_number(cells.type):
             raise ValueError(
                 f"{role} {name!r} must be numeric, but is {cells.type}; cast or encode it first"
             )
-        return np.asarray(cells.cast(pa.float64(), safe=False))
+        return np.asarray(as_doubles(cells))
 
     def _packed(self, name: str, width: int = 0) -> dict[str, Any]:
         """A column of lists, arrays or Vectors, or a matrix, as the fields of `VECTOR`."""
@@ -134,6 +141,14 @@ class HeldRows:
             return parts | {"values": cells.cast(pa.large_list(pa.float64()))}
         except (pa.ArrowException, AttributeError, KeyError, TypeError):
             raise ValueError(f"featuresCol {name!r} must hold Vectors or numeric arrays") from None
+
+
+def _readable(cells: pa.Array, column: Coded) -> pa.Array:
+    """A column without any value has whatever type pandas or a file's reader gave it."""
+    if cells.null_count == len(cells):
+        return pa.nulls(len(cells))
+    require_readable(column.reader, column.name, sort_of(cells.type), cells.type)
+    return cells
 
 
 def as_arrow(column: Any, mark: str = ".") -> pa.Array:

@@ -7,6 +7,7 @@ slowly than Arrow does.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ import pyarrow as pa
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.kinds import Kind, Order
 from sparkproto.kernels.features.levels import MOST_CHARACTERS, Levels, spelled
+from sparkproto.kernels.reading.cell_types import Sort, unconvertible
 from sparkproto.kernels.reading.numbers import NumberFormat
 from sparkproto.messages import UnseenLevelWarning, listing, warn
 
@@ -35,7 +37,24 @@ class Coded(NamedTuple):
 
 def spelling_of(text: str, is_real: bool) -> str:
     """From Spark's text for a value, which for a real number has a form of its own."""
-    return spelled(float(text)) if is_real and text else text[:MOST_CHARACTERS]
+    if not is_real or not text:
+        return text[:MOST_CHARACTERS]
+    # A double of many digits has an exponent. A decimal has none, and keeps them all.
+    return spelled(float(text) if "E" in text else Decimal(text))
+
+
+def require_readable(reader: Reader, name: str, sort: Sort, given: object) -> None:
+    """Refuse a column whose type, `given`, cannot hold what the fit read."""
+    if sort in reader.sorts:
+        return
+    if isinstance(reader, Levels):
+        raise unconvertible(name, given, f"the levels {listing(reader.names, 6)}")
+    raise unconvertible(name, given, reader.spec if isinstance(reader, Kind) else "numbers")
+
+
+def has_zone(reader: Reader | None) -> bool:
+    """Whether it has to be told the instant of a time, and not only its wall clock."""
+    return isinstance(reader, Kind) and reader.zone is not None
 
 
 def columns(joined: pa.Array, are_real: Sequence[bool]) -> Iterator[tuple[list[str], Array]]:
@@ -77,7 +96,7 @@ def values_of(column: Coded, spellings: Sequence[str], places: Array) -> Array:
 
 def is_always_spelt(reader: Reader | None) -> bool:
     """Whether even a column of numbers is read by its spellings."""
-    return isinstance(reader, Levels) or (isinstance(reader, Kind) and not reader.takes_numbers)
+    return isinstance(reader, Levels) or (isinstance(reader, Kind) and reader.is_always_spelt)
 
 
 def level_codes(levels: Levels, name: str, spellings: Sequence[str], places: Array) -> Array:

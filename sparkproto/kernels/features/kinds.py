@@ -18,6 +18,7 @@ import numpy as np
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features import written_times
 from sparkproto.kernels.features.levels import SPACES, Levels, as_number, folded
+from sparkproto.kernels.reading.cell_types import DATES, NUMBERS, PLAIN, Sort
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -36,6 +37,19 @@ class Kind:
     #: Whether a column of numbers is taken as it is, and only text has to be `read`.
     takes_numbers: ClassVar[bool] = False
     missing: tuple[str, ...] = ()  #: the spellings that stand for no value
+    #: For a kind that reads times, the zone whose clocks the fit read. Without one, the fit met
+    #: only wall clocks, and a time is read by the clock in which it is shown.
+    zone: str | None = None
+
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        """The types of column that it can read."""
+        return NUMBERS
+
+    @property
+    def is_always_spelt(self) -> bool:
+        """Whether even a column of numbers has to be `read`."""
+        return not self.takes_numbers
 
     @property
     def spec(self) -> str:
@@ -113,6 +127,10 @@ class Order(Kind):
     def step(self) -> float:
         return 1.0
 
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        return PLAIN - {"instant"}
+
     @cached_property
     def levels(self) -> Levels:
         """A cell is matched as a category's is, and a level that is not listed is missing."""
@@ -188,8 +206,12 @@ class Date(Kind):
     def spec(self) -> str:
         return "date" + f":{self.order}" * bool(self.order)
 
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        return DATES | {"number"}
+
     def _read(self, spellings: Sequence[str]) -> Array:
-        return written_times.days(spellings, self.order)
+        return written_times.days(spellings, self.order, self.zone)
 
     def learnt(self, values: Array) -> Self:
         return replace(self, has_time=bool((values % 1).any()))
@@ -224,10 +246,24 @@ class Cycle(Kind):
     def step(self) -> float:
         return float(2 * np.sin(np.pi * self.gap / self.period))
 
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        return PLAIN - {"date"} if self.period == 24 else NUMBERS
+
+    @property
+    def is_always_spelt(self) -> bool:
+        """Times may come as counts of nanoseconds."""
+        return self.is_written and self.period == 24
+
     def _read(self, spellings: Sequence[str]) -> Array:
         named, keys = written_times.NAMED.get(self.period, {}), list(map(folded, spellings))
         values = np.array([named.get(key, as_number(key.replace(",", "."))) for key in keys], float)
-        return np.fmax(values, written_times.hours(spellings)) if self.period == 24 else values
+        if self.period != 24:
+            return values
+        if self.is_written and not np.isnan(values).all():
+            counted = written_times.hours_of_nanoseconds(spellings, self.zone)
+            values = np.where(np.isnan(counted), values, counted)
+        return np.fmax(values, written_times.hours(spellings, self.zone))
 
     def learnt(self, values: Array) -> Self:
         is_whole, from_one = not (values % 1).any(), values.min() >= 1 and self.period in (7, 12)

@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from numbers import Number
 from typing import Any
@@ -16,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.reading.cell_types import FLAGS, Holds, Sort, holds_of, sorts_for
 
 #: The most spellings that a count lists. It knows only the totals of the lighter ones.
 MOST_SPELLINGS = 5000
@@ -43,6 +45,8 @@ def spelled(value: Any) -> str:
         return str(value).lower()
     if not isinstance(value, Number):
         return str(value)
+    if isinstance(value, Decimal) and value.is_finite() and value == int(value):
+        return str(int(value))  # A double would lose digits.
     number = float(value)  # type: ignore[arg-type]
     if not math.isfinite(number):
         return ""
@@ -62,6 +66,12 @@ class Levels:
     unfit: str | None = None  #: the code of the `Reason` why the column is no category
     missing: tuple[str, ...] = ()  #: the spellings that stand for no level
     is_tick_box: bool = False  #: if so, a missing value is the first level
+    holds: Holds | None = None  #: the type of the fit's values; formats 1 to 3 did not store it
+
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        """The types of column that can hold these levels."""
+        return sorts_for(self.holds)
 
     @property
     def has_pool(self) -> bool:
@@ -90,16 +100,26 @@ class Levels:
 
     @cached_property
     def code_of(self) -> dict[str, float]:
-        """By the folded spelling."""
+        """By the folded spelling, which may be that of the same value in another type."""
+        codes = self._code_of_seen
+        if self.holds == "date":
+            return codes | {f"{day} 00:00:00": code for day, code in codes.items()}
+        by_number = self.code_of_number if self.holds in ("boolean", "number") else {}
+        return codes | {word: by_number[n] for word, n in FLAGS.items() if n in by_number}
+
+    @cached_property
+    def _code_of_seen(self) -> dict[str, float]:
         own = {folded(name): code for code, name in enumerate(self.own_names)}
         return {**dict.fromkeys(self.pooled or (), len(own)), **own}
 
     @cached_property
     def code_of_number(self) -> dict[float | None, float]:
-        """For the numbers that only one level spells, as "01" spells 1."""
-        codes = defaultdict(set)
-        for key, code in self.code_of.items():
-            codes[_number_key(key)].add(code)
+        """For the numbers that only one level spells, as "01" or "true" spells 1."""
+        codes: dict[float | None, set[float]] = defaultdict(set)
+        for key, code in self._code_of_seen.items():
+            codes[FLAGS.get(key) if self.holds == "boolean" else _number_key(key)].add(code)
+        if self.is_tick_box and self.holds and 1 in codes:
+            codes[0].add(0)
         return {n: found.pop() for n, found in codes.items() if n is not None and len(found) == 1}
 
     def to_json(self) -> dict[str, Any]:
@@ -163,7 +183,8 @@ class LevelCount:
         """For a column of one level, in a table of this `total` weight."""
         ticked = min(_rounded(sum(weight for weight, _ in self.listed.values()) / total), 1.0)
         names = NOT_TICKED, next(iter(self.listed)).strip(SPACES)
-        return Levels(names, (1 - ticked, ticked), missing=self.missing, is_tick_box=True)
+        shares, holds = (1 - ticked, ticked), holds_of([folded(names[1])])
+        return Levels(names, shares, missing=self.missing, is_tick_box=True, holds=holds)
 
     def levels(self) -> Levels:
         total = self.unlisted_weight + sum(weight for weight, _ in self.listed.values())
@@ -192,9 +213,8 @@ class LevelCount:
             while name in own:
                 name = f"({name})"
             named[name] = 1 - cover
-        return Levels(
-            tuple(named), tuple(map(_rounded, named.values())), pooled, None, self.missing
-        )
+        rounded = tuple(map(_rounded, named.values()))
+        return Levels(tuple(named), rounded, pooled, missing=self.missing, holds=holds_of(order))
 
     def _why_unfit(self, listed_levels: int) -> str | None:
         levels = listed_levels + self.unlisted_spellings
@@ -211,8 +231,13 @@ class LevelCount:
         return None
 
 
-def distinct_spellings(values: pa.Array | pa.ChunkedArray) -> tuple[list[str], Array]:
-    """The spellings that occur, and each value's place among them."""
+def distinct_spellings(
+    values: pa.Array | pa.ChunkedArray, as_instants: bool = False
+) -> tuple[list[str], Array]:
+    """The spellings that occur, and each value's place among them.
+
+    A time with a zone is spelt by its wall clock, or `as_instants` in UTC with a final "Z".
+    """
     if pa.types.is_dictionary(values.type):
         values = values.cast(values.type.value_type)
     if pa.types.is_null(values.type):
@@ -220,7 +245,13 @@ def distinct_spellings(values: pa.Array | pa.ChunkedArray) -> tuple[list[str], A
     distinct = pc.unique(values)
     places = np.asarray(pc.index_in(values, value_set=distinct), dtype=np.intp)
     if pa.types.is_timestamp(values.type):  # Python's own objects would take far longer to make.
-        distinct = distinct.cast(pa.string())
+        if as_instants and values.type.tz:
+            distinct = distinct.cast(pa.timestamp(values.type.unit, "UTC")).cast(pa.string())
+        else:
+            needless = r"(\.0+)?(Z|[+-]\d{4})?$"
+            distinct = pc.replace_substring_regex(
+                distinct.cast(pa.string()), needless, "", max_replacements=1
+            )
     return [spelled(value)[:MOST_CHARACTERS] for value in distinct.to_pylist()], places
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.features.zones import DAY, fixed_offset, offsets_at
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MONTHS = (
@@ -33,31 +34,59 @@ NAMED: dict[float, dict[str, float]] = {
     360: {name: 22.5 * at for at, name in enumerate(COMPASS)},
 }
 CLOCK = r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
-#: Three fields in any order, or a year and a month. A weekday before and a time zone after are
-#: skipped.
+#: Three fields in any order, or a year and a month. A weekday before is skipped.
 DATE = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>\d{1,4}|[a-z]+)(?:st|nd|rd|th)?[-/., 年]+(?P<b>\d{1,4}|[a-z]+)(?:st|nd|rd|th)?"
-    rf"(?:[-/., 月]+(?P<c>\d{{1,4}})日?)?(?:,?[t ]{CLOCK} ?(?:z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
+    rf"(?:[-/., 月]+(?P<c>\d{{1,4}})日?)?"
+    rf"(?:,?[t ]{CLOCK} ?(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
 )
 _RUN_TOGETHER = (
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
-    (r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)z?$", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)(z?)$", r"\1-\2-\3 \4:\5:\6\7"),
     (r"^(\d\d)([a-z]{3})(\d{4})", r"\1 \2 \3"),
 )
 _NANOSECONDS = r"^(0|-?\d{15,19})$"  # since 1970, which is how Spark reads what pandas has saved
 LAST_SHORT_YEAR = 68  # "68" is 2068 and "69" is 1969, as in POSIX
 
 
-def days(spellings: Sequence[str], order: str) -> Array:
+def days(spellings: Sequence[str], order: str, zone: str | None = None) -> Array:
     """(n,) the days since 1970 by the wall clock, with NaN for what is no date.
 
-    A date such as 03/04/2024 is one only if the `order` is "dmy" or "mdy".
+    A date such as 03/04/2024 is one only if the `order` is "dmy" or "mdy". A time with an offset
+    is read by the clocks of the `zone`, or as it is written if there is none.
     """
-    cells = pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(spellings, pa.string())))
+    cells = _tidied(spellings)
+    day, hour, _ = _moments(cells, order, zone)
+    return np.where(np.isnan(day), _from_nanoseconds(cells, zone) / (DAY * 1e9), day + hour / 24)
+
+
+def hours(spellings: Sequence[str], zone: str | None = None) -> Array:
+    """(n,) the hour of a time of day, which may follow a date. NaN for anything else."""
+    cells = _tidied(spellings)
+    if zone is None:
+        return _hours_as_written(cells)
+    _, found, is_instant = _moments(cells, "", zone)
+    found[~is_instant] = _hours_as_written(cells.filter(pa.array(~is_instant)))
+    return found
+
+
+def hours_of_nanoseconds(spellings: Sequence[str], zone: str | None) -> Array:
+    """(n,) the hour of a count of nanoseconds since 1970. NaN for anything else, and for 0."""
+    cells = _tidied(spellings)
+    ticks = _from_nanoseconds(pc.if_else(pc.equal(cells, "0"), None, cells), zone)
+    return np.asarray(np.round(ticks / 1e9, 3) % DAY / 3600)
+
+
+def _tidied(spellings: Sequence[str]) -> pa.Array:
+    return pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(spellings, pa.string())))
+
+
+def _moments(cells: pa.Array, order: str, zone: str | None) -> tuple[Array, Array, Array]:
+    """Each cell's day, or NaN if it is no date; its hour; and whether it was moved to the zone."""
     for pattern, replacement in _RUN_TOGETHER:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
-    first, second, third, *clock = pc.extract_regex(cells, DATE).flatten()
+    first, second, third, *clock, offset = pc.extract_regex(cells, DATE).flatten()
     a, b, c = map(_numbers, (first, second, third))
     is_named = [np.asarray(pc.utf8_is_alpha(field).fill_null(False)) for field in (first, second)]
     is_year_first, has_no_day = a > 31, np.isnan(c)
@@ -71,33 +100,60 @@ def days(spellings: Sequence[str], order: str) -> Array:
     start, end = ((months + n).astype("M8[M]").astype("M8[D]").astype(float) for n in (0, 1))
     is_valid = (year > 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= end - start)
     is_valid &= ~is_open | bool(order)
-    ticks = pc.if_else(pc.match_substring_regex(cells, _NANOSECONDS), cells, None).cast(
-        pa.float64()
-    )
-    found = start + day - 1 + np.nan_to_num(_hours(*clock)) / 24
-    return np.where(is_valid, found, np.asarray(ticks) / 86_400e9)
+    day = np.where(is_valid, start + day - 1, np.nan)
+    minutes, seconds = map(np.nan_to_num, _clock(*clock))
+    moved = np.zeros(len(day), dtype=bool)
+    if zone is not None:
+        ahead = _each_distinct(offset, fixed_offset)
+        moved = is_valid & ~np.isnan(ahead)
+        # In whole seconds, so that an instant gives the very double that its wall clock gives.
+        instants = (DAY * day + 60 * minutes - ahead)[moved]
+        local = instants + offsets_at(instants + seconds[moved] // 1, zone)
+        day[moved], minutes[moved] = local // DAY, local % DAY // 60
+        seconds[moved] += local % 60
+    return day, _hours(minutes, seconds), moved
 
 
-def hours(spellings: Sequence[str]) -> Array:
-    """(n,) the hour of a time of day, which may follow a date. NaN for anything else."""
-    cells = pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(spellings, pa.string())))
-    return _hours(*pc.extract_regex(cells, f"(?:^|[t ]){CLOCK}").flatten())
+def _from_nanoseconds(cells: pa.Array, zone: str | None) -> Array:
+    """Nanoseconds since 1970 by the wall clock, or NaN."""
+    counts = pc.if_else(pc.match_substring_regex(cells, _NANOSECONDS), cells, None)
+    ticks = np.array(counts.cast(pa.float64()))
+    if zone is not None:
+        is_known = ~np.isnan(ticks)
+        ticks[is_known] += 1e9 * offsets_at(ticks[is_known] // 1e9, zone)
+    return ticks
+
+
+def _hours_as_written(cells: pa.Array) -> Array:
+    return _hours(*_clock(*pc.extract_regex(cells, f"(?:^|[t ]){CLOCK}").flatten()))
 
 
 def is_clock(spelling: str) -> bool:
     return bool(re.fullmatch(CLOCK, spelling.strip().lower())) and bool(hours([spelling]) < 24)
 
 
-def _hours(hour: pa.Array, minute: pa.Array, second: pa.Array, half: pa.Array) -> Array:
+def _clock(
+    hour: pa.Array, minute: pa.Array, second: pa.Array, half: pa.Array
+) -> tuple[Array, Array]:
+    """The whole minutes since midnight, and the seconds."""
     is_am, is_pm = (np.asarray(pc.equal(half, word).fill_null(False)) for word in ("am", "pm"))
     whole = _numbers(hour)
     whole = np.where(is_am | is_pm, whole % 12 + 12 * is_pm, whole)
-    return whole + _numbers(minute) / 60 + np.nan_to_num(_numbers(second)) / 3600
+    return 60 * whole + _numbers(minute), np.nan_to_num(_numbers(second))
+
+
+def _hours(minutes: Array, seconds: Array) -> Array:
+    return np.asarray(minutes // 60 + minutes % 60 / 60 + seconds / 3600)
 
 
 def _numbers(field: pa.Array) -> Array:
     """Digits or the name of a month, with NaN for anything else."""
+    return _each_distinct(
+        field, lambda text: float(text) if text[:1].isdigit() else NAMED[12].get(text)
+    )
+
+
+def _each_distinct(field: pa.Array, read: Callable[[str], float | None]) -> Array:
     coded = field.fill_null("").dictionary_encode()
-    texts = coded.dictionary.to_pylist()
-    known = [float(text) if text[:1].isdigit() else NAMED[12].get(text, np.nan) for text in texts]
+    known = [read(text) for text in coded.dictionary.to_pylist()]
     return np.array(known, float)[np.asarray(coded.indices)]

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.reading import units
+from sparkproto.kernels.reading.cell_types import FLAGS, NUMBERS, Sort
 
 _WORDS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>")
 MISSING = (
@@ -47,6 +49,7 @@ GRAMMAR = {".": _grammar("[.]", ","), ",": _grammar(",", "[.]")}
 class NumberFormat:
     """How a column's numbers were written when a model was fitted."""
 
+    sorts: ClassVar[frozenset[Sort]] = NUMBERS  #: the types of column that it can read
     mark: str = "."
     unit: str | None = None
     missing: Sequence[str] = ()  #: beside the usual spellings
@@ -59,7 +62,7 @@ class NumberFormat:
         """
         if not is_text(cells):
             return np.asarray(to_numbers(cells, self.mark, self.missing))
-        cells = pc.utf8_trim_whitespace(cells)
+        cells = _flags_as_digits(pc.utf8_trim_whitespace(cells))
         is_number = pc.match_substring_regex(tidied(units.removed(cells)), GRAMMAR[self.mark])
         if self.unit:
             found = units.of_each(cells)
@@ -85,6 +88,18 @@ class NumberFormat:
             )
 
 
+def _flags_as_digits(cells: pa.Array) -> pa.Array:
+    places = pc.index_in(pc.ascii_lower(cells), value_set=pa.array(list(FLAGS), cells.type))
+    digits = pa.array(map(str, FLAGS.values()), cells.type)
+    return pc.coalesce(digits.take(places), cells)
+
+
+def as_doubles(cells: pa.Array) -> pa.Array:
+    """Arrow's own cast of a decimal may miss the nearest double, which Spark's gives."""
+    cells = cells.cast(pa.string()) if pa.types.is_decimal(cells.type) else cells
+    return pc.cast(cells, pa.float64(), safe=False)
+
+
 def is_number(cell: str) -> bool:
     """Whether a trimmed cell is a number under either decimal mark."""
     for pattern, replacement in _TIDYING:
@@ -99,7 +114,7 @@ def is_text(cells: pa.Array) -> bool:
 def to_numbers(cells: pa.Array, mark: str, missing: Sequence[str]) -> pa.Array:
     """Doubles, with null for what is missing. A cell that is no number raises."""
     if not is_text(cells):
-        return _without(pc.cast(cells, pa.float64(), safe=False), missing)
+        return _without(as_doubles(cells), missing)
     cells = pc.utf8_trim_whitespace(cells)
     filled = pc.if_else(is_blank(cells, missing), pa.scalar(None, cells.type), cells)
     return parsed(tidied(units.removed(filled)), mark, missing)

@@ -23,8 +23,9 @@ from sparkproto.algorithms.features.table_encoding import (
 from sparkproto.algorithms.features.weighing import weighed
 from sparkproto.dataset import viewing
 from sparkproto.engine.features.categories import count_spellings
+from sparkproto.engine.features.column_zones import with_zones
 from sparkproto.engine.reading.columns import Columns
-from sparkproto.engine.reading.expressions import is_spelt, is_text, require_batch
+from sparkproto.engine.reading.expressions import is_spelt, is_text, require_batch, sort_in
 from sparkproto.engine.reading.shortcut import Shortcut
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.kernels.arrays import Array
@@ -190,10 +191,16 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
                 else is_text(dataset, name) or name in codes
             )
         ]
+        if zoned := [name for name in categorical if sort_in(dataset, name) == "instant"]:
+            raise ValueError(
+                f"column {zoned[0]!r} holds timestamps, whose levels would depend on the session's "
+                "time zone; cast it to a date or to timestamp_ntz"
+            )
         spelt = [name for name, kind in kinds.items() if is_spelt(dataset, name, kind)]
         counts = count_spellings(dataset, [*categorical, *spelt], weight)
         levels = {name: counts[name].levels() for name in categorical}
         kinds |= {name: settled(kinds[name], name, counts[name]) for name in spelt}
+        kinds = with_zones(dataset, kinds)
         # The categories are known by now. Without numbers, one is read to have the weights checked.
         read = [name for name in inputs if name not in levels] or inputs[:1]
         read = inputs if kinds or self.getRelevance() == "auto" else read

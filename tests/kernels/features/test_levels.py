@@ -16,7 +16,7 @@ def levels_of(values, weights=None):
 
 def test_spellings_fold_into_the_commonest_and_empty_text_is_a_hole():
     levels = levels_of(["Yes", "yes", "Yes ", " no", "", " ", None])
-    assert levels == Levels(("no", "Yes"), (0.25, 0.75))
+    assert levels == Levels(("no", "Yes"), (0.25, 0.75), holds="words")
     given = pa.chunked_array([["YES\t", "No"], ["maybe", "", None]])
     np.testing.assert_array_equal(levels.codes(given), [1, 0, NAN, NAN, NAN])
     np.testing.assert_array_equal(levels.codes(given.dictionary_encode()), [1, 0, NAN, NAN, NAN])
@@ -47,7 +47,7 @@ def test_a_count_stays_bounded_and_keeps_the_common_levels():
     count = LevelCount.of(pa.chunked_array(parts))
     assert len(count.listed) == MOST_SPELLINGS
     levels = count.levels()
-    assert levels == Levels(("usual", "(other)"), (0.5, 0.5), pooled=None)
+    assert levels == Levels(("usual", "(other)"), (0.5, 0.5), pooled=None, holds="text")
     np.testing.assert_array_equal(levels.codes(pa.array(["2-3999", None])), [1, NAN])
 
 
