@@ -14,6 +14,7 @@ import pandas as pd
 from pyspark.ml import Model
 
 from sparkproto.analysis.columns.inspection import columns_table
+from sparkproto.analysis.findings.aggregates import findings_without_rows, record_without_rows
 from sparkproto.analysis.findings.examining import Findings
 from sparkproto.analysis.options import AnalysisParams
 from sparkproto.analysis.reports.report import Report
@@ -51,7 +52,7 @@ _TOO_OLD = "this model was saved without the figures that {} needs; refit it on 
 
 
 class AutoClusteringModel(AnalysisParams, Model):
-    """The result of `AutoClustering.fit`. Saved, it keeps all of this, with a few example rows.
+    """The result of `AutoClustering.fit`. Saved or pickled, it keeps aggregates and no rows.
 
     `load` also takes the output folder of `sparkproto cluster`. Without a running session, `save`
     and `load` use the local disk and start no JVM.
@@ -121,7 +122,10 @@ class AutoClusteringModel(AnalysisParams, Model):
         return self._configured().listed
 
     def report(self) -> Report:
-        """The report on the training rows. See `report` for what it offers."""
+        """The report on the training rows. See `report` for what it offers.
+
+        It shows example rows only on the model that `fit` or `refit` returned, not on a loaded one.
+        """
         return Report(self._configured(), self._found, self._record)
 
     def alignedTo(self, previous: Any, name: str = "the earlier model") -> Self:
@@ -211,17 +215,26 @@ class AutoClusteringModel(AnalysisParams, Model):
         model._stages, model._findings, model._record = found
         return model
 
-    def update(self, frame: Any, decay: float = 1.0) -> Self:
+    def update(self, frame: Any, decay: float = 1.0, batchId: int | None = None) -> Self:
         """A new model whose centers have moved towards these new rows, as in `foreachBatch`.
 
         The weight of all the earlier rows is first multiplied by `decay`, from 0 to 1. An empty
         batch changes nothing. The report and `drift` still describe the last `fit` or `refit`.
+
+        A batch whose `batchId` the model has seen changes nothing, so one that Spark repeats counts
+        once. The ids last through `save` and `refit`. A batch 0 with other rows than the last batch
+        0 starts a new stream, whose ids are all new.
         """
         model, decay = self.copy(), real(0, 1)("decay", decay)
+        batch_id = None if batchId is None else integer(0)("batchId", batchId)
         if self._findings is None:
             raise ValueError(_TOO_OLD.format("update"))
-        found = with_batch(self._configured(), self._findings, self._record, frame, decay)
-        model._stages, model._record = found
+        old = self._configured()
+        model._stages, model._record = with_batch(
+            old, self._findings, self._record, frame, decay, batch_id
+        )
+        if model._stages is not old:  # The rows of the fit are no longer at hand.
+            model._findings, model._record = model._without_rows()
         return model
 
     def transform(self, dataset: Any, params: Any = None) -> Any:
@@ -254,8 +267,32 @@ class AutoClusteringModel(AnalysisParams, Model):
         )
 
     def _state(self) -> State:
-        findings = self._findings and asdict(self._findings)
-        return State({}, {"findings": findings, "record": self._record}, stages=self.stages)
+        findings, record = self._without_rows()
+        attributes = {"findings": findings and asdict(findings), "record": record}
+        return State({}, attributes, stages=self.stages)
+
+    def __getstate__(self) -> dict[str, Any]:
+        findings, record = self._without_rows()
+        return vars(self) | {"_findings": findings, "_record": record}
+
+    def __copy__(self) -> Self:
+        """`copy` would otherwise go through `__getstate__`, and lose the example rows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _without_rows(self) -> tuple[Findings | None, dict[str, Any]]:
+        """The findings and the record, as they may leave this process."""
+        clustered = self._stages.encoding.columns
+        return (
+            self._findings and findings_without_rows(self._findings, clustered),
+            record_without_rows(self._record, self.getMissingValues() or ()),
+        )
+
+    def _upgrade(self, version: int, state: State) -> State:
+        if version < 4 and (findings := state.attributes["findings"]):
+            state = state.adding({}, findings=findings | {"has_exact_medians": True})
+        return super()._upgrade(version, state)
 
     def _restore(self, state: State) -> None:
         findings, self._record = state.attributes["findings"], state.attributes["record"]

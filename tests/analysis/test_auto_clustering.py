@@ -98,7 +98,8 @@ sp.AutoClusteringModel.load("second").report().save("report.html")
     assert (loaded.k, loaded.verdict, loaded.notes) == (model.k, model.verdict, model.notes)
     for name in ("columns", "centers", "ranking"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(model, name))
-    assert (tmp_path / "report.html").read_text("utf-8") == model.report().html
+    assert (tmp_path / "report.html").read_text("utf-8") == loaded.report().html
+    assert loaded.report().summary == model.report().summary
 
 
 def test_in_a_pipeline_on_spark(spark, model, tmp_path):

@@ -43,6 +43,11 @@ def updated(geometry: Geometry, old: Clusters, decay: float) -> Plan[Clusters]:
     return Clusters(centers, weights, np.where(usual > 0, usual, old.usual))
 
 
+def checksum(block: Block) -> int:
+    """Summed over blocks, it tells one set of rows from another, whatever their order."""
+    return int((block.keys >> np.uint64(32)).sum())
+
+
 class Change(NamedTuple):
     """From one model to another, on the same rows."""
 

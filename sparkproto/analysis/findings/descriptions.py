@@ -10,6 +10,7 @@ import numpy as np
 from sparkproto.algorithms.explaining.quartiles import Quartiles
 from sparkproto.algorithms.ranking.association import LevelTable
 from sparkproto.kernels.arrays import Array
+from sparkproto.kernels.statistics.disclosure import MIN_ROWS, coarsened
 from sparkproto.ml.display.html import as_written
 
 _MOST_TRAITS = 4
@@ -31,27 +32,42 @@ def describe(
     categories: Mapping[int, tuple[Sequence[str], LevelTable]],
     place: int,
     by_kind: Mapping[str, Trait],
+    rows: int,
+    clustered: int,
 ) -> dict[str, Any]:
-    """For the cluster at `place`. `leans` is (columns, k), or None if there is one cluster."""
+    """For the cluster at `place`, of so many `rows`.
+
+    `leans` is (columns, k), or None if there is one cluster. The first `clustered` of the `names`
+    were clustered on.
+    """
     if leans is None:
         return {"description": "All the rows.", "traits": []}
     # A column says less about a cluster whose rows mostly lack it.
-    present, traits = 1 - profile.missing[place], []
+    present, by_column = 1 - profile.missing[place], {}
     for at, (levels, counts) in categories.items():
         lean, shares = present[at] * counts.lean()[place], counts.shares()[place]
         best = int(lean.argmax())
         if lean[best] > 0:
             brief = f"{names[at]} is {levels[best]}"
-            traits.append(Trait(lean[best], f"{brief} ({shares[best]:.0%})", brief))
-    for name, lean, median in zip(
-        names, present * leans[:, place], profile.median[place], strict=True
-    ):
+            by_column[at] = Trait(lean[best], f"{brief} ({shares[best]:.0%})", brief)
+    for at, name in enumerate(names):
+        lean, median = present[at] * leans[at, place], profile.median[place, at]
         if name in by_kind:
             own = by_kind[name]
-            traits.append(own._replace(lean=own.lean * present[names.index(name)]))
+            by_column[at] = own._replace(lean=own.lean * present[at])
         elif not np.isnan(median):
             brief = f"{'high' if lean > 0 else 'low'} {name}"
-            traits.append(Trait(abs(lean), f"{brief} (median {as_written(median)})", brief))
+            # Four digits, or more if the cluster is narrower than they can show.
+            spread = min(profile.q3[place, at] - profile.q1[place, at], abs(median) / 100)
+            figure = as_written(coarsened(median, spread))
+            by_column[at] = Trait(abs(lean), f"{brief} (median {figure})", brief)
+    # The line is saved. Of a few rows it therefore says no more than their center does.
+    is_many = np.rint(rows * present) >= MIN_ROWS
+    traits = [
+        trait if is_many[at] else trait._replace(text=trait.brief)
+        for at, trait in by_column.items()
+        if is_many[at] or at < clustered
+    ]
     traits.sort(key=lambda trait: -round(trait.lean, 9))
     least = max(_LEAST_LEAN, _LEAST_SHARE * traits[0].lean) if traits else 0.0
     chosen = [trait for trait in traits[:_MOST_TRAITS] if trait.lean >= least]

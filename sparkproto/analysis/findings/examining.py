@@ -36,7 +36,8 @@ Record = dict[str, Any]
 class Findings:
     """All that a report shows of the rows, as JSON. Its size does not depend on their number.
 
-    Until they are `numbered`, each record's "cluster" is a place in the order of the fit.
+    Until they are `numbered`, each record's "cluster" is a place in the order of the fit. What is
+    saved has passed through `findings_without_rows`, which must know of any field with rows in it.
     """
 
     names: list[str]  #: of the clustered and the explained columns
@@ -47,8 +48,13 @@ class Findings:
     profile: list[Record]  #: as `cluster_profile` gives it, for the columns that the report shows
     typical: list[Record]
     worst: list[Record]  #: of the outliers
-    picture: Record  #: the fields of a `Picture`
+    picture: Record  #: the fields of a `Picture`, or of a `Density` once the rows are gone
     outlier_shares: dict[str, float] = field(default_factory=dict)  #: of the columns' totals
+    has_exact_medians: bool = False  #: in the descriptions, as format 3 wrote them
+
+    @property
+    def has_rows(self) -> bool:
+        return "points" in self.picture
 
     def numbered(self, numbers: Sequence[int]) -> Findings:
         def renamed(listed: list[Record]) -> list[Record]:
@@ -122,16 +128,19 @@ def examine(
     named = {at: (levels[names[at]].names, table) for at, table in tables.items() if sizes[at]}
     shares = {names[at]: table.named_shares(own) for at, (own, table) in named.items()}
     gaps = {names[at]: table.lean() for at, (_, table) in named.items()}
+    rows, width = totals.sizes.sum(axis=0), len(stages.encoding.columns)
     clusters = [
         {
             "cluster": place,
-            "size": int(totals.sizes[:, place].sum()),
+            "size": int(rows[place]),
             "weight": float(totals.loads[place]),
             "stability": float(trust.stability[place]),
             "stable": bool(trust.stable[place]),
             "group": int(trust.group[place]),
             **(
-                describe(names, quartiles, leans, named, place, by_kind.traits(place))
+                describe(
+                    names, quartiles, leans, named, place, by_kind.traits(place), rows[place], width
+                )
                 if totals.loads[place]
                 else {"description": "No rows", "traits": []}
             ),

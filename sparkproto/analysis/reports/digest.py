@@ -25,10 +25,8 @@ def digest(summary: dict[str, Any]) -> list[str]:
     if best:
         lines.append(f"Best separated by: {', '.join(best)}")
     if summary["numOutliers"]:
-        lines.append(
-            f"{counted(summary['numOutliers'], 'outlier')}, {marked_in(summary)}; "
-            "the report lists the worst"
-        )
+        listed = "; the report lists the worst" if summary["worstOutliers"] else ""
+        lines.append(f"{counted(summary['numOutliers'], 'outlier')}, {marked_in(summary)}{listed}")
     return lines
 
 

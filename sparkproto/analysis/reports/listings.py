@@ -46,6 +46,9 @@ def category_profiles(summary: dict[str, Any], findings: Findings, order: list[s
 
 
 def typical_rows(summary: dict[str, Any], findings: Findings, order: list[str]) -> str:
+    if not findings.has_rows:
+        text = "A saved model holds no rows. report(model, frame) lists typical rows and outliers."
+        return section("Typical rows", text)
     names, most = (
         list(findings.typical[0]["values"]) if findings.typical else [],
         3 if summary["k"] <= 8 else 1,

@@ -17,6 +17,7 @@ from sparkproto.analysis.reports.markup import bullets, image, pair, scrolling, 
 from sparkproto.analysis.reports.wording import criterion, history, joined, standing, verdict
 from sparkproto.messages import counted, listing, option
 from sparkproto.ml.display import plots
+from sparkproto.ml.display.density import Density
 from sparkproto.ml.display.html import number
 from sparkproto.ml.display.scatter_plane import Picture
 
@@ -93,12 +94,20 @@ def _cards(summary: dict[str, Any]) -> str:
 
 
 def _picture(summary: dict[str, Any], findings: Findings) -> str:
-    figure = plots.draw_clusters(Picture(**findings.picture))
     units = "" if summary["scale"] == "none" else ", in scaled units"
     others = len(summary["categoricalColumns"]) + len(summary["columnKinds"])
     is_projected = len(summary["columns"]) + 2 * others > 2
     where = " on the plane that best separates them" if is_projected else ""
-    text = f"A sample of the rows around the numbered prototypes{where}{units}."
+    if findings.has_rows:
+        figure = plots.draw_clusters(Picture(**findings.picture))
+        text = f"A sample of the rows around the numbered prototypes{where}{units}."
+    else:
+        figure = plots.draw_density(Density(**findings.picture))
+        shares = joined([f"{share:.0%}" for share in plots.DENSITY_SHARES])
+        text = (
+            f"Where the rows lie around the numbered prototypes{where}{units}. From dark to light, "
+            f"the shades hold about {shares} of a cluster."
+        )
     return section("The clusters", text, image(figure, "The rows by cluster"), "wide")
 
 

@@ -12,7 +12,7 @@ from sparkproto.analysis.stages import Stages
 from sparkproto.messages import Reason
 from sparkproto.ml.selection.selector import KSelectorModel
 
-_UNLISTED = ("costs", "roles", "baseline")
+_UNLISTED = ("costs", "roles", "baseline", "batches")
 
 
 def record_of(stages: Stages, fitted: Any) -> dict[str, Any]:

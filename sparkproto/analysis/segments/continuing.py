@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparkproto.algorithms.segments.updating import Change, Clusters, updated
+from sparkproto.algorithms.segments.updating import Change, Clusters, checksum, updated
 from sparkproto.analysis.findings.examining import Findings, examine, features_of
 from sparkproto.analysis.fitting import protect_small_clusters
 from sparkproto.analysis.opening import opened, rows_of
 from sparkproto.analysis.options import METHODS, AnalysisParams
 from sparkproto.analysis.reports.summary import alignment_of, method_of, record_of
 from sparkproto.analysis.segments.baseline import baseline_of
+from sparkproto.analysis.segments.batches import with_id
 from sparkproto.analysis.stages import Stages
-from sparkproto.dataset import DerivedDataset, viewing
+from sparkproto.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.engine.features.categories import count_levels
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.block import Block
@@ -127,23 +129,39 @@ def _note_moves(before: Any, model: Any) -> None:
 
 
 def with_batch(
-    old: Stages, findings: Findings, record: Mapping[str, Any], data: Any, decay: float
+    old: Stages,
+    findings: Findings,
+    record: Mapping[str, Any],
+    data: Any,
+    decay: float,
+    batch_id: int | None,
 ) -> tuple[Stages, dict[str, Any]]:
-    """The stages and the record after an `update`."""
-    model: Any = old.model.copy()
-    if model.getMinSize() or model.getMaxSize():
+    """The stages and the record after an `update`. The stages are `old` if nothing was learnt."""
+    if old.model.getMinSize() or old.model.getMaxSize():
         raise ValueError("size limits hold for a whole table, so this model can only be refitted")
-    if _is_empty(data):
-        return old, dict(record)
+    record = dict(record)
+    with nullcontext() if _is_empty(data) else opened(old, rows_of(old, data)) as source:
+        if batch_id is not None:
+            found = source.data.aggregate(checksum) if source else 0
+            if (batches := with_id(record.get("batches", {}), batch_id, found)) is None:
+                return old, record
+            record["batches"] = batches
+        features = source and DerivedDataset(source.data, old.features, remember=True)
+        if not features or not features.profile:
+            return old, record
+        return _moved(old, findings, record, features, decay)
+
+
+def _moved(
+    old: Stages, findings: Findings, record: Mapping[str, Any], features: Dataset, decay: float
+) -> tuple[Stages, dict[str, Any]]:
+    model: Any = old.model.copy()
     past = record.get("updates") or {"rows": 0, "weights": [c["weight"] for c in findings.clusters]}
-    clusters = Clusters(old.centers, np.array(past["weights"]), model._usual)
-    with opened(old, rows_of(old, data)) as source:
-        features = DerivedDataset(source.data, old.features, remember=True)
-        if not (profile := features.profile):
-            return old, dict(record)
-        new = features.run(
-            viewing(model._rule.inliers, updated(model._geometry(), clusters, decay))
-        )
+    clusters, profile = (
+        Clusters(old.centers, np.array(past["weights"]), model._usual),
+        features.profile,
+    )
+    new = features.run(viewing(model._rule.inliers, updated(model._geometry(), clusters, decay)))
     used = 0.0 if new is clusters else (new.weights - decay * clusters.weights).sum()
     if (far := 1 - used / profile.weight) > _MANY_OUTLIERS:
         warn(

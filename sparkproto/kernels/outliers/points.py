@@ -25,6 +25,7 @@ from sparkproto.kernels.distance.formulas import inverse_root
 from sparkproto.kernels.distance.to_centers import Metric, pairwise
 from sparkproto.kernels.outliers.rule import Region
 from sparkproto.kernels.statistics.column_values import columns_of, quantile_place
+from sparkproto.kernels.statistics.disclosure import coarsened
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,14 @@ class Points:
         return np.sqrt(np.maximum(squares, 0.0))
 
     def region(self, centers: Sequence[Array], lengths: Sequence[float]) -> Region:
-        """Balls with radii of these lengths, which can judge rows as they were read."""
-        return Region(
-            np.array(centers), np.square(lengths) / (2 if self.is_directional else 1), self._metric
-        )
+        """Balls with radii of these lengths, which can judge rows as they were read.
+
+        A center is saved with the model, and may be made of the values of rows. It is therefore
+        rounded, which moves it by under 1% of its radius.
+        """
+        spreads = np.array(lengths) / (10 * np.sqrt(self.rows.width))
+        rounded = np.array([coarsened(*ball) for ball in zip(centers, spreads, strict=True)])
+        return Region(rounded, np.square(lengths) / (2 if self.is_directional else 1), self._metric)
 
     @property
     def _metric(self) -> Metric:

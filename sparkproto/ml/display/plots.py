@@ -9,6 +9,7 @@ from __future__ import annotations
 import io
 import math
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +17,10 @@ import numpy as np
 import pandas as pd
 
 from sparkproto.algorithms.validation.validity import LARGER_IS_BETTER
+from sparkproto.kernels.arrays import Array
+from sparkproto.ml.display.density import Density, Grid
 from sparkproto.ml.display.html import shortened
-from sparkproto.ml.display.scatter_plane import Picture, clustering_model, picture_of
+from sparkproto.ml.display.scatter_plane import Picture, clustering_model, is_near, picture_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 MOST_PROFILES, MOST_MISSING = 12, 15  #: the features that those plots show
+DENSITY_SHARES = np.array([0.3, 0.6, 0.9])
+_MOST_MARKS = 100  # More clusters would hide each other.
 _BLUE, _RED, _GREY = "#3b6ea5", "#c8452f", "#8a8f98"
 #: The first seven are Okabe and Ito's, which stay apart under colour blindness.
 _COLOURS = (
@@ -52,21 +57,50 @@ def draw_clusters(picture: Picture, ax: Axes | None = None) -> Figure:
     colours = [colour(numbers[label]) for label in labels]
     across, up = points.T
     ax.scatter(across, up, s=area, c=colours, alpha=0.55, linewidths=0, rasterized=True)
-    for index, (x, y) in zip(numbers, centers[:100], strict=False):
-        box = {"boxstyle": "circle,pad=0.3", "fc": "white", "ec": colour(index), "lw": 2}
-        ax.text(x, y, str(index), ha="center", va="center", size=9, weight="bold", bbox=box)
-    # A few far rows would squeeze all the others into one dot.
-    low, high = np.quantile(points, [0.02, 0.98], axis=0)
-    is_near = (np.abs(points - (low + high) / 2) <= 1.5 * (high - low)) | (low == high)
-    shown = np.vstack([points[is_near.all(axis=1)], centers])
-    margin = np.where(np.ptp(shown, axis=0) > 0, 0.06 * np.ptp(shown, axis=0), 1)
-    low, high = shown.min(axis=0) - margin, shown.max(axis=0) + margin
+    low, high = _frame(ax, points[is_near(points)], centers, numbers, names)
     beyond = int(((points < low) | (points > high)).any(axis=1).sum())
     title = f"{len(points):,} rows" + (f", of which {beyond} off the chart" if beyond else "")
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set(xlabel=_plain(names[0], 70), ylabel=_plain(names[1], 70))
     ax.set_title(title, size=9, loc="right", color=_GREY)
     return figure
+
+
+def draw_density(density: Density) -> Figure:
+    """Each cluster as nested regions that hold the `DENSITY_SHARES` of its rows."""
+    from matplotlib.colors import to_rgba
+
+    centers = np.asarray(density.centers)
+    numbers = density.numbers or range(len(centers))
+    figure, ax = _axes(None, 6.4, 4.6)
+    shown = [centers]
+    for number, grid in zip(numbers, density.grids[:_MOST_MARKS], strict=False):
+        if grid is None:
+            continue
+        across, up, heights = Grid(*grid).smoothed()
+        ordered = np.sort(heights, axis=None)[::-1]
+        levels = np.unique(ordered[ordered.cumsum().searchsorted(ordered.sum() * DENSITY_SHARES)])
+        shades = [to_rgba(colour(number), alpha) for alpha in (0.16, 0.38, 0.62)]
+        ax.contourf(across, up, heights, [*levels, 2 * ordered[0]], colors=shades)
+        ax.contour(across, up, heights, levels[:1], colors=colour(number), linewidths=0.7)
+        inside = np.nonzero(heights >= levels[0])
+        shown.append(np.column_stack([across[inside[1]], up[inside[0]]]))
+    _frame(ax, np.vstack(shown), centers, numbers, density.axes)
+    ax.set_title(f"density of {density.rows:,} rows", size=9, loc="right", color=_GREY)
+    return figure
+
+
+def _frame(
+    ax: Axes, points: Array, centers: Array, numbers: Sequence[int], names: Any
+) -> tuple[Array, Array]:
+    """Mark the prototypes, and fit the axes to them and the `points`. Returns the two corners."""
+    for number, (x, y) in zip(numbers, centers[:_MOST_MARKS], strict=False):
+        box = {"boxstyle": "circle,pad=0.3", "fc": "white", "ec": colour(number), "lw": 2}
+        ax.text(x, y, str(number), ha="center", va="center", size=9, weight="bold", bbox=box)
+    shown = np.vstack([points, centers])
+    margin = np.where(np.ptp(shown, axis=0) > 0, 0.06 * np.ptp(shown, axis=0), 1)
+    low, high = shown.min(axis=0) - margin, shown.max(axis=0) + margin
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlabel=_plain(names[0], 70), ylabel=_plain(names[1], 70))
+    return low, high
 
 
 def plot_scores(model: Any) -> Figure:

@@ -93,6 +93,15 @@ def flatten(rows: Array, labels: Array, centers: Array, names: list[str], metric
     return Picture(points, labels, marks, (first, second))
 
 
+def is_near(points: Array, tail: float = 0.02) -> Array:
+    """(n,) false for the few far points that would squeeze all the others into one dot.
+
+    At most the share `tail` is taken for far at each end of an axis.
+    """
+    low, high = np.quantile(points, [tail, 1 - tail], axis=0)
+    return ((np.abs(points - (low + high) / 2) <= 1.5 * (high - low)) | (low == high)).all(axis=1)
+
+
 def _leading(matrix: Array, count: int) -> Array:
     """Up to `count` principal directions, each with its largest entry positive."""
     _, lengths, directions = np.linalg.svd(matrix, full_matrices=False)

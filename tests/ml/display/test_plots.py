@@ -4,6 +4,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import sparkproto as sp
+from sparkproto.ml.display.density import binned
+from sparkproto.ml.display.plots import draw_density
 from sparkproto.ml.display.scatter_plane import flatten
 from tests.support import blobs, frame_of, naive_distances, names_of
 
@@ -69,3 +71,31 @@ def test_models_draw_and_show_themselves(spark):
         assert "&lt;b&gt;x&lt;/b&gt;" in page
         assert "<b>" not in page
     assert f"<td>{summary.clusterSizes[0]}</td>" in summary._repr_html_()
+
+
+def test_the_shades_of_a_density_hold_their_shares_of_the_rows():
+    random, labels = np.random.default_rng(0), np.repeat([0, 1, 2], [900, 900, 4])
+    centers = np.array([[0.0, 0], [30, 5], [60, 0]])
+    x = centers[labels] + random.normal(size=(1804, 2)) * np.array([[4], [0.1], [1]])[labels]
+    x[0] = 1e6
+    density = binned(flatten(x, labels, centers, ["a", "b"], "euclidean"))
+    assert density.grids[2] is None
+    ax = draw_density(density).axes[0]
+    assert (len(ax.texts), ax.get_xlim()[1] < 100) == (3, True)
+    for label, grid in enumerate(density.grids[:2]):
+        edges = (
+            a + b * np.arange(n + 1)
+            for a, b, n in zip(*grid[:2], np.shape(grid.counts), strict=True)
+        )
+        counted = np.histogram2d(*x[labels == label].T, bins=list(edges))[0]
+        assert np.abs(counted - grid.counts).sum() <= 1
+        (outline,) = ax.collections[2 * label + 1].get_paths()
+        assert outline.contains_points(x[labels == label]).mean() > 0.88
+        assert not outline.contains_point(centers[label] + [12, 1][label])
+
+
+def test_a_density_of_equal_rows_can_be_drawn():
+    x = np.ones((9, 3))
+    density = binned(flatten(x, np.zeros(9, int), x[:1], names_of(x), "euclidean"))
+    assert density.grids[0].counts == [[9]]
+    assert draw_density(density)._repr_png_()
