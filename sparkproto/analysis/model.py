@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -16,6 +15,7 @@ from pyspark.ml import Model
 from sparkproto.analysis.columns.inspection import columns_table
 from sparkproto.analysis.findings.aggregates import findings_without_rows, record_without_rows
 from sparkproto.analysis.findings.examining import Findings
+from sparkproto.analysis.findings.judgement import rejudged
 from sparkproto.analysis.options import AnalysisParams
 from sparkproto.analysis.reports.report import Report
 from sparkproto.analysis.reports.summary import alignment_of, record_of
@@ -26,7 +26,6 @@ from sparkproto.analysis.segments.names import checked, name_output, names_of
 from sparkproto.analysis.segments.profile import profile_of
 from sparkproto.analysis.segments.rules import rules_for
 from sparkproto.analysis.stages import Stages
-from sparkproto.kernels.reading.names import is_uri
 from sparkproto.kernels.reading.numbers import NAME_LIKE, NumberFormat, missing_levels
 from sparkproto.ml.base.persistence import State, read_model
 from sparkproto.ml.base.settings import Setting, any_names, integer, real, setting, text
@@ -35,7 +34,6 @@ from sparkproto.ml.clustering.lloyd import KMeansModel
 from sparkproto.ml.features.encoder import original_columns
 from sparkproto.ml.scoring.scorer import flattened
 from sparkproto.ml.scoring.sql import expression
-from sparkproto.tables.files import literal
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -211,7 +209,8 @@ class AutoClusteringModel(AnalysisParams, Model):
         record.pop("updates", None)
         if self._findings:
             record["names"] = {str(number): name for number, name in self.names.items()}
-        found = refitted(self, self._configured(), record, frame)
+        verdict = self._findings.verdict if self._findings else None
+        found = refitted(self, self._configured(), record, frame, verdict)
         model._stages, model._findings, model._record = found
         return model
 
@@ -291,7 +290,7 @@ class AutoClusteringModel(AnalysisParams, Model):
 
     def _upgrade(self, version: int, state: State) -> State:
         if version < 4 and (findings := state.attributes["findings"]):
-            state = state.adding({}, findings=findings | {"has_exact_medians": True})
+            state = state.adding({}, findings=rejudged(findings) | {"has_exact_medians": True})
         return super()._upgrade(version, state)
 
     def _restore(self, state: State) -> None:
@@ -303,8 +302,6 @@ class AutoClusteringModel(AnalysisParams, Model):
 
     @classmethod
     def _read(cls, storage: Storage, path: str) -> Self:
-        path = literal(path) if is_uri(path) else path
-        path = f"{path}/model" if os.path.isdir(f"{path}/model/metadata") else path
         found = read_model(storage, path)
         return (
             found

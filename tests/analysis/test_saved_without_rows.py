@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from pyspark import cloudpickle
+from scipy.spatial.distance import cdist
 
 from sparkproto import AutoClustering, AutoClusteringModel, GroupedClustering, report
 from sparkproto.analysis.findings.aggregates import record_without_rows
@@ -62,13 +63,15 @@ def pickled_numbers(model):
 
 
 def recovered(numbers, table, model):
-    """How many cells are among the numbers, as they are or as the model scales them."""
+    """How many cells are among the numbers, as they are or as the model scales them.
+
+    A spatial median may fall on a row, and the model cannot do without its centers.
+    """
     cells = table[["salary", "age"]]
     scaled = model.stages[0]._encoding.apply(Block.of(cells.to_numpy()))
-    return sum(
-        np.isclose(numbers, value, rtol=1e-9, atol=0).any()
-        for value in np.append(cells.to_numpy(), scaled)
-    )
+    is_center = cdist(scaled, model.stages[1].clusterCenters()).min(axis=1) < 1e-9
+    values = np.append(cells.to_numpy(), scaled[~is_center])
+    return sum(np.isclose(numbers, value, rtol=1e-9, atol=0).any() for value in values)
 
 
 def loaded(folder):

@@ -16,6 +16,7 @@ from sparkproto.algorithms.ranking.feature_order import standings
 from sparkproto.analysis.findings.by_kind import KindFindings
 from sparkproto.analysis.findings.descriptions import describe
 from sparkproto.analysis.findings.examples import Examples
+from sparkproto.analysis.findings.judgement import verdict_figures
 from sparkproto.analysis.findings.views import Features, Labelling, draw_examples
 from sparkproto.analysis.stages import Stages
 from sparkproto.dataset import DerivedDataset, new_slot, once, scan, shuffling, together
@@ -89,15 +90,17 @@ def examine(
     levels: Mapping[str, Levels],
     stages: Stages,
     explained: Mapping[str, Kind] | None = None,
+    earlier: str | None = None,
 ) -> tuple[Findings, pd.DataFrame]:
     """The findings, and every column's profile. `features` are what `features_of` made.
 
-    `explained` has the kinds of the columns that the stages do not know.
+    `explained` has the kinds of the columns that the stages do not know. `earlier` is the verdict
+    on much the same clusters.
     """
     kinds = {**(explained or {}), **stages.encoding.kinds}
     names, model, k = source.feature_names, stages.model, len(stages.centers)
     trust, kernel, groups = (
-        trust_in(model, features.data),
+        trust_in(model, features.data, earlier=earlier),
         model._row_kernel(),
         Groups(np.arange(k)),
     )
@@ -169,7 +172,7 @@ def examine(
         names,
         trust.verdict,
         {
-            "closeCall": trust.is_close_call,
+            **verdict_figures(trust),
             "rowsLeftOut": features.left_out,
             "cost": float(totals.costs.sum()),
             "inlierCost": totals.cost,

@@ -35,13 +35,14 @@ from sparkproto.tables.table import Table
 #: each other, their borders can slide far at almost the same cost.
 _NEEDLESS = 0.01
 _CLEARLY = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
+_OTHER_CLUSTERS = 0.2  #: of the weight. With more relabelled, they would not count as stable.
 _MANY_OUTLIERS = 0.1  #: of a batch's weight. A fit takes that much for a part of the data.
 
 
 def refitted(
-    params: AnalysisParams, old: Stages, record: Mapping[str, Any], data: Any
+    params: AnalysisParams, old: Stages, record: Mapping[str, Any], data: Any, verdict: str | None
 ) -> tuple[Stages, Findings, dict[str, Any]]:
-    """As `fitting.fit`, from the `old` encoding and centers."""
+    """As `fitting.fit`, from the `old` encoding and centers, which had this `verdict`."""
     is_table = isinstance(data, Table)
     present = (
         [c.name for c in data.contents().columns] if is_table else getattr(data, "columns", ())
@@ -67,9 +68,9 @@ def refitted(
             features = features_of(source, old.features)
             stages, facts = _continued(old, features, params.getIncompleteRows() == "shares")
             announce("Judging and explaining the clusters")
-            findings = examine(source, features, {**old.encoding.levels, **levels}, stages, kinds)[
-                0
-            ]
+            earlier = verdict if facts["refit"]["relabelled"] <= _OTHER_CLUSTERS else None
+            all_levels = {**old.encoding.levels, **levels}
+            findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
             baseline = baseline_of(source.data, stages)
     told = {
         "input": data.source if is_table else "",
