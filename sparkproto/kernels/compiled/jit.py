@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import hashlib
 import inspect
-import zlib
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache, wraps
 from importlib import resources
+from pathlib import Path
 from types import FunctionType
 from typing import Annotated, Any, TypeAlias, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.registry import cpu_target
 
 from sparkproto.kernels.arrays import Array
 
@@ -74,11 +78,10 @@ def loop(function: F) -> F:
         kinds = [hints[name] for name in inspect.signature(function).parameters]
         kinds[0] = Floats if is_single else kinds[0]
         signature = tuple(_SCALARS.get(kind) or kind.__metadata__[0] for kind in kinds)
-        # Numba would miss a change to a step in another file, so the cache is named after all.
         named = FunctionType(function.__code__, function.__globals__)
-        named.__qualname__ += f"_{'single_' * is_single}{_sources_digest()}"
+        named.__qualname__ += f"_{'single_' if is_single else ''}{_build_digest()}"
         try:
-            return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(named)
+            return _through_cache(named, signature)
         except (OSError, RuntimeError):  # No folder can hold the cache.
             return numba.njit(signature, nogil=True, **_OPTIONS)(named)
 
@@ -89,7 +92,37 @@ def loop(function: F) -> F:
     return cast(F, call)
 
 
+def _through_cache(function: FunctionType, signature: tuple[Any, ...]) -> Any:
+    """Numba runs whatever its files hold, so they are deleted unless they match their checksum."""
+    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    folder = Path(dispatcher.stats.cache_path)
+    name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
+    pattern, checksum = f"{name}-*.nb[ic]", folder / f"{name}.sha256"
+    is_sound = checksum.exists() and checksum.read_bytes() == _digest(folder.glob(pattern))
+    if not is_sound:
+        for file in folder.glob(pattern):
+            file.unlink(missing_ok=True)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    if dispatcher.stats.cache_misses or not is_sound:
+        with suppress(OSError):  # Another process is replacing the files, and will sum them.
+            checksum.write_bytes(_digest(folder.glob(pattern)))
+    return dispatcher
+
+
+def _digest(files: Iterable[Any]) -> bytes:
+    ordered = sorted(files, key=lambda file: file.name)
+    return hashlib.sha256(b"".join(file.read_bytes() for file in ordered)).digest()
+
+
 @cache
-def _sources_digest() -> str:
-    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
-    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files if file.is_file())):08x}"
+def _build_digest() -> str:
+    """Of all that the machine code depends on, to name its files.
+
+    Numba would miss a change to a step in another file. It also numbers the files of one name
+    without a lock, so two kinds of processor that shared a name could get each other's code.
+    """
+    sources = _digest(file for file in resources.files(__package__).iterdir() if file.is_file())
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    build = (sources, processor, numba.__version__, sys.implementation.cache_tag)
+    return hashlib.sha256(repr(build).encode()).hexdigest()[:16]

@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -52,6 +51,47 @@ def test_a_large_table_is_compiled_once_and_a_small_one_never(tmp_path):
     assert len([path for path in cached() if "sum_groups" in path.name]) == 1
 
 
+def add_one(values: jit.OutDoubles) -> None:
+    for i in range(len(values)):
+        values[i] += 1
+
+
+def flip_the_middle(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 255]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc", "sha256"])
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda whole: whole[:20], flip_the_middle])
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, monkeypatch, ending, damage):
+    def code_after_a_call():
+        jit.loop(add_one)(values := np.arange(3.0))
+        assert values.tolist() == [1, 2, 3]
+        (code,) = tmp_path.rglob("*.nbc")
+        return code.stat().st_mtime_ns
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    first = code_after_a_call()
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert first != code_after_a_call() == code_after_a_call()
+
+
+@pytest.mark.slow
+def test_two_kinds_of_processor_share_no_file_and_survive_a_swap(tmp_path):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "SPARKPROTO_COMPILE": "always"}
+    assert is_compiled(10, **settings)
+    own = {file: file.read_bytes() for file in tmp_path.rglob("*sum_groups*.nb?")}
+    assert is_compiled(10, NUMBA_CPU_NAME="generic", **settings)
+    assert {file: file.read_bytes() for file in own} == own
+    first, second = tmp_path.rglob("*sum_groups*.nbc")
+    ours, theirs = (first, second) if first in own else (second, first)
+    ours.write_bytes(theirs.read_bytes())
+    assert is_compiled(10, **settings)
+    assert ours.read_bytes() != theirs.read_bytes()
+
+
 @pytest.mark.parametrize(
     ("before", "settings"),
     [
@@ -87,14 +127,15 @@ def test_no_folder_needs_to_be_writable(tmp_path, is_zipped):
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 instructions")
 def test_the_machine_code_has_vector_instructions(monkeypatch):
-    built, njit = [], numba.njit
+    built = []
 
-    def uncached(signature, cache, **options):
-        return lambda function: built.append(njit(signature, **options)(function)) or built[-1]
+    def uncached(function, signature):
+        built.append(numba.njit(signature, nogil=True, **jit._OPTIONS)(function))
+        return built[-1]
 
     loop = compiled.assign._assign.__wrapped__
     monkeypatch.setattr(compiled.assign, "_assign", jit.loop(loop))
-    monkeypatch.setattr(jit, "numba", SimpleNamespace(njit=uncached))
+    monkeypatch.setattr(jit, "_through_cache", uncached)
     compiled.assign.nearest(Block.of(np.eye(3)), np.eye(3), "sqeuclidean")
     (code,) = built[0].inspect_asm().values()
     assert len(re.findall(r"(vfmadd\d+|mul)ps\s", code)) >= 16
