@@ -78,7 +78,7 @@ class RowResults:
     def measure(self, rows: Block) -> tuple[Array, Array]:
         """The place of each row's center, and its distance. The codes are holes already."""
         if self.prices is not None:
-            labels, distances = cheapest(rows, self.centers, self.metric, self.prices)
+            labels, distances = cheapest(rows, self.centers, self.metric, self.prices, tie=self.tie)
             return labels[:, 0], distances[:, 0]
         if self.labels_of is None:
             return nearest(rows, self.centers, self.metric, self.tie)

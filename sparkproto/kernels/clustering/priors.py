@@ -11,11 +11,18 @@ import numpy as np
 from sparkproto.kernels.arrays import Array, to_dense
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.clustering.predict import RowResults
-from sparkproto.kernels.distance.to_centers import Metric, nearest_labels, pairwise
+from sparkproto.kernels.distance.to_centers import (
+    TIE,
+    Metric,
+    first_least,
+    nearest_labels,
+    pairwise,
+)
 from sparkproto.kernels.statistics.moments import available_sums
 
 SMALL = 0.25  #: a cluster is small beside one of which it has less than this share of the weight
 ORDINARY = 3.0  #: a row is ordinary in a cluster within this many times the usual distance
+MOST = 0.5 + TIE  #: over half, beyond rounding: two categories often share a gap evenly
 
 
 def labels_by_shares(
@@ -30,10 +37,10 @@ def labels_by_shares(
     for small in [] if block.complete else np.flatnonzero(shares < SMALL * shares.max()):
         rows = np.flatnonzero(labels == small)
         own, squares = block.take(rows), (centers - centers[small]) ** 2
-        is_hidden = 2 * np.isnan(to_dense(own.values)) @ squares.T > squares.sum(axis=1)
+        is_hidden = np.isnan(to_dense(own.values)) @ squares.T > MOST * squares.sum(axis=1)
         distances = pairwise(own, centers, metric)
         has_claim = is_hidden & (shares[small] < SMALL * shares) & (distances <= reach)
-        best = np.where(has_claim, distances, np.inf).argmin(axis=1)
+        best = first_least(np.where(has_claim, distances, np.inf), metric)[0]
         labels[rows] = np.where(has_claim.any(axis=1), best, small)
     return labels
 

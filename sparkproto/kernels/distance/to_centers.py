@@ -94,24 +94,30 @@ def _compiled(
 
 
 def first_least(distances: Array, metric: Metric, tie: float = TIE) -> tuple[Array, Array]:
-    """As `smallest`, but city-block distances within the share `tie` of the least count as equal.
+    """As `smallest`, but distances within the share `TIE` of the least count as equal.
 
-    Ratings and categories often lie midway between two medians, where rounding must not decide.
+    Ratings and categories often lie midway between two centers, where rounding must not decide.
+    For city-block distance the share is `tie`, which is 0 in models of formats 1 and 2.
     """
     labels, least = smallest(distances)
-    if metric == "cityblock" and tie:
-        labels = (distances <= (least + tie * np.abs(least))[:, None]).argmax(axis=1)
+    if tie := {"cityblock": tie, "cosine": 0.0}.get(metric, TIE):
+        is_near = distances <= (least + tie * np.abs(least))[:, None]
+        if np.count_nonzero(is_near) != len(labels):
+            labels = is_near.argmax(axis=1)
     return labels, least
 
 
 def _nearest_in_double(
     block: Block, centers: Array, metric: Metric, tie: float = TIE
 ) -> tuple[Array, Array]:
-    measure = _measure(block, centers, metric)
+    measure, is_direct = _measure(block, centers, metric), _has_direct_form(block.values, metric)
     labels, least, sizes = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
     for tile in tiles(len(block), measure.scratch):
-        distances, sizes[tile] = measure(run_of(block.values, tile))
-        labels[tile], least[tile] = first_least(distances, metric, tie)
+        distances, sizes[tile] = measure(rows := run_of(block.values, tile))
+        if is_direct and (tie or metric != "cityblock"):
+            labels[tile], least[tile] = _settled(distances, sizes[tile], rows, centers, metric)
+        else:
+            labels[tile], least[tile] = first_least(distances, metric, tie)
     # Most tiles have a few doubtful rows or none, so those of all the tiles are measured together.
     doubtful = np.flatnonzero(least < _DOUBTFUL * sizes)
     for tile in tiles(len(doubtful), measure.scratch):
@@ -120,6 +126,20 @@ def _nearest_in_double(
             _mended(measure, block.values[again], centers, metric), metric, tie
         )
     return labels, _finish(least, metric)
+
+
+def _settled(
+    distances: Array, sizes: Array, rows: Array, centers: Array, metric: Metric
+) -> tuple[Array, Array]:
+    """`first_least`, with the calls that a fast formula is too coarse for measured directly."""
+    labels, least = smallest(distances)
+    is_near = distances <= (least + TIE * (least + sizes))[:, None]
+    if np.count_nonzero(is_near) > len(labels):
+        row, center = np.divmod(np.flatnonzero(is_near), len(centers))
+        is_contested = np.bincount(row)[row] > 1
+        row, center = _winners(rows, centers, row[is_contested], center[is_contested], metric)
+        labels[row] = center
+    return labels, least
 
 
 def nearest_labels(block: Block, centers: Array, metric: Metric, tie: float = TIE) -> Array:
@@ -181,16 +201,18 @@ def _settle(labels: Array, rows: Array, centers: Array, row: Array, center: Arra
         labels[row] = center
 
 
-def _winners(rows: Array, centers: Array, row: Array, center: Array) -> tuple[Array, Array]:
+def _winners(
+    rows: Array, centers: Array, row: Array, center: Array, metric: Metric = "sqeuclidean"
+) -> tuple[Array, Array]:
     """Of the (row, center) pairs, each row's first at the least distance, rounding aside."""
     order = np.lexsort((center, row))
-    row, center, squares = row[order], center[order], np.empty(len(row))
+    row, center, distances = row[order], center[order], np.empty(len(row))
     for tile in tiles(len(row), 2 * rows.shape[1], least=1):
-        gaps = centers.take(center[tile], axis=0)
-        gaps -= rows.take(row[tile], axis=0)
-        squares[tile] = row_squares(gaps)
+        pairs = rows.take(row[tile], axis=0), centers.take(center[tile], axis=0)
+        distances[tile] = _direct(*pairs, metric)
     _, starts, group = np.unique(row, return_index=True, return_inverse=True)
-    best = np.flatnonzero(squares <= np.minimum.reduceat(squares, starts)[group] * (1 + TIE))
+    least = np.minimum.reduceat(distances, starts)
+    best = np.flatnonzero(distances <= least[group] * (1 + TIE))
     first = best[np.searchsorted(best, starts)]
     return row[first], center[first]
 

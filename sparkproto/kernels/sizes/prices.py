@@ -9,7 +9,13 @@ import numpy as np
 
 from sparkproto.kernels.arrays import Array, tiles
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.distance.to_centers import Metric, first_least, pairwise, pairwise_tiles
+from sparkproto.kernels.distance.to_centers import (
+    TIE,
+    Metric,
+    first_least,
+    pairwise,
+    pairwise_tiles,
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ def cheapest(
     metric: Metric,
     prices: Prices | None,
     count: int = 1,
-    tie: float = 0.0,
+    tie: float = TIE,
 ) -> tuple[Array, Array]:
     """Each row's `count` clusters of least score, in order, and its distances to them.
 
@@ -66,7 +72,7 @@ def cheapest(
     """
     labels, found = np.empty((len(block), count), dtype=np.int32), np.empty((len(block), count))
     for tile, distances, scores in scored_tiles(block, centers, metric, prices):
-        if tie and prices is None:  # The first is then the one that `nearest` names.
+        if prices is None or prices.anchors is None:  # Nothing else parts the rows that tie.
             scores[np.arange(len(scores)), first_least(scores, metric, tie)[0]] = -np.inf
         labels[tile] = least_columns(scores, count)
         found[tile] = np.take_along_axis(distances, labels[tile], axis=1)
