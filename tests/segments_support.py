@@ -40,9 +40,10 @@ def _orders():
     return public_table("online_retail").astype({"day": "datetime64[ns]"})
 
 
-def customers(last_day):
+def customers(last_day, returns=True):
     """From the orders of the 270 days up to that one."""
     orders, end = _orders(), pd.Timestamp(last_day)
+    orders = orders if returns else orders[orders["amount"] > 0]
     own = orders[orders["day"].between(end - pd.Timedelta(days=269), end)].groupby("customer_id")
     return pd.DataFrame(
         {

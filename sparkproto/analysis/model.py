@@ -126,15 +126,21 @@ class AutoClusteringModel(AnalysisParams, Model):
         """
         return Report(self._configured(), self._found, self._record)
 
-    def alignedTo(self, previous: Any, name: str = "the earlier model") -> Self:
-        """A copy whose clusters are numbered like those of an earlier model or pipeline.
+    def alignedTo(
+        self, previous: Any, name: str = "the earlier model", maxDistance: float | None = None
+    ) -> Self:
+        """A copy whose clusters have the numbers of their partners in an earlier model or pipeline.
 
-        They are compared in the original units, so the two may differ in scaling, in k and in some
-        of their columns. No row changes its cluster. The report calls `previous` by `name`. If it
-        has a `nameCol`, its names are taken over too.
+        Partners are recognisably the same cluster, as in `ClusteringModel.alignedTo`, and any other
+        cluster is new. They are compared through the original units, so the models may differ in
+        scaling, in k and in some of their columns. `maxDistance` is in this model's scaled units.
+        No row changes its cluster. The report calls `previous` by `name`. If it has a `nameCol`,
+        partners take over their names too.
         """
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, but is {name!r}; a limit goes in maxDistance=")
         model = self.copy()
-        model._stages = self._stages.aligned(Stages.ending(flattened(previous))[1])
+        model._stages = self._stages.aligned(Stages.ending(flattened(previous))[1], maxDistance)
         now = dict(zip(self._stages.model._numbers, model._stages.model._numbers, strict=True))
         names = {str(now[int(n)]): own for n, own in self._record.get("names", {}).items()}
         if isinstance(previous, AutoClusteringModel) and previous.getNameCol():
@@ -143,6 +149,15 @@ class AutoClusteringModel(AnalysisParams, Model):
         told = {"alignment": alignment_of(model._stages, name), "names": names}
         model._record = self._record | told
         return model
+
+    @property
+    def alignment(self) -> pd.DataFrame:
+        """What `alignedTo` or `refit` found: `cluster`, `status` and `moved`.
+
+        The status is "kept", "new" or "gone". `moved` is the distance between the partners, in this
+        model's scaled units.
+        """
+        return self._stages.model.alignment
 
     def withNames(self, names: Mapping[int, str] | None = None) -> Self:
         """A copy with these names by cluster number, whose `transform` adds `clusterName`.

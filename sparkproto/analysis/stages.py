@@ -12,7 +12,7 @@ from sparkproto.engine.reading.columns import Columns
 from sparkproto.kernels.arrays import Array
 from sparkproto.messages import option
 from sparkproto.ml.base.row_step import RowStep
-from sparkproto.ml.clustering.alignment import carried_over
+from sparkproto.ml.clustering.alignment import Space, recognised
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.outliers.judging import AssignsClusters
 
@@ -71,11 +71,14 @@ class Stages:
         step = self.model._row_step()
         return step.after(self.preparer._row_step()) if self.preparer else step
 
-    def aligned(self, earlier: Stages) -> Stages:
+    def aligned(self, earlier: Stages, max_distance: float | None) -> Stages:
         """With the clusters numbered like the `earlier` ones, compared in the original units."""
-        now, before = self.encoding, earlier.encoding
-        if not set(now.columns) & set(before.columns):
+        if not set(self.encoding.columns) & set(earlier.encoding.columns):
             raise ValueError(f"{option('previous')} was clustered on none of these columns")
-        spaces = before.feature_names, before.scales(), now.feature_names, now.scales()
-        centers = carried_over(earlier.centers, *spaces, may_rename=False)
-        return replace(self, model=self.model._aligned(centers, earlier.model))
+        found = recognised(self._space, earlier._space, max_distance, may_rename=False)
+        return replace(self, model=self.model._aligned(found, earlier.model))
+
+    @property
+    def _space(self) -> Space:
+        metric, encoding = self.model._row_kernel().metric, self.encoding
+        return Space(self.centers, metric, encoding.feature_names, encoding.scales())

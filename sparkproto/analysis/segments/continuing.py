@@ -21,9 +21,8 @@ from sparkproto.analysis.stages import Stages
 from sparkproto.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.engine.features.categories import count_levels
 from sparkproto.engine.reading.source import Source
-from sparkproto.kernels.block import Block
+from sparkproto.kernels.clustering.numbering import partners
 from sparkproto.kernels.clustering.priors import weights_by_feature
-from sparkproto.kernels.distance.to_centers import nearest_labels
 from sparkproto.kernels.features.kinds import declared
 from sparkproto.kernels.features.levels import Levels
 from sparkproto.kernels.reading.names import places_of
@@ -92,7 +91,7 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     model = estimator.copy().setParams(k=len(start), initialCenters=start)._fit_source(features)
     if protects:
         protect_small_clusters(model, features)
-    model = model.setInitialCenters(None)._aligned(old.centers, before)
+    model = _numbered(model.setInitialCenters(None), before)
     record = record_of(replace(old, model=model), model)
 
     def change() -> Change:
@@ -102,10 +101,10 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     if is_free and found.share > _NEEDLESS and found.after > (1 - _CLEARLY) * found.before:
         model._centers = start + _NEEDLESS / found.share * (model._centers - start)
         model._summary, record["costs"] = None, []
-        model = model._aligned(old.centers, before)
+        model = _numbered(model, before)
         found = change()
     model._calibrate(features)
-    _note_moves(before, model)
+    _note_changes(model)
     announce("Comparing with a fresh fit")
     with muted(FitWarning):
         fresh = estimator.setK(len(old.centers))._fit_source(features).summary.inlierCost
@@ -120,13 +119,18 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     return stages, record | {"alignment": alignment_of(stages, "the earlier model"), "refit": facts}
 
 
-def _note_moves(before: Any, model: Any) -> None:
-    for number in model._numbering.gone:
+def _numbered(model: Any, before: Any) -> Any:
+    """A center started from an earlier one, so it needs no margin to be recognised."""
+    found = partners(model._centers, before._centers, before._geometry().metric, margin=1.0)
+    return model._aligned(found, before)
+
+
+def _note_changes(model: Any) -> None:
+    numbering = model._numbering
+    for number in numbering.gone:
         warn(FitWarning, f"cluster {number} has no rows in this table, so it is gone")
-    places = nearest_labels(Block.of(model._centers), before._centers, before._geometry().metric)
-    for number, home in zip(model._numbers, before._numbers[places], strict=True):
-        if number != home:
-            warn(FitWarning, f"cluster {number} has moved to where {home} was; check its name")
+    for number in numbering.numbers[np.isnan(numbering.moved)]:
+        warn(FitWarning, f"cluster {number} is new, and takes no earlier cluster's name")
 
 
 def with_batch(

@@ -25,8 +25,10 @@ def names_of(
     kept = record.get("names", {})
     found = [c.get("traits") for c in findings.clusters] if findings else [None] * len(numbers)
     names = _suggested(dict(zip(numbers, found, strict=True)))
-    names |= {int(n): name for n, name in kept.items() if int(n) in names}
-    return dict(sorted(names.items()))
+    given = {int(n): name for n, name in kept.items() if int(n) in names}
+    # A new cluster may have the traits that another's name was once made of.
+    names |= {n: f"{name} ({n})" for n, name in names.items() if name in given.values()}
+    return dict(sorted((names | given).items()))
 
 
 def checked(names: Any, numbers: Sequence[int]) -> dict[str, str]:

@@ -10,6 +10,10 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import Metric, pairwise
 
+#: A cluster that split in two has both halves about equally near, and so has one that merged, or
+#: that lies across an earlier border. Twice as near is a third of the way to the rival at most.
+MARGIN = 2.0
+
 
 class Numbering(NamedTuple):
     numbers: Array  #: (k,) of the centers
@@ -18,28 +22,43 @@ class Numbering(NamedTuple):
     issued: Array  #: a scalar: all numbers below it are in use, or once were
 
 
-def numbered_like(
-    centers: Array,
-    earlier: Array,
-    numbers: Array,
-    issued: int,
-    metric: Metric,
-    farthest: float = np.inf,
-) -> Numbering:
-    """Pair `centers` with the `earlier` ones, which may have holes, at the least total distance.
+class Partners(NamedTuple):
+    """For each center, the earlier one that is the same cluster."""
 
-    A pair counts as no more than `farthest` apart, and one that is further is parted. A center
-    without a partner takes a number from `issued` up, so that no number ever means two clusters.
+    places: Array  #: (k,) among the earlier centers; -1 if it has none
+    distances: Array  #: (k,) not squared
+
+    def only(self, kept: Array) -> Partners:
+        return Partners(np.where(kept, self.places, -1), self.distances)
+
+
+def partners(centers: Array, earlier: Array, metric: Metric, margin: float = MARGIN) -> Partners:
+    """Two centers are partners if each is `margin` times as near to the other as to any rival.
+
+    The rivals of a center are the other centers of its own model. `earlier` may have holes.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    # With squares, two short moves would beat leaving one cluster where it is.
     distances = pairwise(Block.of(earlier), centers, "euclidean" if "euclid" in metric else metric)
-    old, new = linear_sum_assignment(np.minimum(distances, farthest))
-    is_near = distances[old, new] <= farthest
-    old, new = old[is_near], new[is_near]
-    given, moved = np.full(len(centers), -1), np.full(len(centers), np.nan)
-    given[new], moved[new] = numbers[old], distances[old, new]
-    fresh = len(centers) - len(new)
-    given[given < 0] = issued + np.arange(fresh)
-    return Numbering(given, moved, np.sort(np.delete(numbers, old)), np.array(issued + fresh))
+    # A cosine distance is half the square of a length.
+    lengths = np.sqrt(np.maximum(distances, 0.0)) if metric == "cosine" else distances
+    own, places = np.arange(len(centers)), lengths.argmin(axis=0)
+    is_mutual = lengths.argmin(axis=1)[places] == own
+    rivals = np.minimum(_second_least(lengths.T), _second_least(lengths)[places])
+    is_clear = margin * lengths[places, own] <= rivals
+    return Partners(places, distances[places, own]).only(is_mutual & is_clear)
+
+
+def numbered_like(found: Partners, numbers: Array, issued: int) -> Numbering:
+    """Each center takes its partner's number among the earlier `numbers`.
+
+    One without a partner takes a number from `issued` up, so that no number means two clusters.
+    """
+    is_new = found.places < 0
+    given = np.where(is_new, issued + is_new.cumsum() - 1, numbers[found.places])
+    moved = np.where(is_new, np.nan, found.distances)
+    return Numbering(given, moved, np.setdiff1d(numbers, given), np.array(issued + is_new.sum()))
+
+
+def _second_least(rows: Array) -> Array:
+    if rows.shape[1] < 2:
+        return np.full(len(rows), np.inf)
+    return np.partition(rows, 1, axis=1)[:, 1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,36 @@ import pandas as pd
 from sparkproto.algorithms.features.table_encoding import Numbers
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
-from sparkproto.kernels.clustering.numbering import Numbering
+from sparkproto.kernels.clustering.numbering import Numbering, Partners, partners
+from sparkproto.kernels.distance.to_centers import Metric
+from sparkproto.ml.base.settings import real
 
 
-def carried_over(
-    centers: Array,
-    names: Sequence[str],
-    scales: Mapping[str, Any] | None,
-    new_names: Sequence[str],
-    new_scales: Mapping[str, Any] | None,
-    may_rename: bool = True,
-) -> Array:
-    """An earlier model's centers as a later one's features, through the original units if known.
+class Space(NamedTuple):
+    """A model's centers, and what they mean."""
 
-    The scales are those of `TableEncoding.scales`.
+    centers: Array  #: (k, features)
+    metric: Metric
+    names: Sequence[str]  #: of the features
+    scales: Mapping[str, Any] | None  #: as `TableEncoding.scales` gives them, if they are known
+
+
+def recognised(now: Space, before: Space, max_distance: Any, may_rename: bool = True) -> Partners:
+    """The clusters that are partners in the scaling of both models, with distances in `now`'s.
+
+    One scaling is not enough: a column that it shrinks or logs may be what parted the others.
     """
+    farthest = np.inf if max_distance is None else real(0)("maxDistance", max_distance)
+    found = partners(now.centers, _carried_over(before, now, may_rename), now.metric)
+    back = partners(before.centers, _carried_over(now, before, may_rename), before.metric)
+    is_confirmed = back.places[found.places] == np.arange(len(now.centers))
+    return found.only(is_confirmed & (found.distances <= farthest))
+
+
+def _carried_over(source: Space, target: Space, may_rename: bool) -> Array:
+    """One model's centers as another's features, through the original units if they are known."""
+    centers, _, names, scales = source
+    new_names, new_scales = target.names, target.scales
     if not scales or not new_scales or (names, scales) == (new_names, new_scales):
         return _in_feature_order(centers, names, new_names, may_rename)
     has_levels = any(scales["levelOf"]) or any(new_scales["levelOf"])

@@ -20,16 +20,16 @@ from sparkproto.engine.reading.source import Source
 from sparkproto.engine.session import STORAGE_LEVELS
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.clustering import predict
-from sparkproto.kernels.clustering.numbering import Numbering, numbered_like
+from sparkproto.kernels.clustering.numbering import Numbering, Partners, numbered_like
 from sparkproto.kernels.clustering.predict import RESULTS, RowResults
 from sparkproto.kernels.clustering.priors import labels_by_shares
 from sparkproto.kernels.clustering.probabilities import power_to_square
 from sparkproto.kernels.sizes.prices import Prices
 from sparkproto.ml.base.persistence import Saveable, State
 from sparkproto.ml.base.row_step import Output
-from sparkproto.ml.base.settings import Component, Setting, integer, one_of, real, setting, text
+from sparkproto.ml.base.settings import Component, Setting, integer, one_of, setting, text
 from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, ReadsRows
-from sparkproto.ml.clustering.alignment import alignment_table, carried_over
+from sparkproto.ml.clustering.alignment import Space, alignment_table, recognised
 from sparkproto.ml.clustering.certainty import HasCertaintyCols
 from sparkproto.ml.clustering.size_limits import restored_prices, saved_prices
 from sparkproto.ml.clustering.summary import ClusteringSummary
@@ -109,11 +109,13 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
     def alignedTo(self, previous: Any, maxDistance: float | None = None) -> Self:
         """A copy whose clusters have the numbers of their partners in an earlier model.
 
-        The partners are those with the least total distance, and none is further than
-        `maxDistance`. A cluster without one gets a number that `previous` and the models before it
-        never used, so `clusterNumbers` may have gaps. If each model was fitted right after a
-        `TableEncoder` or `AvailableDataScaler`, the earlier centers go back to the original units
-        and through this model's scaling. Otherwise the two must have the same scaling.
+        Two clusters are partners if each center is at least twice as near to the other as to any
+        other center of that model, and no further than `maxDistance`. A cluster without a partner,
+        as after a split or a merger, gets a number that `previous` and the models before it never
+        used, so `clusterNumbers` may have gaps.
+
+        If each model was fitted right after a `TableEncoder` or `AvailableDataScaler`, they are
+        compared through the original units. Otherwise the two must have the same scaling.
         """
         earlier = getattr(previous, "bestModel", previous)
         if not isinstance(earlier, ClusteringModel):
@@ -121,15 +123,7 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
                 "previous must be a sparkproto clustering model, but is a "
                 f"{type(previous).__name__}; of a pipeline, pass the last stage"
             )
-        centers = carried_over(
-            earlier._centers,
-            earlier._feature_names,
-            earlier._scales,
-            self._feature_names,
-            self._scales,
-        )
-        farthest = np.inf if maxDistance is None else real(0)("maxDistance", maxDistance)
-        return self._aligned(centers, earlier, farthest)
+        return self._aligned(recognised(self._space, earlier._space, maxDistance), earlier)
 
     @property
     def alignment(self) -> pd.DataFrame:
@@ -141,12 +135,14 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
             raise AttributeError("this model has no alignment; it is made by alignedTo(previous)")
         return alignment_table(self._numbering)
 
-    def _aligned(self, centers: Array, earlier: ClusteringModel, farthest: float = np.inf) -> Self:
-        """`alignedTo`, given the `earlier` model's `centers` in this one's space."""
-        model, known = self.copy(), (earlier._numbers, earlier._numbers_issued)
-        model._numbering = numbered_like(
-            self._centers, centers, *known, self._geometry().metric, farthest
-        )
+    @property
+    def _space(self) -> Space:
+        return Space(self._centers, self._geometry().metric, self._feature_names, self._scales)
+
+    def _aligned(self, partners: Partners, earlier: AssignsClusters) -> Self:
+        """`alignedTo`, given each cluster's partner in the `earlier` model."""
+        model = self.copy()
+        model._numbering = numbered_like(partners, earlier._numbers, earlier._numbers_issued)
         if self._summary is not None:
             order = self._numbers.argsort().argsort()[model._numbers.argsort()]
             model._summary = self._summary._reordered(order, model)

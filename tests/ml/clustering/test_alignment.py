@@ -28,14 +28,27 @@ def statuses(model):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_matching_is_the_best_of_all(seed):
-    old, new = np.random.default_rng(seed).normal(size=(2, 5, 2))
+def test_partners_are_twice_as_near_as_any_rival(seed):
+    random = np.random.default_rng(seed)
+    old = random.normal(size=(8, 2))
+    new = random.permutation(old)[:7] + random.normal(0, 0.2, (7, 2))
     distances = naive_distances(old, new, "euclidean")
-    least = min(distances[range(5), list(p)].sum() for p in itertools.permutations(range(5)))
-    aligned = model_at(*new).alignedTo(model_at(*old))
-    moves = np.linalg.norm(aligned.clusterCenters() - old, axis=1)
-    np.testing.assert_allclose(aligned.alignment["moved"], moves)
-    assert moves.sum() == pytest.approx(least)
+    expected = {
+        i: distances[i, j]
+        for i, j in itertools.product(range(8), range(7))
+        if 2 * distances[i, j] <= min(*np.delete(distances[i], j), *np.delete(distances[:, j], i))
+    }
+    kept = model_at(*new).alignedTo(model_at(*old)).alignment.query("status == 'kept'")
+    assert 0 < len(expected) < 7
+    assert dict(zip(kept["cluster"], kept["moved"], strict=True)) == pytest.approx(expected)
+
+
+def test_clusters_that_split_merged_or_shifted_halfway_are_new():
+    whole, parts = model_at(0, 10), model_at(-1, 1.2, 10)
+    assert statuses(parts.alignedTo(whole)) == {0: "gone", 1: "kept", 2: "new", 3: "new"}
+    assert statuses(whole.alignedTo(parts)) == {0: "gone", 1: "gone", 2: "kept", 3: "new"}
+    assert statuses(model_at(0, 14, 20).alignedTo(model_at(0, 10, 20)))[1] == "gone"
+    assert statuses(model_at(50).alignedTo(model_at(0))) == {0: "kept"}
 
 
 def test_numbers_keep_their_gaps_and_are_never_given_twice(tmp_path):
@@ -57,8 +70,9 @@ def test_numbers_keep_their_gaps_and_are_never_given_twice(tmp_path):
 
 
 def test_a_cluster_that_moved_too_far_is_another():
-    aligned = model_at(9.9, 19.9, 30).alignedTo(model_at(0, 10, 20), maxDistance=3)
+    aligned = model_at(-4, 9.9, 19.9).alignedTo(model_at(0, 10, 20), maxDistance=3)
     assert statuses(aligned) == {0: "gone", 1: "kept", 2: "kept", 3: "new"}
+    assert model_at(-4, 9.9, 19.9).alignedTo(model_at(0, 10, 20)).clusterNumbers == [0, 1, 2]
 
 
 def test_features_are_matched_by_name():
