@@ -31,8 +31,9 @@ def transformed(stages: Stages, data: Any) -> Any:
 def with_clusters(model: Any, step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:
     """`data` with the outputs of `step`, which is that of the `model` or list of stages."""
     if isinstance(data, Table):
-        labelled = with_outputs(rows_of(data), step)
-        return OutputRows(labelled, data.contents().rows, data.is_small and not data.is_typed)
+        labelled = data.extended(lambda table: with_outputs(rows_of(table), step))
+        is_text = data.is_small and not data.is_typed
+        return OutputRows(labelled, data.contents().rows, is_text, data.carried_types)
     require_either_frame(data)
     if not is_pandas(data):
         return step.on_frame(row_based(data))

@@ -25,8 +25,6 @@ _LOCAL = {
     "spark.ui.enabled": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 4)),
 }
-#: pandas writes times in nanoseconds, and Spark would refuse the whole file for them.
-_NANOS = "spark.sql.legacy.parquet.nanosAsLong"
 #: PySpark logs every failed query here, as a page of JSON, before it raises.
 _QUERY_LOGGERS = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
 
@@ -51,15 +49,7 @@ class LazySpark:
             for name in () if self._progress.verbose else _QUERY_LOGGERS:
                 self._silence(name)
             self._session = self._existing() or self._start()
-            self._read_nanoseconds(self._session)
         return self._session
-
-    def _read_nanoseconds(self, session: SparkSession) -> None:
-        """For this command only: a session that goes on gets its own setting back."""
-        with suppress(Exception):  # Serverless platforms refuse settings that they do not list.
-            if session.conf.get(_NANOS, None) is None:
-                session.conf.set(_NANOS, "true")
-                self._cleanup.callback(_quietly, session.conf.unset, _NANOS)
 
     def _silence(self, name: str) -> None:
         import pyspark.errors.exceptions.base as errors

@@ -17,7 +17,7 @@ from sparkproto.engine.reading.expressions import column
 from sparkproto.kernels.reading.names import is_uri, local_path
 from sparkproto.tables.files import literal, spark_path
 from sparkproto.tables.in_spark import TypedTable
-from sparkproto.tables.on_driver import HeldTable, flat
+from sparkproto.tables.on_driver import held_as_typed
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.table import GetSpark, Table
 
@@ -105,7 +105,7 @@ class _Snapshot:
             rows = pa.table(query.execute("SELECT * FROM snapshot").read_all())
         if not len(rows):
             raise ValueError("the table has no rows")
-        return HeldTable(flat(rows), options, spark, is_typed=True)
+        return held_as_typed(rows, options, spark)
 
     def frame(self, spark: GetSpark) -> DataFrame:
         schema: Any = StructType.fromJson(self._schema)

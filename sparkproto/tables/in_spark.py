@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import Column as Expression
@@ -16,9 +16,11 @@ from pyspark.sql import types as T
 from sparkproto.engine import session
 from sparkproto.engine.passes.dataframe import Reducer
 from sparkproto.engine.reading.expressions import column, is_vector
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.rows.map_rows import row_based, vectorised
 from sparkproto.kernels.reading import numbers
 from sparkproto.messages import ReadingWarning, announce, muted, option
+from sparkproto.tables import carried
 from sparkproto.tables.files import HEAD_LINES, Files
 from sparkproto.tables.on_driver import GLANCED_ROWS, WIDE, previewed
 from sparkproto.tables.options import ReadOptions, note
@@ -32,6 +34,7 @@ from sparkproto.tables.record_batches import (
 from sparkproto.tables.table import Column, Contents, GetSpark, Table, about, classify
 from sparkproto.tables.text import cells, delimited, header_rows
 from sparkproto.tables.text.encoding import decode, decode_cell
+from sparkproto.tables.text.formula_guard import unguarded_name
 
 _UNICODE = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"}
 #: The files of a folder whose headers are compared, where they can be opened without Spark.
@@ -40,23 +43,48 @@ _HEAD_BYTES = 1 << 20
 _READABLE = (T.NumericType, T.StringType, T.BooleanType, T.NullType)
 
 
-class LargeText(Table):
+class _InSpark(Table):
+    #: While it is set, `frame` ends with a copy of each column as it came, under `_given_name`.
+    _with_given = False
+
+    def rows(self, numeric: set[str], keep: bool = False) -> Rows:
+        return self.frame(numeric) if self._with_given else super().rows(numeric, keep)
+
+    def extended(self, extend: Callable[[Table], Rows]) -> DataFrame:
+        # Spark cannot join the new columns to the old by their order, so they travel together.
+        self._with_given = True
+        try:
+            rows: DataFrame = extend(self)
+        finally:
+            self._with_given = False
+        names = [found.name for found in self.contents().columns]
+        given = (column(_given_name(place)).alias(name) for place, name in enumerate(names))
+        return rows.select(*given, *map(column, rows.columns[2 * len(names) :]))
+
+
+def _given_name(place: int) -> str:
+    return f"sparkproto given {place}"
+
+
+class LargeText(_InSpark):
     """Delimited files. The first lines of the first file tell how to read them all."""
 
     def __init__(self, files: Files, options: ReadOptions, spark: GetSpark) -> None:
         super().__init__(options)
         self._files, self._spark = files, spark
-        lines, self._delimiter, self._encoding = _first_lines(files, 0, options)
+        lines, self._delimiter, self._encoding, text = _first_lines(files, 0, options)
         self._code_page = None if self._encoding in _UNICODE else self._encoding
         if self._delimiter == " ":
             raise ValueError("a large file cannot be split at spaces; save it with commas or tabs")
         self._heading = header_rows.find_heading(lines, options)
-        self._names = header_rows.distinct_names(self._heading.names)
+        self._names = header_rows.distinct_names(map(unguarded_name, self._heading.names))
         self._first_rows = lines[len(self._heading.lines) :][:200]
         # Spark can split a file between tasks only if every line break ends a row.
         self._multiline = self._encoding.startswith(("utf-16", "utf-32")) or any(
             "\n" in cell for line in lines for cell in line.cells
         )
+        # Spaces after the delimiter belong to the cell, unless they are the style of the file.
+        self._is_spaced = self._delimiter != "\t" and delimited.is_spaced(text, self._delimiter)
         self._headings = [line.cells for line in self._heading.lines]
         if files.is_local and any(self._heading.names):
             self._compare_headers()
@@ -96,13 +124,13 @@ class LargeText(Table):
         return Contents(found.rows, columns)
 
     def frame(self, numeric: Collection[str]) -> DataFrame:
-        columns = self.contents().columns
-        wanted = self._conversions(numeric)
+        names, wanted = [c.name for c in self.contents().columns], self._conversions(numeric)
+        if self._with_given:
+            names += map(_given_name, range(len(names)))
         kinds = {place: "long" if to.to_integers else "double" for place, to in wanted.items()}
-        schema = ", ".join(f"c{j} {kinds.get(j, 'string')}" for j in range(len(columns)))
-        convert = partial(convert_batches, self._tidier(), wanted)
-        rows = self._records().mapInArrow(convert, schema)
-        return rows.toDF(*(found.name for found in columns))
+        schema = ", ".join(f"c{j} {kinds.get(j, 'string')}" for j in range(len(names)))
+        convert = partial(convert_batches, self._tidier(), wanted, self._with_given)
+        return self._records().mapInArrow(convert, schema).toDF(*names)
 
     def _compare_headers(self) -> None:
         """Spark would match the columns of the files by their places, whatever their names."""
@@ -137,7 +165,8 @@ class LargeText(Table):
         return encoding if "".join(self._heading.row).isascii() else "utf-8"
 
     def _tidier(self) -> Tidier:
-        return Tidier(len(self._names), self._delimiter, self._headings, self._code_page)
+        kept = {j for j, name in enumerate(self._names) if self.options.keeps_guard(name)}
+        return Tidier(len(self._names), self._delimiter, self._headings, self._code_page, kept)
 
     def _records(self) -> DataFrame:
         fields = [*(f"_field{place}" for place in range(len(self._names))), "_ragged"]
@@ -148,7 +177,7 @@ class LargeText(Table):
             escape='"',
             encoding="ISO-8859-1" if self._code_page else _java_name(self._encoding),
             multiLine=self._multiline,
-            ignoreLeadingWhiteSpace=not self._code_page and self._delimiter != "\t",
+            ignoreLeadingWhiteSpace=self._is_spaced and not self._code_page,
             columnNameOfCorruptRecord="_ragged",
         )
         return records.select(
@@ -156,14 +185,20 @@ class LargeText(Table):
         )
 
 
-class TypedTable(Table):
+class Loaded(NamedTuple):
+    frame: DataFrame
+    #: The true types of the columns that are `carried` in another. A field is `outer.inner`.
+    types: Mapping[str, pa.DataType] = {}
+
+
+class TypedTable(_InSpark):
     """Parquet, JSON, a catalog table: any frame whose columns have types already."""
 
     is_typed = True
 
     def __init__(
         self,
-        load: Callable[[], DataFrame],
+        load: Callable[[], DataFrame | Loaded],
         options: ReadOptions,
         first: list[Column] | None = None,
         keeps_names: bool = False,
@@ -190,23 +225,49 @@ class TypedTable(Table):
         )
 
     @cached_property
-    def _loaded(self) -> DataFrame:
+    def _given(self) -> Loaded:
+        """Flat, and with the names that the columns go by."""
         loaded = self._load()
-        flat = list(_flattened(loaded.schema))
+        frame, types = loaded if isinstance(loaded, Loaded) else Loaded(loaded)
+        flat = list(_flattened(frame.schema))
         flat.sort(key=lambda pair: self._places.get(pair[0], len(self._places)))
         header_rows.refuse_width(len(flat))
-        names = [name for name, _ in flat]
-        names = names if self._keeps_names else header_rows.distinct_names(names)
-        if names == loaded.columns:
-            return loaded
-        return loaded.select(*(found.alias(n) for n, (_, found) in zip(names, flat, strict=True)))
+        stored = [name for name, _ in flat]
+        names = stored if self._keeps_names else header_rows.distinct_names(stored)
+        if names != frame.columns:
+            frame = frame.select(
+                *(found.alias(n) for n, (_, found) in zip(names, flat, strict=True))
+            )
+        return Loaded(
+            frame, {n: types[s] for n, s in zip(names, stored, strict=True) if s in types}
+        )
+
+    @property
+    def carried_types(self) -> Mapping[str, pa.DataType]:
+        return self._given.types
+
+    @property
+    def _loaded(self) -> DataFrame:
+        """The rows in the types that they are analysed in."""
+        return self._changed({})
+
+    def _changed(self, changed: Mapping[str, Expression], *more: Expression) -> DataFrame:
+        frame, types = self._given
+        if not (changed or types or more):
+            return frame
+        own = (changed.get(n, self._analysed(n)).alias(n) for n in frame.columns)
+        return row_based(frame).select(*own, *more)
+
+    def _analysed(self, name: str) -> Expression:
+        kind = self._given.types.get(name)
+        return column(name) if kind is None else carried.analysed(column(name), kind)
 
     def cache(self) -> None:
         with self.noting(), about(self.source):
-            is_cached = session.is_cached(self._loaded)
-        if not is_cached:  # Releasing the user's own cache would take it away.
-            self._blocks[0].callback(setattr, self, "_loaded", self._loaded)
-            self._loaded = session.keep(self._loaded, self._blocks[0])[0]
+            given = self._given
+        if not session.is_cached(given.frame):  # Releasing the user's own cache would take it away.
+            self._blocks[0].callback(setattr, self, "_given", given)
+            self._given = given._replace(frame=session.keep(given.frame, self._blocks[0])[0])
 
     def _survey(self) -> Contents:
         fields = self._loaded.schema.fields
@@ -238,12 +299,11 @@ class TypedTable(Table):
             if isinstance(fields[place].dataType, T.StringType):
                 changed[name] = vectorised(_function(conversion), T.DoubleType())(column(name))
             elif codes := numbers.sentinels(conversion.missing):
-                changed[name] = F.when(~column(name).isin(codes), column(name))
-        if not changed:
-            return self._loaded
-        return row_based(self._loaded).select(
-            *(changed.get(name, column(name)).alias(name) for name in self._loaded.columns)
-        )
+                changed[name] = F.when(~self._analysed(name).isin(codes), self._analysed(name))
+        if not self._with_given:
+            return self._changed(changed)
+        given = (column(field.name).alias(_given_name(j)) for j, field in enumerate(fields))
+        return self._changed(changed, *given)
 
 
 def _survey_type(kind: Any) -> str:
@@ -280,10 +340,11 @@ def _flattened(schema: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, E
 
 def _first_lines(
     files: Files, place: int, options: ReadOptions
-) -> tuple[list[header_rows.Line], str, str]:
+) -> tuple[list[header_rows.Line], str, str, str]:
+    """The lines, their delimiter, their encoding and their text."""
     head, is_whole = files.head(place, _HEAD_BYTES if place == 0 else _HEAD_BYTES // 4)
     text, encoding = decode(head, options, is_whole)
-    return *delimited.split(text, options, is_whole), encoding
+    return *delimited.split(text, options, is_whole), encoding, text
 
 
 def _java_name(encoding: str) -> str:

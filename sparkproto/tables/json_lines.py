@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any
 
+import pyarrow as pa
+from pyspark.sql import types as T
+
 from sparkproto.messages import ReadingWarning, muted
 from sparkproto.tables.files import HEAD_LINES, Files
-from sparkproto.tables.in_spark import TypedTable
-from sparkproto.tables.on_driver import HeldTable, named
+from sparkproto.tables.in_spark import Loaded, TypedTable
+from sparkproto.tables.on_driver import held_as_text
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.table import GetSpark, Table
 from sparkproto.tables.text import header_rows
 from sparkproto.tables.text.encoding import decode
-from sparkproto.tables.typed_cells import as_column
+from sparkproto.tables.typed_cells import WrittenNumber, as_column, as_given
 
 _HEAD_BYTES = 16 << 20
 
@@ -28,8 +32,9 @@ def read_jsonl(data: bytes, options: ReadOptions, spark: GetSpark) -> Table:
     if not names:
         raise ValueError("the file is empty")
     header_rows.refuse_width(len(names))
-    arrays = [as_column([record.get(name) for record in records], options) for name in names]
-    return HeldTable(named(names, arrays), options, spark)
+    columns = [[record.get(name) for record in records] for name in names]
+    arrays = [as_column(values, options) for values in columns]
+    return held_as_text(names, arrays, list(map(as_given, columns, arrays)), options, spark)
 
 
 def open_large_jsonl(files: Files, options: ReadOptions) -> Table:
@@ -41,11 +46,27 @@ def open_large_jsonl(files: Files, options: ReadOptions) -> Table:
         raise ValueError(f"a large JSON Lines file must be UTF-8, but this one is {encoding}")
     first = _keys(islice(_records(text, is_whole), HEAD_LINES))
     header_rows.refuse_width(len(first))
+    return TypedTable(partial(_in_spark, files), options, order=first)
 
-    def load() -> Any:  # In any other mode, a damaged line would become a row of nulls.
-        return files.load(files.spark().read.format("json"), mode="FAILFAST")
 
-    return TypedTable(load, options, order=first)
+def _in_spark(files: Files) -> Loaded:
+    """Doubles are carried as their text, which may have more digits."""
+    doubles = []
+
+    def as_carried(kind: Any, path: tuple[str, ...] = ()) -> Any:
+        if isinstance(kind, T.StructType):
+            return T.StructType(
+                [T.StructField(f.name, as_carried(f.dataType, (*path, f.name))) for f in kind]
+            )
+        if not isinstance(kind, T.DoubleType):
+            return kind
+        doubles.append(".".join(path))
+        return T.StringType()
+
+    # In any other mode, a damaged line would become a row of nulls.
+    reader = files.spark().read.format("json").option("mode", "FAILFAST")
+    frame = files.load(reader.schema(as_carried(files.load(reader).schema)))
+    return Loaded(frame, dict.fromkeys(doubles, pa.float64()))
 
 
 def _keys(records: Iterable[dict[str, Any]]) -> list[str]:
@@ -61,7 +82,7 @@ def _records(text: str, is_whole: bool) -> Iterator[dict[str, Any]]:
         if not part.strip():
             continue
         try:
-            value = json.loads(part)
+            value = json.loads(part, parse_float=WrittenNumber)
         except json.JSONDecodeError as error:
             raise ValueError(
                 f"line {number + error.lineno - 1} is not valid JSON ({error.msg}); "

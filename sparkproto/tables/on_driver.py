@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +11,15 @@ import pyspark
 
 from sparkproto.engine.reading.decode import is_number
 from sparkproto.engine.reading.held import VECTOR, as_arrow
+from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.reading.numbers import is_text
+from sparkproto.tables import carried
 from sparkproto.tables.options import ReadOptions
-from sparkproto.tables.record_batches import converted, survey_of
-from sparkproto.tables.row_groups import with_spark_types
+from sparkproto.tables.record_batches import converted, nulled, survey_of, tidied
 from sparkproto.tables.table import Column, Contents, GetSpark, Table, classify
 from sparkproto.tables.text import cells, delimited, header_rows
 from sparkproto.tables.text.encoding import decode
+from sparkproto.tables.text.formula_guard import unguarded_name
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -38,9 +40,12 @@ class HeldTable(Table):
         spark: GetSpark | None = None,
         delimiter: str | None = None,
         is_typed: bool = False,
+        given: pa.Table | None = None,
     ) -> None:
+        """`given` has the same columns as they came, if `held` has changed any."""
         super().__init__(options)
         self._held, self._spark, self._delimiter, self.is_typed = held, spark, delimiter, is_typed
+        self._given = held if given is None else given
 
     def preview(self) -> list[Column] | None:
         return previewed(self._held, self.options) if self._held.num_columns > WIDE else None
@@ -54,12 +59,25 @@ class HeldTable(Table):
         arrays = converted(self._held.columns, self._conversions(numeric))
         return pa.table(arrays, self._held.column_names)
 
+    @property
+    def carried_types(self) -> Mapping[str, pa.DataType]:
+        pairs = zip(self._held.schema, self._given.columns, strict=True)
+        return {f.name: f.type for f, given in pairs if f.type == pa.float64() and is_text(given)}
+
+    def extended(self, extend: Callable[[Table], Rows]) -> pa.Table:
+        rows: pa.Table = extend(self)
+        added = rows.columns[self._given.num_columns :]
+        return pa.table([*self._given.columns, *added], rows.column_names)
+
     def frame(self, numeric: Collection[str]) -> DataFrame:
         from pyspark.sql.pandas.types import from_arrow_schema
 
         assert self._spark
-        table = with_spark_types(self._rows(numeric))
-        table = table.rename_columns([f"c{place}" for place in range(table.num_columns)])
+        arrays = [
+            values.cast(carried.with_leaves(values.type, carried.nearest_in_spark), safe=False)
+            for values in self._rows(numeric).columns
+        ]
+        table = pa.table(arrays, [f"c{place}" for place in range(len(arrays))])
         rows: Any = table
         if pyspark.__version__.startswith("3."):  # It takes no Arrow table.
             rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
@@ -95,22 +113,33 @@ def _classified(
     return list(map(with_type, columns, table.schema.types))
 
 
+def held_as_typed(table: pa.Table, options: ReadOptions, spark: GetSpark | None = None) -> Table:
+    held = flat(table)
+    given = pa.table([values for _, values in leaves(table)], held.column_names)
+    return HeldTable(held, options, spark, is_typed=True, given=given)
+
+
 def flat(table: pa.Table) -> pa.Table:
-    """With the fields of a struct named `outer.inner`, and names that Spark can tell apart."""
-    columns = list(_leaves(table))
+    """Its `leaves` in plain types, with names that Spark can tell apart."""
+    columns = list(leaves(table))
     header_rows.refuse_width(len(columns))
     names = header_rows.distinct_names(name for name, _ in columns)
-    return pa.table([as_arrow(values) for _, values in columns], names)
+    return pa.table([_plain(values) for _, values in columns], names)
 
 
-def _leaves(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
+def leaves(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
+    """Each column, with the fields of a struct named `outer.inner`."""
     for name, values in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_struct(values.type) and not _is_vector(values.type):
-            yield from _leaves(pa.table([values], [name]).flatten())
-        elif str(values.type) == "string_view" and pa.__version__.startswith(("16.", "17.")):
-            yield name, pa.array(values.to_pylist(), pa.string())  # These cannot cast a view.
+            yield from leaves(pa.table([values], [name]).flatten())
         else:
             yield name, values
+
+
+def _plain(values: pa.ChunkedArray) -> pa.Array:
+    if str(values.type) == "string_view" and pa.__version__.startswith(("16.", "17.")):
+        return pa.array(values.to_pylist(), pa.string())  # These cannot cast a view.
+    return as_arrow(values.cast(pa.float32()) if pa.types.is_float16(values.type) else values)
 
 
 def _is_vector(kind: pa.DataType) -> bool:
@@ -120,12 +149,23 @@ def _is_vector(kind: pa.DataType) -> bool:
 def read_csv(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
     lines, delimiter = delimited.split(decode(data, options)[0], options)
     heading = header_rows.find_heading(lines, options)
-    columns = zip(*(line.cells for line in header_rows.body_of(lines, heading)), strict=True)
-    arrays = [pa.array([cell or None for cell in column], pa.string()) for column in columns]
-    return HeldTable(named(heading.names, arrays), options, spark, delimiter)
+    names = list(map(unguarded_name, heading.names))
+    columns = zip(*(line.given for line in header_rows.body_of(lines, heading)), strict=True)
+    given = [nulled(pa.array(column, pa.string())) for column in columns]
+    arrays = list(map(tidied, given, map(options.keeps_guard, names)))
+    return held_as_text(names, arrays, given, options, spark, delimiter)
 
 
-def named(names: Sequence[str], arrays: list[pa.Array]) -> pa.Table:
+def held_as_text(
+    names: Sequence[str],
+    arrays: Sequence[pa.Array],
+    given: Sequence[pa.Array],
+    options: ReadOptions,
+    spark: GetSpark,
+    delimiter: str | None = None,
+) -> HeldTable:
     """Without the columns that have neither a name nor a value, which stray separators leave."""
-    columns = zip(names, header_rows.distinct_names(names), arrays, strict=True)
-    return pa.table({name: a for written, name, a in columns if written or a.null_count < len(a)})
+    kept = [j for j, values in enumerate(arrays) if names[j] or values.null_count < len(values)]
+    names = header_rows.distinct_names(names)
+    held, as_given = (pa.table({names[j]: own[j] for j in kept}) for own in (arrays, given))
+    return HeldTable(held, options, spark, delimiter, given=as_given)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 from sparkproto.messages import collected
 from sparkproto.tables import logs
@@ -18,9 +18,6 @@ from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.parquet import open_parquet, whole_parquet
 from sparkproto.tables.table import GetSpark, Table, about
 from sparkproto.tables.workbook import read_xlsx
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 #: A single file of at most this many bytes, decompressed, is read on the driver.
 DRIVER_BYTES = 16 << 20
@@ -51,18 +48,12 @@ def _table(source: str, options: ReadOptions, spark: GetSpark, may_spread: bool)
     listed = logs.committed(source, list_files(source, spark), spark)
     files = data_files(source, listed, options, spark)
     kind = options.format or _detected_format(files)
-    if kind in ("parquet", "orc"):
-
-        def load() -> DataFrame:
-            return files.load(spark().read.format(kind), mergeSchema=True)
-
-        if kind == "parquet" and files.is_local:
-            return (
-                open_parquet(files, load, options, DRIVER_BYTES)
-                if may_spread
-                else whole_parquet(files, options)
-            )
-        return TypedTable(load, options)
+    if kind == "parquet":
+        if may_spread:
+            return open_parquet(files, options, DRIVER_BYTES)
+        return whole_parquet(files, options)
+    if kind == "orc":
+        return TypedTable(lambda: files.load(spark().read.format(kind), mergeSchema=True), options)
     if kind in PROGRAMS:
         return read_labelled(files, kind, options)
     if kind == "xlsx":

@@ -6,7 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from sparkproto.kernels.reading.names import folded_name
 from sparkproto.messages import ReadingWarning, warn
+from sparkproto.tables.text.formula_guard import any_guarded
 
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "table", "spss", "stata", "sas")
 Declared = Literal["category", "date"]
@@ -37,6 +39,10 @@ class ReadOptions:
     #: By folded name, the folded levels that a model knows in a column.
     levels: Mapping[str, Collection[str]] = field(default_factory=dict)
     blanks: Collection[str] = ()  #: the spellings of "missing" in columns that are numbers by now
+
+    def keeps_guard(self, name: str) -> bool:
+        """Whether a model has levels in this column that start as a guarded formula does."""
+        return any_guarded(self.levels.get(folded_name(name), ()))
 
 
 def note(text: str) -> None:

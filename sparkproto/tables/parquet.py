@@ -1,101 +1,57 @@
-"""Local Parquet files, as far as they can be read without Spark's JVM."""
+"""Parquet: one small file on the driver, and the rest through Spark or, without it, Arrow."""
 
 from __future__ import annotations
 
 import json
-import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from sparkproto.engine import session
+from sparkproto.engine.rows.map_rows import vectorised
 from sparkproto.messages import ReadingWarning, muted
-from sparkproto.tables import row_groups
+from sparkproto.tables import carried
 from sparkproto.tables.files import Files
-from sparkproto.tables.in_spark import TypedTable
-from sparkproto.tables.on_driver import HeldTable, flat, previewed
+from sparkproto.tables.in_spark import Loaded, TypedTable
+from sparkproto.tables.on_driver import flat, held_as_typed, leaves, previewed
 from sparkproto.tables.options import ReadOptions
-from sparkproto.tables.row_groups import RowGroups
-from sparkproto.tables.table import Column, GetSpark, Table
+from sparkproto.tables.table import Column, Table
 from sparkproto.tables.text import header_rows
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 _PREVIEW_ROWS = 200
 _LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
-#: The driver opens each file to compare their columns.
-_MOST_FILES = 2000
+#: Spark's timestamps reach the year 9999, and Arrow's default of nanoseconds overflows in 2262.
+_INT96 = {"coerce_int96_timestamp_unit": "us"}
 
 
-def open_parquet(
-    files: Files, load: Callable[[], DataFrame], options: ReadOptions, most_bytes: int
-) -> Table:
-    """One file is held on the driver if its values take about `most_bytes` as text."""
-    with row_groups.opened(files.paths[0]) as file, muted(ReadingWarning):
-        # Times in nanoseconds are carried as integers, since Spark has no such type.
-        has_times = any(map(_holds_dates, file.schema_arrow.types))
-        fields = flat(file.schema_arrow.empty_table()).schema if has_times else ()
-        times = [field.name for field in fields if _holds_dates(field.type)]
-        halves = [field.name for field in file.schema_arrow if field.type == pa.float16()]
-    if halves:
-        load = partial(_refuse_halves, halves[0])
-    options = replace(options, declared=dict.fromkeys(times, "date"))
-    # Other files, and the names of folders, may bring more columns.
-    if files.is_partitioned or len(files.paths) > _MOST_FILES:
+def open_parquet(files: Files, options: ReadOptions, most_bytes: int) -> Table:
+    """One local file is held on the driver if its values take about `most_bytes` as text."""
+    load = partial(_in_spark, files)
+    if not (files.is_local and files.is_single):
         return TypedTable(load, options)
-    schemas, places, rows, size, is_plain = [], [], 0, 0, True
-    for path in files.paths:
-        with row_groups.opened(path) as file:
-            schemas.append(file.schema_arrow)
-            header_rows.refuse_width(len(schemas[-1]))
-            is_plain = is_plain and row_groups.is_plain(file)
-            for number in range(file.metadata.num_row_groups):
-                group = file.metadata.row_group(number)
-                places += [(os.path.abspath(path), number)] if group.num_rows else []
-                rows += group.num_rows
-                size += max(4 * group.num_rows * len(schemas[-1]), group.total_byte_size)
-    if not rows:
-        raise ValueError("the table has no rows")
-    if not all(schema.equals(schemas[0]) for schema in schemas):
-        return TypedTable(load, options)
-    with row_groups.opened(places[0][0]) as file:
-        if is_plain and files.is_single and size <= most_bytes:
-            held = row_groups.plain(file.read(), header_rows.distinct_names(schemas[0].names))
-            return HeldTable(held, options, files.spark, is_typed=True)
-        first = _preview(pa.Table.from_batches([next(file.iter_batches(_PREVIEW_ROWS))]), options)
-    if not is_plain:
-        return TypedTable(load, options, first)
-    groups = RowGroups(places, header_rows.distinct_names(schemas[0].names))
-    if halves:
-        load = partial(_frame_from_tasks, files.spark, groups)
-    return TypedTable(load, options, first)
+    with _explained(), pq.ParquetFile(files.paths[0], **_INT96) as file:
+        about, width = file.metadata, len(file.schema_arrow)
+        header_rows.refuse_width(width)
+        if not about.num_rows:
+            raise ValueError("the table has no rows")
+        size = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
+        if max(size, 4 * about.num_rows * width) <= most_bytes and _is_plain(file):
+            return held_as_typed(file.read(), options, files.spark)
+        first = pa.Table.from_batches([next(file.iter_batches(_PREVIEW_ROWS))])
+    return TypedTable(load, options, _preview(first, options))
 
 
-def _holds_dates(kind: pa.DataType) -> bool:
-    if pa.types.is_struct(kind):
-        return any(_holds_dates(field.type) for field in kind)
-    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+def _is_plain(file: pq.ParquetFile) -> bool:
+    """Nested columns are left to Spark, and so are its old timestamps, whose calendar it knows."""
+    return not (any(map(pa.types.is_nested, file.schema_arrow.types)) or _old_timestamps(file))
 
 
-def _refuse_halves(name: str) -> DataFrame:
-    raise ValueError(
-        f"column {name!r} is float16, which Spark cannot read from files that are partitioned, "
-        "nested or unlike each other; save it as float32"
-    )
-
-
-def _frame_from_tasks(spark: GetSpark, groups: RowGroups) -> DataFrame:
-    """For files with a type that Spark's own reader refuses."""
-    from pyspark.sql.pandas.types import from_arrow_schema
-
-    schema = from_arrow_schema(row_groups.with_spark_types(next(groups.tables(0))).schema, True)
-    count = len(groups.places)
-    parts = spark().range(0, count, 1, min(count, session.task_slots(spark())))
-    return parts.mapInArrow(groups.for_spark, schema)
+def _old_timestamps(file: pq.ParquetFile) -> set[str]:
+    return {column.path for column in file.schema if column.physical_type == "INT96"}
 
 
 def _preview(first: pa.Table, options: ReadOptions) -> list[Column] | None:
@@ -110,18 +66,69 @@ def _preview(first: pa.Table, options: ReadOptions) -> list[Column] | None:
     return previewed(first, options)
 
 
+def _in_spark(files: Files) -> Loaded:
+    """Spark finds the columns itself, unless it lacks the type of one. Then Arrow tells it."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    reader = files.spark().read.format("parquet")
+    if not (files.is_local and any(map(carried.is_carried, _schema(files.paths[0]).types))):
+        try:
+            frame = files.load(reader, mergeSchema=True)
+            if frame.columns:  # Connect looks only when it is asked.
+                return Loaded(frame)
+        except Exception as error:  # Its class differs between versions and kinds of session.
+            if "PARQUET_TYPE_" not in str(error):
+                raise
+    with _explained():
+        found = map(_schema, files.paths) if files.is_local else _remote_schemas(files)
+        schema = pa.unify_schemas(list(found))
+    taken = pa.schema({field.name: carried.carrier(field.type) for field in schema})
+    types = {name: values.type for name, values in leaves(schema.empty_table())}
+    return Loaded(
+        files.load(reader.schema(from_arrow_schema(taken, prefer_timestamp_ntz=True))),
+        {name: kind for name, kind in types.items() if carried.is_carried(kind)},
+    )
+
+
+def _schema(source: str | pa.NativeFile) -> pa.Schema:
+    """As Spark understands it: its old timestamps are instants, whose zone Arrow leaves out."""
+    with _explained(), pq.ParquetFile(source, **_INT96) as file:
+        old, instant = _old_timestamps(file), pa.timestamp("us", "UTC")
+        return pa.schema([f.with_type(instant) if f.name in old else f for f in file.schema_arrow])
+
+
+def _remote_schemas(files: Files) -> list[pa.Schema]:
+    """A file ends with its footer, the footer's length in four bytes from the lowest, and PAR1."""
+
+    def schemas(ends: pa.Array) -> pa.Array:
+        found = (_schema(pa.BufferReader(end)) for end in ends.to_pylist())
+        return pa.array([schema.serialize().to_pybytes() for schema in found], pa.binary())
+
+    length = ", ".join(f"hex(substring(content, {place}, 1))" for place in (-5, -6, -7, -8))
+    end = F.expr(f"substring(content, -8 - int(conv(concat({length}), 16, 10)))")
+    contents = files.load(files.spark().read.format("binaryFile"))
+    distinct = contents.select(vectorised(schemas, T.BinaryType())(end)).distinct().collect()
+    return [pa.ipc.read_schema(pa.py_buffer(row[0])) for row in sorted(distinct)]
+
+
 def whole_parquet(files: Files, options: ReadOptions) -> Table:
     """Without Spark, whatever the size. Folders named `key=value` add a column."""
     import pyarrow.dataset as pads
 
-    layout = (
-        {"partitioning": "hive", "partition_base_dir": files.source} if files.is_partitioned else {}
-    )
+    layout = {"format": pads.ParquetFileFormat(**_INT96)}
+    if files.is_partitioned:
+        layout |= {"partitioning": "hive", "partition_base_dir": files.source}
+    with _explained():
+        partitions = pads.dataset(files.paths, **layout).partitioning
+        keys = [partitions.schema] if files.is_partitioned else []
+        schema = pa.unify_schemas([*map(_schema, files.paths), *keys])
+        return held_as_typed(pads.dataset(files.paths, schema, **layout).to_table(), options)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
     try:
-        schemas = [pads.dataset([path], **layout).schema for path in files.paths]
-        held = pads.dataset(files.paths, pa.unify_schemas(schemas), **layout).to_table()
+        yield
     except (pa.ArrowException, OSError) as error:
-        raise ValueError(
-            f"the files are damaged or are not Parquet of one kind ({error})"
-        ) from None
-    return HeldTable(flat(held), options, is_typed=True)
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"the data is damaged, or is not Parquet of one kind ({cause})") from None

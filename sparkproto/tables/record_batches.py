@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -15,6 +15,7 @@ from sparkproto.kernels.reading import numbers
 from sparkproto.tables.text import cells
 from sparkproto.tables.text.cells import Survey
 from sparkproto.tables.text.encoding import decode_cell
+from sparkproto.tables.text.formula_guard import unguarded
 
 
 @dataclass(frozen=True)
@@ -51,35 +52,51 @@ class Tidier:
     headings: Sequence[Sequence[str]] = field(default_factory=list)
     #: The true code page, when Spark has read the bytes as Latin-1 since it knows few others.
     code_page: str | None = None
+    keeping_guards: Collection[int] = ()  #: see `ReadOptions.keeps_guard`
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[list[pa.Array], TableSurvey]:
-        fields = [self._trimmed(column) for column in batch.columns[: self.width]]
-        fields[0] = pc.utf8_trim_whitespace(pc.utf8_ltrim(fields[0], "\ufeff"))
+        given, found = self.given(batch)
+        return self.tidied(given), found
+
+    def given(self, batch: pa.RecordBatch) -> tuple[list[pa.Array], TableSurvey]:
+        """The rows of data, with their cells as they came."""
+        fields = [self._decoded(column) for column in batch.columns[: self.width]]
+        fields[0] = pc.utf8_ltrim(fields[0], "\ufeff")
         kept = pa.repeat(True, batch.num_rows)
         for heading in [[], *self.headings]:
             kept = pc.and_not(kept, _equals(fields, heading))
         ragged = batch.column(self.width).filter(kept).drop_null().to_pylist()
         parsed = [next(csv.reader([text], delimiter=self.delimiter), []) for text in ragged]
         long = (t for t, row in zip(ragged, parsed, strict=True) if "".join(row[self.width :]))
-        columns = [nulled(c.filter(kept)) for c in (*fields, *batch.columns[self.width + 1 :])]
+        columns = [c.filter(kept) for c in (*fields, *batch.columns[self.width + 1 :])]
         short = sum(len(row) < self.width for row in parsed)
         return columns, TableSurvey(len(columns[0]), None, short, next(long, None))
 
-    def _trimmed(self, column: pa.Array) -> pa.Array:
+    def tidied(self, given: Sequence[pa.Array]) -> list[pa.Array]:
+        return [tidied(cells, place in self.keeping_guards) for place, cells in enumerate(given)]
+
+    def _decoded(self, column: pa.Array) -> pa.Array:
         column = column.fill_null("")
         if self.code_page and pc.all(pc.string_is_ascii(column)).as_py() is False:
             raw = (cell.encode("latin-1", "replace") for cell in column.to_pylist())
             column = pa.array([decode_cell(cell, self.code_page) for cell in raw], column.type)
-        return pc.utf8_trim_whitespace(column)
+        return column
 
 
 def _equals(fields: Sequence[pa.Array], row: Sequence[str]) -> pa.Array:
     same = pa.repeat(True, len(fields[0]))
     for place, column in enumerate(fields):
-        same = pc.and_(same, pc.equal(column, row[place] if place < len(row) else ""))
+        wanted = row[place] if place < len(row) else ""
+        same = pc.and_(same, pc.equal(pc.utf8_trim_whitespace(column), wanted))
         if not pc.any(same).as_py():
             break
     return same
+
+
+def tidied(given: pa.Array, keeps_guard: bool) -> pa.Array:
+    """Cells of a delimited file as they are analysed."""
+    trimmed = pc.utf8_trim_whitespace(given)
+    return nulled(trimmed if keeps_guard else unguarded(trimmed))
 
 
 def nulled(texts: pa.Array) -> pa.Array:
@@ -130,8 +147,15 @@ def converted(columns: Sequence[pa.Array], conversions: Mapping[int, Conversion]
 
 
 def convert_batches(
-    tidy: Tidier, conversions: Mapping[int, Conversion], batches: Iterable[pa.RecordBatch]
+    tidy: Tidier,
+    conversions: Mapping[int, Conversion],
+    with_given: bool,
+    batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
+    """`with_given`, the columns are followed by the same as they came."""
     for batch in batches:
-        columns = converted(tidy(batch)[0], conversions)
+        given = tidy.given(batch)[0]
+        columns = converted(tidy.tidied(given), conversions)
+        if with_given:
+            columns += map(nulled, given)
         yield pa.RecordBatch.from_arrays(columns, [f"c{place}" for place in range(len(columns))])

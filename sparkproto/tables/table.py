@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ class Column:
     #: Why a column of numbers cannot be read as it stands, with the way out.
     problem: str | None = None
     unit: str | None = None  #: the word that every number was typed with, such as "mm"
-    #: By the file's own type. The cells are dates, times, ISO text, or nanoseconds since 1970.
+    #: By the file's own type. The cells are dates, times or ISO text.
     is_date: bool = False
     is_settled: bool = True  #: false if its numbers could be read with either decimal mark
 
@@ -157,6 +157,15 @@ class Table(ABC):
             if column.name in numeric
         }
 
+    @property
+    def carried_types(self) -> Mapping[str, pa.DataType]:
+        """The true types of the columns that `extended` gives in another. See `carried`."""
+        return {}
+
+    @abstractmethod
+    def extended(self, extend: Callable[[Table], Rows]) -> Rows:
+        """The table's own columns as they came, and the new ones that `extend` adds to `rows`."""
+
     @abstractmethod
     def _survey(self) -> Contents: ...
 
@@ -233,10 +242,8 @@ def note_conventions(columns: Sequence[Column], options: ReadOptions) -> None:
 
 
 def _as_declared(survey: Survey | None, declared: str | None) -> Survey | None:
-    if survey is None or not declared:
+    if survey is None or declared != "category":
         return survey
-    if declared == "date":  # As numbers, they count nanoseconds.
-        return None if _is_numeric(survey) else survey
     words = NumberTally(words=survey.point.words or (f"{survey.point.low:.15g}",))
     return Survey(survey.filled, words, words, blanks=survey.blanks)
 

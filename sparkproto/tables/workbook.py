@@ -13,12 +13,12 @@ from typing import Any
 
 from sparkproto.kernels.reading import numbers
 from sparkproto.messages import ReadingWarning, counted, muted, option
-from sparkproto.tables.on_driver import HeldTable, named
+from sparkproto.tables.on_driver import HeldTable, held_as_text
 from sparkproto.tables.options import ReadOptions, note
 from sparkproto.tables.table import GetSpark
 from sparkproto.tables.text import header_rows
 from sparkproto.tables.text.header_rows import Line
-from sparkproto.tables.typed_cells import as_column, as_text
+from sparkproto.tables.typed_cells import as_column, as_given, as_text
 
 _STRICT = b"purl.oclc.org/ooxml/spreadsheetml/main"
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)["']""")
@@ -56,11 +56,12 @@ def read_xlsx(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
     if filled:
         note(f"each cell of {counted(filled, 'merged region')} was given the region's value")
     columns = list(zip(*(grid[number - 1] for number in body), strict=True))
-    held = named(names, [as_column(column, options) for column in columns])
+    arrays = [as_column(column, options) for column in columns]
     with muted(ReadingWarning):
         kinds = zip(header_rows.distinct_names(names), columns, strict=True)
     dated = [n for n, cells in kinds if set(map(type, cells)) - {type(None)} == {datetime}]
-    return HeldTable(held, replace(options, declared=dict.fromkeys(dated, "date")), spark)
+    options = replace(options, declared=dict.fromkeys(dated, "date"))
+    return held_as_text(names, arrays, list(map(as_given, columns, arrays)), options, spark)
 
 
 def _opened(data: bytes) -> Any:

@@ -5,27 +5,45 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import json
 import os
-import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as pv
 import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from sparkproto.engine import session
 from sparkproto.engine.reading.expressions import column
 from sparkproto.engine.reading.rows import Rows
+from sparkproto.engine.rows.map_rows import vectorised
 from sparkproto.kernels.reading.names import is_uri
+from sparkproto.tables import carried
 from sparkproto.tables.files import literal, spark_path
+from sparkproto.tables.text.formula_guard import FORMULA, guarded
 
-#: A spreadsheet runs a cell that starts so, unless it is a plain number.
-_FORMULA = re.compile(r"^(?![+-]?[0-9.,]*[0-9]%?\Z)(?=\s*[=+\-@]|[\t\r])")
+_CSV = {
+    "header": True,
+    "escape": '"',
+    "ignoreLeadingWhiteSpace": False,
+    "ignoreTrailingWhiteSpace": False,
+    # By default, Spark stops at milliseconds.
+    "timestampFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX",
+    "timestampNTZFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSS",
+}
+#: Other programs take Spark's default, INT96, for times without a zone, and overflow in 2262.
+_TIMESTAMPS = "spark.sql.parquet.outputTimestampType"
+#: The first version of Parquet that has nanoseconds, which old PyArrow does not choose itself.
+_PARQUET_VERSION = "2.6"
 
 
 @dataclass(frozen=True)
@@ -35,6 +53,7 @@ class OutputRows:
     _rows: Rows
     count: int
     is_text: bool  #: whether the driver holds them, and read them from a file without types
+    _carried: Mapping[str, pa.DataType] = field(default_factory=dict)  #: see `Table.carried_types`
 
     @property
     def is_held(self) -> bool:
@@ -46,57 +65,160 @@ class OutputRows:
 
         It raises unless all the rows have arrived.
         """
-        rows: Any = self._rows
-        if isinstance(rows, pa.Table) and one_file:
-            data = _encoded(rows, format)
-            # Excel needs the byte-order mark to recognise UTF-8.
-            Path(path).write_bytes(
-                codecs.BOM_UTF8 * (format == "csv" and not data.isascii()) + data
-            )
-            return
-        if isinstance(rows, pa.Table):
+        if not isinstance(self._rows, pa.Table):
+            return self._write_in_spark(self._rows, path, format)
+        data = _as_csv(self._rows) if format == "csv" else _as_parquet(self._rows, self._carried)
+        if not one_file:
             os.makedirs(path)
-            Path(path, f"part-00000.{format}").write_bytes(_encoded(rows, format))
+            Path(path, f"part-00000.{format}").write_bytes(data)
             Path(path, "_SUCCESS").touch()
-            return
-        _write_frame(rows, format, path)
-        arrived = (
-            _count_remote(rows.sparkSession, path, format)
-            if is_uri(path)
-            else _count_local(path, format)
-        )
+        elif format == "csv" and not data.isascii():  # Excel needs the mark to recognise UTF-8.
+            Path(path).write_bytes(codecs.BOM_UTF8 + data)
+        else:
+            Path(path).write_bytes(data)
+
+    def _write_in_spark(self, rows: DataFrame, path: str, kind: str) -> None:
+        # Only Arrow can write Parquet's other types, and it can reach only this machine's disk.
+        can_restore = kind == "parquet" and not is_uri(path)
+        later = {n: t for n, t in self._carried.items() if can_restore and carried.is_carried(t)}
+        now = {name: own for name, own in self._carried.items() if name not in later}
+        _write_frame(_uncarried(rows, now, as_text=kind == "csv"), kind, path)
+        is_remote = is_uri(path)
+        arrived = _count_remote(rows.sparkSession, path, kind) if is_remote else _count(path, kind)
         if arrived != self.count:
             raise ValueError(
                 f"the executors' files did not arrive whole ({arrived:,} of {self.count:,} rows); "
                 "on a cluster, the output must be a shared folder or a URI"
             )
+        if later:
+            for part in list(Path(path).glob("part-*")):
+                _restore_types(part, later)
 
 
-def _encoded(rows: pa.Table, kind: str) -> bytes:
-    """The whole file for rows that the driver holds."""
-    if kind == "parquet":
-        sink = pa.BufferOutputStream()
-        pq.write_table(rows, sink)
-        return bytes(sink.getvalue())
+def _as_parquet(rows: pa.Table, numbers: Iterable[str]) -> bytes:
+    """The columns of `numbers` hold text, and stay so only if a double would lose digits."""
+    for name in numbers:
+        if not pc.any(pc.match_substring_regex(rows[name], carried.TOO_PRECISE)).as_py():
+            place = rows.column_names.index(name)
+            rows = rows.set_column(place, name, rows[name].cast(pa.float64()))
+    sink = pa.BufferOutputStream()
+    pq.write_table(rows, sink, version=_PARQUET_VERSION)
+    return bytes(sink.getvalue())
+
+
+def _as_csv(rows: pa.Table) -> bytes:
     text = io.StringIO()
     # Only a line end with both characters makes the writer quote each of them.
     writer = csv.writer(_Lines(text), lineterminator="\r\n")
-    writer.writerow(map(_cell, rows.column_names))
+    writer.writerow(map(guarded, rows.column_names))
     for batch in rows.to_batches(10_000):
-        writer.writerows(zip(*(map(_cell, column.to_pylist()) for column in batch), strict=True))
+        writer.writerows(zip(*map(_cells, batch.columns), strict=True))
     return text.getvalue().encode("utf-8", "replace")
 
 
+class _Lines:
+    """Ends each line that it is given with a bare line feed, as Spark does."""
+
+    def __init__(self, text: io.StringIO) -> None:
+        self._text = text
+
+    def write(self, line: str) -> None:
+        self._text.write(line[:-2] + "\n")
+
+
+def _cells(values: pa.Array) -> list[str | None]:
+    if pa.types.is_float16(values.type) or pa.types.is_float32(values.type):
+        # Through text, so that 0.1 does not become 0.10000000149011612.
+        values = values.cast(pa.float32()).cast(pa.string()).cast(pa.float64())
+    elif pa.types.is_time(values.type):  # Python's times have no nanoseconds.
+        values = values.cast(pa.string())
+    return [None if value is None else _cell(value) for value in values.to_pylist()]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return guarded(value)
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, ensure_ascii=False, default=str)
+    return value.hex().upper() if isinstance(value, bytes) else str(value)
+
+
+def _uncarried(rows: DataFrame, types: Mapping[str, pa.DataType], as_text: bool) -> DataFrame:
+    """Each of these columns in Spark's nearest type if no value is rounded by it, or as text."""
+    if not (types := {name: kind for name, kind in types.items() if not pa.types.is_nested(kind)}):
+        return rows
+    texts = set(types)
+    if not as_text:
+        tests = (F.max(carried.is_rounded(column(name), kind)) for name, kind in types.items())
+        found = zip(types, rows.select(*tests).collect()[0], strict=True)
+        texts = {name for name, is_rounded in found if is_rounded}
+    changed = {
+        name: (_text if name in texts else carried.analysed)(column(name), kind)
+        for name, kind in types.items()
+    }
+    return rows.select(*(changed.get(name, column(name)).alias(name) for name in rows.columns))
+
+
+def _text(values: Column, kind: pa.DataType) -> Column:
+    if pa.types.is_floating(kind):
+        return carried.analysed(values, kind) if carried.is_carried(kind) else values
+
+    def spelt(ticks: pa.Array) -> pa.Array:
+        return pa.array(_cells(carried.restored(ticks, kind)), pa.string())
+
+    # Before Spark 4.1, whole numbers beside a null would arrive as doubles.
+    return vectorised(spelt, T.StringType())(values.cast("string"))
+
+
+def _restore_types(part: Path, types: Mapping[str, pa.DataType]) -> None:
+    """Write one of Spark's files again, a row group at a time."""
+
+    def restored(rows: pa.Table) -> pa.Table:
+        for name, kind in types.items():
+            values = carried.restored(rows[name].combine_chunks(), kind)
+            rows = rows.set_column(rows.column_names.index(name), name, values)
+        return rows.replace_schema_metadata()  # Spark has noted the types that it wrote.
+
+    aside = part.with_name(f".{part.name}")
+    with pq.ParquetFile(part, coerce_int96_timestamp_unit="us") as file:
+        schema = restored(file.schema_arrow.empty_table()).schema
+        with pq.ParquetWriter(aside, schema, version=_PARQUET_VERSION) as writer:
+            for group in range(file.num_row_groups):
+                writer.write_table(restored(file.read_row_group(group)))
+    aside.replace(part)
+    part.with_name(f".{part.name}.crc").unlink(missing_ok=True)  # Hadoop's checksum
+
+
 def _write_frame(rows: DataFrame, kind: str, folder: str) -> None:
-    path = spark_path(folder)
-    if kind == "parquet":
+    path, settings = spark_path(folder), rows.sparkSession.conf
+    if kind == "csv":
+        return _for_spreadsheets(rows).write.options(**_CSV).csv(path)
+    with ExitStack() as restore:
+        with suppress(Exception):  # Serverless platforms refuse settings that they do not list.
+            if settings.get(_TIMESTAMPS, None) is None:
+                settings.set(_TIMESTAMPS, "TIMESTAMP_MICROS")
+                restore.callback(session.quietly, settings.unset, _TIMESTAMPS)
         rows.write.parquet(path)
-    else:
-        spaces = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
-        _for_spreadsheets(rows).write.options(header=True, escape='"', **spaces).csv(path)
 
 
-def _count_local(folder: str, kind: str) -> int:
+def _for_spreadsheets(rows: DataFrame) -> DataFrame:
+    """Text that would run as a formula gets a leading apostrophe; nested values become JSON."""
+    selected = []
+    for described in rows.schema.fields:
+        values, kind = column(described.name), described.dataType
+        if isinstance(kind, T.StringType):
+            values = F.regexp_replace(values, FORMULA.pattern.replace(r"\Z", r"\z"), "'")
+        elif isinstance(kind, T.BinaryType):
+            values = F.hex(values)
+        elif isinstance(kind, T.ArrayType | T.MapType | T.StructType):
+            values = F.to_json(values)
+        elif not isinstance(kind, T.AtomicType):
+            values = values.cast("string")
+        selected.append(values.alias(guarded(described.name)))
+    return rows.select(*selected)
+
+
+def _count(folder: str, kind: str) -> int:
     """The rows in the parts that this machine can see."""
     paths = [str(path) for path in Path(folder).glob("part-*")]
     if kind == "parquet":
@@ -115,38 +237,3 @@ def _count_remote(spark: SparkSession, folder: str, kind: str) -> int:
         return reader.load(literal(folder)).count()
     except AnalysisException:  # There is no part to take the columns from.
         return 0
-
-
-class _Lines:
-    """Ends each line that it is given with a bare line feed, as Spark does."""
-
-    def __init__(self, text: io.StringIO) -> None:
-        self._text = text
-
-    def write(self, line: str) -> None:
-        self._text.write(line[:-2] + "\n")
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return _FORMULA.sub("'", value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    return value.hex().upper() if isinstance(value, bytes) else value
-
-
-def _for_spreadsheets(rows: DataFrame) -> DataFrame:
-    """Text that would run as a formula gets a leading apostrophe; nested values become JSON."""
-    selected = []
-    for field in rows.schema.fields:
-        values = column(field.name)
-        if isinstance(field.dataType, T.StringType):
-            values = F.regexp_replace(values, _FORMULA.pattern.replace(r"\Z", r"\z"), "'")
-        elif isinstance(field.dataType, T.BinaryType):
-            values = F.hex(values)
-        elif isinstance(field.dataType, T.ArrayType | T.MapType | T.StructType):
-            values = F.to_json(values)
-        elif not isinstance(field.dataType, T.AtomicType):
-            values = values.cast("string")
-        selected.append(values.alias(_cell(field.name)))
-    return rows.select(*selected)

@@ -35,7 +35,7 @@ def test_spark_and_the_driver_write_the_same_folder(spark, birds, tmp_path, monk
     before = session.has_context(spark) and persisted(spark)
     run("cluster", birds, *flags, "--output", tmp_path / "spark")
     assert before == (session.has_context(spark) and persisted(spark))
-    assert spark.conf.get("spark.sql.legacy.parquet.nanosAsLong", None) is None
+    assert spark.conf.get("spark.sql.parquet.outputTimestampType", None) is None
 
     ours, theirs = summary_of(tmp_path / "driver"), summary_of(tmp_path / "spark")
     assert ours["numOutliers"] >= 1

@@ -46,12 +46,14 @@ def test_and_in_a_large_file(odd, tmp_path, monkeypatch, half):
     assert (rows["half"].tolist(), rows["view"].tolist()) == (X, list("aaabbb"))
 
 
-def test_halves_that_only_spark_could_read_are_refused_by_name(odd, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["", "file:"])
+def test_and_in_a_partitioned_folder(spark, odd, tmp_path, scheme):
+    expected = pq.read_table(odd).to_pandas().assign(k=1)
     (tmp_path / "k=1").mkdir()
     odd.rename(tmp_path / "k=1" / "t.parquet")
-    with pytest.raises(ValueError, match=r"'half' is float16.*save it as float32"):
-        read(tmp_path)
-    assert sp.read_table(tmp_path)["half"].tolist() == X
+    for rows in (sp.read_table(tmp_path), sp.read_table(f"{scheme}{tmp_path}", spark).toPandas()):
+        assert rows.to_dict("list") == expected.to_dict("list")
 
 
 def test_a_vector_stays_one_column_without_spark(tmp_path):

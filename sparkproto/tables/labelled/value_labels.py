@@ -69,7 +69,16 @@ def read_labelled(files: Files, kind: str, options: ReadOptions) -> HeldTable:
                 f"read as {read_as}, by the measurement level in the file: "
                 f"{listing(overruled[read_as], 5)}; {option(undo)} changes that"
             )
-    return HeldTable(pa.table(columns), replace(options, declared=kinds), files.spark)
+    given = pa.table({name: _whole_as_integers(values) for name, values in columns.items()})
+    return HeldTable(pa.table(columns), replace(options, declared=kinds), files.spark, given=given)
+
+
+def _whole_as_integers(values: pa.Array) -> pa.Array:
+    """These programs store every number as a double, and show 3 for 3.0."""
+    try:
+        return values if numbers.is_text(values) else values.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return values
 
 
 def _catalog_beside(path: str) -> str | None:

@@ -31,16 +31,32 @@ def split(text: str, options: ReadOptions, is_whole: bool = True) -> tuple[list[
     return lines, delimiter
 
 
+def is_spaced(text: str, delimiter: str) -> bool:
+    """Whether a space follows every delimiter, or stands between one and an opening quote."""
+    is_style = text.count(delimiter) == text.count(f"{delimiter} ")
+    return is_style or bool(re.search(f'{re.escape(delimiter)} +"[^"{re.escape(delimiter)}]', text))
+
+
 def _lines(text: str, delimiter: str) -> Iterator[Line]:
-    source: Iterator[str] = io.StringIO(text, newline="")
-    if delimiter == " ":
-        source = (line.strip() for line in source)
-    reader, number = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 1
+    physical = io.StringIO(text, newline="")
+    record: list[str] = []
+
+    def source() -> Iterator[str]:
+        for line in physical:
+            record.append(line)
+            yield line.strip() if delimiter == " " else line
+
+    # The spaces are skipped so that a quote after them still opens a field.
+    reader, number = csv.reader(source(), delimiter=delimiter, skipinitialspace=True), 1
     for row in reader:
         cells = [cell.strip() for cell in row]
         if any(cells):
-            yield Line(number, cells)
+            if any(line[0] == " " or f"{delimiter} " in line for line in record):
+                spaced = next(csv.reader(record, delimiter=delimiter))
+                row = spaced if [cell.strip() for cell in spaced] == cells else row
+            yield Line(number, cells, row)
         number = reader.line_num + 1
+        record.clear()
 
 
 def _sniff(text: str) -> str:

@@ -25,6 +25,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 class Line(NamedTuple):
     number: int  #: in the file or sheet, from 1; negative if it is counted from the end
     cells: Sequence[str]  #: trimmed
+    given: Sequence[str] = ()  #: the same with their spaces, in a file of text
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,11 @@ def body_of(lines: Sequence[Line], heading: Heading) -> list[Line]:
     short = [line.number for line in body if len(line.cells) < width]
     if short:
         note(f"{describe_short(len(short), width)} (first on line {short[0]})")
-    return [
-        line
-        if len(line.cells) == width
-        else Line(line.number, [*line.cells, *[""] * width][:width])
-        for line in body
-    ]
+
+    def filled(cells: Sequence[str]) -> Sequence[str]:
+        return cells if len(cells) == width else [*cells, *[""] * width][:width]
+
+    return [Line(line.number, filled(line.cells), filled(line.given)) for line in body]
 
 
 def footer_of(last: Sequence[Line], width: int) -> Sequence[Line]:
