@@ -65,6 +65,11 @@ def refuse_other_units(stages: Stages, frame: Any) -> None:
         written.refuse_other_unit(name, read.get(name, {}).get("unit"))
 
 
+def _holds_booleans(column: Column) -> bool:
+    words = {word.lower() for word in column.numbers.words}
+    return column.kind == "text" and bool(words) and words <= {"true", "false"}
+
+
 def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> Rows:
     encoding, packed = stages.encoding, stages.packed
 
@@ -80,6 +85,8 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
     if packed and used[packed].kind not in PACKED:
         raise ValueError(f"the model takes {packed!r} as a Vector or array, which it is not")
     numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *numeric]}
+    # The model's own formats read true and false as 1 and 0.
+    numbers = {n: c for n, c in numbers.items() if n in numeric or not _holds_booleans(c)}
     for name, column in numbers.items():
         if column.kind != "empty":  # New rows may lack a feature altogether.
             require_numbers(column)

@@ -111,7 +111,7 @@ class Run:
             model = fit(table)
             self.progress.say("Writing the results")
             entry, _ = self.write_rows(model, table, output)
-            output.copy_in("model", model.write().local().save)
+            output.write_model(model)
             report = model.report()
             output.write_text("report.html", report.html)
             text = json.dumps(report.summary, indent=2, ensure_ascii=False, allow_nan=False)
@@ -211,7 +211,8 @@ def _model_path(given: str) -> str:
 
 
 def _is_model(folder: str) -> bool:
-    return any(os.path.isdir(os.path.join(folder, part)) for part in ("stages", "records"))
+    parts = ("stages", "records", "sparkproto-saving")  # A killed save leaves it in the last.
+    return any(os.path.isdir(os.path.join(folder, part)) for part in parts)
 
 
 def _show(lines: Sequence[str]) -> None:

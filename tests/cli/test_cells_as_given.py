@@ -185,3 +185,16 @@ def test_a_level_that_the_model_knows_with_its_apostrophe_keeps_it(tmp_path):
     run("predict", path, "--model", tmp_path / "model", "--output", tmp_path / "out")
     found = written(tmp_path / "out")["distance"].cast(pa.float64())
     np.testing.assert_allclose(found, model.transform(table)["distance"])
+
+
+@pytest.mark.usefixtures("size")
+def test_booleans_are_numbers(tmp_path):
+    table = pd.DataFrame({"member": [0, 0, 1, 1] * 6, "version": ["1.1", "1.2", "1.2"] * 8})
+    table = table.assign(version=table["version"].where(table.index > 0, "beta"))
+    model = sp.AutoClustering(k=3, categoricalCols=["version"], distanceCol="distance").fit(table)
+    model.write().local().save(str(tmp_path / "model"))
+    table[1:].astype({"member": bool}).to_csv(tmp_path / "t.csv", index=False)
+    run("predict", tmp_path / "t.csv", "--model", tmp_path / "model", "--output", tmp_path / "out")
+    rows, expected = written(tmp_path / "out"), model.transform(table[1:])
+    assert rows["cluster"].cast(pa.int64()).to_pylist() == expected["prediction"].tolist()
+    np.testing.assert_allclose(rows["distance"].cast(pa.float64()), expected["distance"])

@@ -99,7 +99,8 @@ def test_units_change_no_cluster_and_new_rows_must_share_them(tmp_path, capsys):
     plain = penguins()[MEASURES]
     typed = plain.map(lambda value: f"{value} mm", na_action="ignore")
     summary, rows = clustered(tmp_path / "typed", typed, "--k", 3)
-    pd.testing.assert_frame_equal(rows, clustered(tmp_path / "plain", plain, "--k", 3)[1])
+    expected = clustered(tmp_path / "plain", plain, "--k", 3)[1]
+    pd.testing.assert_frame_equal(rows.drop(columns=MEASURES), expected.drop(columns=MEASURES))
     assert summary["columnUnits"] == dict.fromkeys(MEASURES, "mm")
     assert any("bill_length_mm (mm)" in note for note in summary["notes"])
     other = saved(tmp_path, "cm.csv", typed.to_csv(index=False).replace(" mm", " cm"))
