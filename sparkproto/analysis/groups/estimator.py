@@ -9,11 +9,13 @@ from typing import Any
 from pyspark.ml import Estimator
 
 from sparkproto.analysis.columns.lookup import find_all
+from sparkproto.analysis.estimator import AutoClustering
 from sparkproto.analysis.groups.fitting import fit_groups, rows_of_file
+from sparkproto.analysis.groups.key_types import key_types
 from sparkproto.analysis.groups.model import GroupedClusteringModel, GroupedParams
 from sparkproto.kernels.reading.names import folded_name
 from sparkproto.messages import LeftOutWarning, option, warn
-from sparkproto.tables.frames import as_rows, as_table
+from sparkproto.tables.frames import as_rows, as_table, is_pandas
 from sparkproto.tables.table import Table
 
 
@@ -45,6 +47,9 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
             rows = rows_of_file(table)
             marks = {folded_name(column.name): column.mark for column in columns}
             options = replace(table.options, marks=marks, blanks=table.blanks())
+        elif isinstance(inner, AutoClustering) and not is_pandas(dataset):
+            # As a lone analysis has them, with each field of a struct as a column.
+            rows, options = table.frame(()), table.options
         else:
             rows, options = (
                 as_rows(dataset, (inner.hasParam("decimal") and inner.getDecimal()) or "."),
@@ -52,7 +57,9 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
             )
         model = self._copyValues(GroupedClusteringModel()._resetUid(self.uid))
         model.setParams(estimator=inner, groupCols=keys)
-        groups = model._with_records(fit_groups(inner, keys, rows, options, dataset)).groups
+        records, spellings = fit_groups(inner, keys, rows, options, dataset)
+        groups = model._with_records(records).groups
+        model._with_keys(key_types(rows, keys, model._records), spellings)
         if reasons := Counter(groups["reason"][groups["status"] == "skipped"]):
             commonest, skipped = reasons.most_common(1)[0][0], sum(reasons.values())
             if skipped == len(groups):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import pyarrow as pa
 from sparkproto.analysis.estimator import AutoClustering
 from sparkproto.engine import session
 from sparkproto.engine.groups import in_spark
-from sparkproto.engine.groups.keys import groups_in, spelled_key
+from sparkproto.engine.groups.keys import Key, groups_in, key_cells, key_of, spelled_key
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.held import HeldRows, as_arrow
 from sparkproto.engine.reading.rows import Rows
@@ -128,15 +128,20 @@ def _columns_of(estimator: Any) -> Columns:
     return (estimator._inner() if estimator.hasParam("estimator") else estimator)._columns()
 
 
-def rows_of_file(table: Table) -> Rows:
+def rows_of_file(table: Table, as_written: Sequence[str] = ()) -> Rows:
     """Its numbers are read once for all the groups, some of which may not show their mark."""
-    return table.rows(table.contents().as_numbers([]))
+    names = [column.name for column in table.contents().columns]
+    kept = {names[at] for name in as_written for at in places_of(name, names)}
+    return table.rows(table.contents().as_numbers([]) - kept)
 
 
 def fit_groups(
     estimator: Any, keys: Sequence[str], frame: Rows, options: ReadOptions, given: Any
-) -> Iterator[bytes]:
-    """Each group's record, in no order. The `frame` was read from what the user has `given`."""
+) -> tuple[list[bytes], dict[Key, Key]]:
+    """Each group's record, in no order, and the group of each further spelling of a key.
+
+    The `frame` was read from what the user has `given`.
+    """
     fitter = GroupFitter(estimator, options, names_in_force())
     names = frame.column_names if isinstance(frame, pa.Table) else frame.columns
     if not isinstance(estimator, AutoClustering):
@@ -145,26 +150,28 @@ def fit_groups(
         names = list(dict.fromkeys([*names, *filter(None, [read.weight])]))
     if isinstance(frame, pa.Table):
         held = HeldRows.of(frame)
-        groups = groups_in([as_arrow(held.find(name, "groupCols")) for name in keys])
+        groups = groups_in([key_cells(as_arrow(held.find(n, "groupCols")), n) for n in keys])
         _refuse_too_many(keys, [len(group.rows) for group in groups])
         # An analysis also reads the types of pandas, such as an order of levels.
         if is_pandas(given) and isinstance(estimator, AutoClustering):
             table = given
         else:
             table = pa.table([held.find(name, "featuresCols") for name in names], names)
-        yield from (fitter(group.values, table.take(group.rows)) for group in groups)
-        return
+        return [fitter(group.values, table.take(group.rows)) for group in groups], {}
     found = in_spark.measure(frame, keys, names, MAX_GROUPS + 1)
     _refuse_too_many(keys, [group.rows for group in found])
     # A group that would be fitted on the driver by itself fits in a task too.
     is_small = np.array([group.size for group in found]) <= session.local_budget(frame.sparkSession)
     small, large = ([found[at] for at in np.flatnonzero(side)] for side in (is_small, ~is_small))
+    records: list[bytes] = []
     if small:
         rest = frame.where(~in_spark.has_key(frame, keys, *large))
-        yield from in_spark.map_groups(rest, keys, names, small, fitter)
+        records += in_spark.map_groups(rest, keys, names, small, fitter)
     for group in large:
         announce(f"Clustering the {group.rows:,} rows of {', '.join(map(str, group.values))}")
-        yield fitter(group.values, frame.where(in_spark.has_key(frame, keys, group)), group.rows)
+        rows = frame.where(in_spark.has_key(frame, keys, group))
+        records.append(fitter(group.values, rows, group.rows))
+    return records, {key_of(other): key_of(g.values) for g in found for other in g.others}
 
 
 def _refuse_too_many(keys: Sequence[str], rows: Sequence[int]) -> None:

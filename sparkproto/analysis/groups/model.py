@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-import os
 import pickle
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.ml.param import Param
 
 from sparkproto.analysis.estimator import AutoClustering
@@ -18,14 +19,17 @@ from sparkproto.analysis.groups.overview import Overview
 from sparkproto.analysis.groups.step import GroupedStep
 from sparkproto.analysis.model import OUTPUTS, AutoClusteringModel
 from sparkproto.analysis.scoring import with_clusters
+from sparkproto.engine.groups.finding import GroupFinder, KeyType
 from sparkproto.engine.groups.keys import Key, key_of
 from sparkproto.engine.groups.routing import Router
 from sparkproto.engine.reading.columns import Columns
-from sparkproto.ml.base.persistence import Saveable, State, unpacked
-from sparkproto.ml.base.row_step import Output, RowStep
+from sparkproto.engine.reading.rows import Rows
+from sparkproto.engine.reading.spellings import Reader, has_zone
+from sparkproto.kernels.features.levels import Levels
+from sparkproto.ml.base.persistence import Saveable, State, packed, unpacked
+from sparkproto.ml.base.row_step import Output
 from sparkproto.ml.base.settings import Setting, names, setting
 from sparkproto.ml.base.shared_params import HasFeatures, HasPrediction, KnowsFeatures
-from sparkproto.ml.base.storage import Storage
 from sparkproto.ml.clustering.certainty import HasCertaintyCols
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.model import ClusteringParams
@@ -33,6 +37,7 @@ from sparkproto.ml.outliers.params import HasOutlierCols
 from sparkproto.ml.scoring.scorer import flattened
 from sparkproto.ml.selection.hierarchy import HierarchicalClustering
 from sparkproto.ml.selection.selector import KSelector
+from sparkproto.tables.table import Table
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -91,12 +96,19 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
 
     def _initialise(self) -> None:
         self._records: dict[Key, bytes] = {}  #: see `GroupFitter`, in the order of the keys
+        self._records_hold_rows = False  #: as those of format 3 do
+        self._finder = GroupFinder({}, None)
         self._feature_names, self._step = [], list[tuple[Any, GroupedStep]]()
 
     def _with_records(self, records: Iterable[bytes]) -> Self:
         by_key = [(_about(record)["key"], record) for record in records]
         by_key.sort(key=lambda entry: [(value is None, value) for value in entry[0]])
         self._records = {key_of(key): record for key, record in by_key}
+        return self
+
+    def _with_keys(self, types: Sequence[KeyType] | None, spellings: dict[Key, Key]) -> Self:
+        """`spellings` has the group of each further spelling of a key."""
+        self._finder = GroupFinder({key: key for key in self._records} | spellings, types)
         return self
 
     @property
@@ -122,8 +134,9 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
             raise ValueError(
                 f"modelFor takes a value for each of {self.getGroupCols()}, but got {key}"
             )
-        if (record := self._records.get(key_of(None if pd.isna(v) else v for v in key))) is None:
+        if (found := self._finder.find([[None if pd.isna(v) else v for v in key]])[0]) is None:
             raise ValueError(f"no group has {named}; `groups` lists them")
+        record = self._records[found]
         if not (model := record.partition(b"\n")[2]):
             raise ValueError(f"the group {named} has no model, as {_about(record)['reason']}")
         return self._configured(unpacked(model))
@@ -135,15 +148,29 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
     def transform(self, dataset: Any, params: Any = None) -> Any:
         """`dataset` with each row's cluster in its own group: one pass, without a shuffle.
 
-        It takes what `AutoClusteringModel.transform` takes. A row whose key has no model gets null.
+        It takes what `AutoClusteringModel.transform` takes. A key may come in another type than at
+        the fit. A row whose key has no model gets null, and a warning counts such rows.
         The probabilities are an array, since the groups differ in k.
         """
         model = self.copy(params) if params else self
-        return with_clusters(model, model._row_step(), rows_of_file, dataset)
+        step = model._row_step()
+        rows_of = partial(model._rows_of_file, step)
+        if isinstance(dataset, Table) and not dataset.is_small:
+            step = replace(step, router=replace(step.router, warns=False))
+        return with_clusters(model, step, rows_of, dataset)
 
     _transform = transform
 
-    def _row_step(self) -> RowStep:
+    def _rows_of_file(self, step: GroupedStep, table: Table) -> Rows:
+        types = zip(self.getGroupCols(), self._finder.types or (), strict=False)
+        texts = [name for name, fitted in types if fitted.sort == "text"]
+        texts += [name for name, own in step.readers.items() if any(map(_needs_text, own))]
+        rows = rows_of_file(table, texts)
+        if not isinstance(rows, pa.Table):
+            step.warn_of_unserved(rows)
+        return rows
+
+    def _row_step(self) -> GroupedStep:
         """Opening every model takes a while, so copies share the last result."""
         params = (*OUTPUTS, "handleInvalid", "groupCols")
         asked = {name: self.getOrDefault(name) for name in params if self.isSet(name)}
@@ -153,9 +180,10 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
 
     def _new_step(self) -> GroupedStep:
         steps, inputs, outputs, most = {}, dict[str, None](), list[Output](), 0
+        readers: dict[str, dict[Any, Reader]] = {}
         for key, record in self._records.items():
-            if packed := record.partition(b"\n")[2]:
-                model = self._configured(unpacked(packed))
+            if saved := record.partition(b"\n")[2]:
+                model = self._configured(unpacked(saved))
                 is_analysis = isinstance(model, AutoClusteringModel)
                 step = (
                     model._configured().row_step()
@@ -165,12 +193,17 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
                 steps[key] = pickle.dumps((step.layout, step.columns.skip_invalid, step.kernel))
                 read = step.layout.expansion.layout if step.layout.expansion else step.layout
                 inputs |= dict.fromkeys(read.names)
+                for _, name, reader, *_ in read.coded:
+                    way = type(reader), reader.sorts, has_zone(reader), _needs_text(reader)
+                    if getattr(reader, "names", True):  # Otherwise the fit left the column out.
+                        readers.setdefault(name, {})[way] = reader
                 outputs, most = list(step.outputs), max(most, step.outputs[0].categories)
         outputs = [replace(own, features=None) for own in outputs if own.param in OUTPUTS]
         outputs[0] = replace(outputs[0], categories=most)
-        router = Router(self.getGroupCols(), [*inputs], steps)
+        router = Router(self.getGroupCols(), [*inputs], steps, self._finder)
         columns = Columns(list(dict.fromkeys([*router.keys, *inputs])))
-        return GroupedStep(columns, 0, router.each, outputs, router)  # type: ignore[arg-type]
+        ways = {name: list(own.values()) for name, own in readers.items()}
+        return GroupedStep(columns, 0, router.each, outputs, router, ways)  # type: ignore[arg-type]
 
     @property
     def _example(self) -> Any:
@@ -178,24 +211,48 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         fitted = self.groups.query("status != 'skipped'")
         return self.modelFor(*_about([*self._records.values()][fitted["rows"].idxmax()])["key"])
 
-    @classmethod
-    def _read(cls, storage: Storage, path: str) -> Self:
-        """It also takes the command's output folder."""
-        return super()._read(
-            storage, f"{path}/model" if os.path.isdir(f"{path}/model/metadata") else path
-        )
-
     def _state(self) -> State:
-        return State(records=list(self._records.values()))
+        spellings = [(other, key) for other, key in self._finder.known.items() if other != key]
+        keys = {"keyTypes": self._finder.types, "spellings": spellings}
+        return State({}, keys, records=list(self._records_without_rows().values()))
+
+    def _records_without_rows(self) -> dict[Key, bytes]:
+        """A model sheds its rows when it is packed."""
+        if not self._records_hold_rows:
+            return self._records
+        parts = {key: record.partition(b"\n") for key, record in self._records.items()}
+        return {
+            key: about + end + (model and packed(unpacked(model)))
+            for key, (about, end, model) in parts.items()
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_records": self._records_without_rows(), "_records_hold_rows": False}
+
+    __copy__ = AutoClusteringModel.__copy__
+
+    def _upgrade(self, version: int, state: State) -> State:
+        if version < 4:
+            state = state.adding({}, keyTypes=None, spellings=[], holdsRows=True)
+        return super()._upgrade(version, state)
 
     def _restore(self, state: State) -> None:
-        self._with_records(state.records)
+        self._records_hold_rows = state.attributes.get("holdsRows", False)
+        types, spellings = state.attributes["keyTypes"], state.attributes["spellings"]
+        self._with_records(state.records)._with_keys(
+            types and [KeyType(*own) for own in types],
+            {tuple(other): tuple(key) for other, key in spellings},
+        )
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
 
     def __repr__(self) -> str:
         return f"GroupedClusteringModel: uid={self.uid}, groups={len(self._records)}"
+
+
+def _needs_text(reader: Reader) -> bool:
+    return isinstance(reader, Levels) and reader.parts_equal_numbers
 
 
 def _about(record: bytes) -> dict[str, Any]:

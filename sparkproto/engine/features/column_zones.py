@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from sparkproto.engine.reading.expressions import resolve, sort_in
+from sparkproto.engine.reading.expressions import as_text, sort_in
 from sparkproto.engine.reading.held import HeldRows, as_arrow
 from sparkproto.engine.reading.rows import Rows
 from sparkproto.kernels.features.kinds import Kind
@@ -50,7 +50,7 @@ def _zone_in(cells: pa.Array) -> str | None:
 
 
 def _offsets_in_spark(frame: DataFrame, name: str) -> list[str]:
-    found = F.regexp_extract(resolve(frame, name, "column")[0], _OFFSET.replace("?P<", "?<"), 1)
+    found = F.regexp_extract(F.expr(as_text(frame, name)), _OFFSET.replace("?P<", "?<"), 1)
     return [offset for (offset,) in frame.select(found).distinct().collect() if offset]
 
 

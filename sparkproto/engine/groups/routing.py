@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from sparkproto.engine.groups.keys import Key, groups_in
+from sparkproto.engine.groups.finding import GroupFinder
+from sparkproto.engine.groups.keys import Key, groups_in, key_cells, key_of
 from sparkproto.engine.reading.held import HeldRows, as_arrow
 from sparkproto.engine.rows.arrow_results import run_kernel
 from sparkproto.kernels.arrays import Array
-from sparkproto.messages import UnseenLevelWarning, collected, muted
+from sparkproto.kernels.reading.cell_types import sort_of
+from sparkproto.messages import LeftOutWarning, UnseenLevelWarning, collected, counted, muted, warn
 
 _BUFFER_BYTES = 64 << 20
 
@@ -27,20 +29,25 @@ class Router:
     #: Each group's layout, whether it skips invalid rows, and its kernel, pickled by this process's
     #: driver. A task opens only those whose rows it meets.
     steps: Mapping[Key, bytes]
+    finder: GroupFinder
+    warns: bool = True  #: of the rows that have no model
     _opened: dict[Key, Any] = field(default_factory=dict, repr=False)
 
     def __reduce__(self) -> Any:
-        return Router, (self.keys, self.inputs, self.steps)
+        return Router, (self.keys, self.inputs, self.steps, self.finder, self.warns)
 
     def each(self, rows: HeldRows) -> Iterator[tuple[dict[str, Array], Array]]:
         """For each group that has a model: its kernel's results, and the places of their rows."""
-        groups = groups_in([as_arrow(rows.find(name, "groupCols")) for name in self.keys])
+        groups = groups_in([self._key_cells(rows, at) for at in range(len(self.keys))])
+        keys = self.served([(group.values, len(group.rows)) for group in groups])
         columns = [_indexable(rows.find(name, "featuresCols")) for name in self.inputs]
         notes: list[str] = []
-        for group in (group for group in groups if group.key in self.steps):
-            if group.key not in self._opened:
-                self._opened[group.key] = pickle.loads(self.steps[group.key])
-            layout, skip_invalid, kernel = self._opened[group.key]
+        for group, key in zip(groups, keys, strict=True):
+            if key is None:
+                continue
+            if key not in self._opened:
+                self._opened[key] = pickle.loads(self.steps[key])
+            layout, skip_invalid, kernel = self._opened[key]
             own = [
                 c.take(group.rows) if isinstance(c, pa.Array) else c[group.rows] for c in columns
             ]
@@ -49,6 +56,32 @@ class Router:
                 batch = HeldRows(self.inputs, own.__getitem__, len(group.rows)).batch(layout)
             found, kept = run_kernel(batch, layout, skip_invalid, False, kernel)
             yield found, group.rows[kept]
+
+    def served(self, counts: Sequence[tuple[Sequence[Any], int]]) -> list[Key | None]:
+        """For each key with its number of rows, the group whose model it takes, if any."""
+        found = self.finder.find([values for values, _ in counts])
+        found = [key if key in self.steps else None for key in found]
+        lacking = [own for own, key in zip(counts, found, strict=True) if key is None]
+        if lacking and self.warns:
+            commonest = key_of(max(lacking, key=lambda own: own[1])[0])
+            shown = ", ".join(map("{} = {!r}".format, self.keys, commonest))
+            warn(
+                LeftOutWarning,
+                f"{sum(rows for _, rows in lacking):,} of "
+                f"{counted(sum(rows for _, rows in counts), 'row')} got no cluster, for want of a "
+                f"model for the key; the commonest such key is {shown}",
+            )
+        return found
+
+    def _key_cells(self, rows: HeldRows, at: int) -> pa.Array:
+        name, cells = self.keys[at], as_arrow(rows.find(self.keys[at], "groupCols"))
+        if self.finder.types is None or cells.null_count == len(cells):
+            return cells
+        fitted, sort = self.finder.types[at], sort_of(cells.type)
+        fitted.require_readable(name, sort, cells.type)
+        if sort == "instant" and fitted.zone:  # Another zone's clocks may show two of them alike.
+            return cells.cast(pa.timestamp(cells.type.unit, "UTC"))
+        return key_cells(cells, name)
 
     def in_arrow(self, rows: HeldRows, kind: pa.DataType) -> pa.Array:
         """A struct of the results, with null fields for a row that has none."""

@@ -83,10 +83,23 @@ class HeldRows:
         places, role = places_of(name, self.names), option(role)
         if len(places) > 1:
             raise ValueError(f"{role} {name!r} is ambiguous: {len(places)} columns have that name")
+        if not places and (field := self._field(name)) is not None:
+            return field
         if not places:
             listed = listing(self.names, 20)
             raise ValueError(f"{role} {name!r} does not exist (the columns are {listed})")
         return self._column(places[0])
+
+    def _field(self, name: str) -> pa.Array | None:
+        """The field of a struct that `outer.inner` names, as in Spark."""
+        for at, outer in enumerate(self.names):
+            if name.lower().startswith(f"{outer.lower()}."):
+                cells = as_arrow(self._column(at))
+                if pa.types.is_struct(cells.type):
+                    inner = HeldRows.of(pa.table([cells], [outer]).flatten())
+                    places = places_of(name, inner.names)
+                    return as_arrow(inner._column(places[0])) if places else inner._field(name)
+        return None
 
     def numbers(self, name: str, role: str, coded: Coded | None = None) -> Array:
         reader = coded.reader if coded else None

@@ -18,7 +18,7 @@ from sparkproto.engine.reading.columns import SCALES, Columns
 from sparkproto.engine.reading.expressions import require_frame
 from sparkproto.engine.rows.arrow_results import RowKernel, run_kernel, to_arrow
 
-_HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
+HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
 
 
 def map_rows(
@@ -74,7 +74,7 @@ def as_vectors(
     metadata: dict[str, Any] = {SCALES: json.dumps(scales)} if scales else {}
     metadata["ml_attr"] = {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}
     filled = arrays
-    if not _HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
+    if not HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
         filled = F.transform(arrays, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
     vectors = F.when(arrays.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
     return vectors.alias(name, metadata=metadata)
@@ -82,7 +82,7 @@ def as_vectors(
 
 def vectorised(function: Callable[..., pa.Array], result_type: T.DataType) -> Callable[..., Column]:
     function.__annotations__ = {}  # Spark would read the kind of UDF from them.
-    if _HAS_ARROW_UDF:
+    if HAS_ARROW_UDF:
         return F.arrow_udf(function, result_type)  # type: ignore[call-overload]
 
     def through_pandas(*series: Any) -> Any:
@@ -99,7 +99,7 @@ def over_batches(
 
     Each batch is a tuple of two arrays or more.
     """
-    if _HAS_ARROW_UDF:
+    if HAS_ARROW_UDF:
         kind: Any = pa.Array
         function.__annotations__ = {"batches": Iterator[tuple[kind, ...]], "return": Iterator[kind]}
         return F.arrow_udf(function, result_type)  # type: ignore[call-overload]

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 SPECS = "number, category, order:low,mid,high, tags, date, cycle:24, latitude or longitude"
 #: A bit for each must fit in a double.
 MOST_TAGS = 50
-_DEGREES = re.compile(
+DEGREES = re.compile(
     r"([nsew])?\s*([-+]?[\d.]+)\s*°?\s*(?:([\d.]+)\s*['′’]\s*)?(?:([\d.]+)\s*(?:\"|″|”|'')\s*)?([nsew])?"
 )
 
@@ -306,7 +306,7 @@ class Angle(Kind):
     def _degrees(self, text: str) -> float:
         if (number := as_number(text)) is not None:
             return number
-        if not (found := _DEGREES.fullmatch(text)):
+        if not (found := DEGREES.fullmatch(text)):
             return np.nan
         before, *fields, after = found.groups("")
         with suppress(ValueError):

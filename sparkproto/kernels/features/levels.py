@@ -122,6 +122,12 @@ class Levels:
             codes[0].add(0)
         return {n: found.pop() for n, found in codes.items() if n is not None and len(found) == 1}
 
+    @property
+    def parts_equal_numbers(self) -> bool:
+        """Whether two levels spell one number, as "1.1" and "1.10" do."""
+        numbers = {_number_key(key) for key in self._code_of_seen} - {None}
+        return not numbers <= self.code_of_number.keys()
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -205,7 +211,12 @@ class LevelCount:
         cover = sum(shares[key] for key in own)
         if _rounded(cover) < _LEAST_COVER:
             return Levels(unfit="rare_levels", missing=self.missing)
-        pooled = None if self.unlisted_spellings else tuple(sorted(order[len(own) :]))
+        # Many levels of one row each may be names or addresses, which a model must not list. They
+        # also show that new rows will bring more such levels.
+        lone = {folded(text) for text, (_, rows) in self.listed.items() if rows == 1}
+        rare = order[len(own) :]
+        is_open = self.unlisted_spellings or len(lone.intersection(rare)) > _FEW
+        pooled = None if is_open else tuple(sorted(rare))
         own = sorted(own, key=_natural)
         named = {max(spellings[key], key=spellings[key].__getitem__): shares[key] for key in own}
         if pooled != ():

@@ -41,12 +41,12 @@ DATE = (
     rf"(?:[-/., 月]+(?P<c>\d{{1,4}})日?)?"
     rf"(?:,?[t ]{CLOCK} ?(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)?)?$"
 )
-_RUN_TOGETHER = (
+RUN_TOGETHER = (
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
     (r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)(z?)$", r"\1-\2-\3 \4:\5:\6\7"),
     (r"^(\d\d)([a-z]{3})(\d{4})", r"\1 \2 \3"),
 )
-_NANOSECONDS = r"^(0|-?\d{15,19})$"  # since 1970, which is how Spark reads what pandas has saved
+NANOSECONDS = r"^(0|-?\d{15,19})$"  # since 1970, which is how Spark reads what pandas has saved
 LAST_SHORT_YEAR = 68  # "68" is 2068 and "69" is 1969, as in POSIX
 
 
@@ -84,7 +84,7 @@ def _tidied(spellings: Sequence[str]) -> pa.Array:
 
 def _moments(cells: pa.Array, order: str, zone: str | None) -> tuple[Array, Array, Array]:
     """Each cell's day, or NaN if it is no date; its hour; and whether it was moved to the zone."""
-    for pattern, replacement in _RUN_TOGETHER:
+    for pattern, replacement in RUN_TOGETHER:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     first, second, third, *clock, offset = pc.extract_regex(cells, DATE).flatten()
     a, b, c = map(_numbers, (first, second, third))
@@ -116,7 +116,7 @@ def _moments(cells: pa.Array, order: str, zone: str | None) -> tuple[Array, Arra
 
 def _from_nanoseconds(cells: pa.Array, zone: str | None) -> Array:
     """Nanoseconds since 1970 by the wall clock, or NaN."""
-    counts = pc.if_else(pc.match_substring_regex(cells, _NANOSECONDS), cells, None)
+    counts = pc.if_else(pc.match_substring_regex(cells, NANOSECONDS), cells, None)
     ticks = np.array(counts.cast(pa.float64()))
     if zone is not None:
         is_known = ~np.isnan(ticks)

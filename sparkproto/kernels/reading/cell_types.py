@@ -21,10 +21,11 @@ NUMBERS: frozenset[Sort] = TEXT | {"number", "boolean"}
 DATES: frozenset[Sort] = TEXT | {"date", "timestamp", "instant"}
 PLAIN: frozenset[Sort] = NUMBERS | DATES | {"clock"}
 FLAGS = {"false": 0, "true": 1}
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 
 _PATTERNS: dict[Holds, str] = {
     "boolean": "true|false",
-    "number": r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?",
+    "number": NUMBER.pattern,
     "date": r"\d{4}-\d\d-\d\d",
     "words": r"(?!(true|false)$)\D*",
 }

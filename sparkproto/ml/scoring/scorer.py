@@ -13,10 +13,9 @@ from pyspark.ml import Model
 
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.reading.names import is_uri, local_path
-from sparkproto.ml.base.persistence import read_metadata, read_model
+from sparkproto.ml.base.persistence import load_local_model
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.shared_params import KnowsFeatures
-from sparkproto.ml.base.storage import LocalStorage
 from sparkproto.ml.scoring.local_rows import held_rows
 from sparkproto.ml.selection.selector import KSelectorModel
 
@@ -33,11 +32,7 @@ def load_scorer(path: str | os.PathLike[str], **params: Any) -> Scorer:
     if not folder.is_dir():
         remote = "; copy it to the local disk first" if is_uri(local_path(os.fspath(path))) else ""
         raise FileNotFoundError(f"{os.fspath(path)} is not a folder{remote}")
-    if not (folder / "metadata").exists() and (folder / "model").is_dir():
-        folder /= "model"
-    while read_metadata(LocalStorage(), str(folder))["class"].rpartition(".")[2] in _TUNED:
-        folder /= "bestModel"
-    return Scorer(read_model(LocalStorage(), str(folder)), **params)
+    return Scorer(load_local_model(str(folder)), **params)
 
 
 class Scorer:
