@@ -187,14 +187,19 @@ def test_updates_from_a_streaming_query(spark, tmp_path):
     path = str(tmp_path / "model")
     save_locally(fitted(), path)
 
-    def learn(batch, _):
-        model = AutoClusteringModel.read().local().load(path).update(batch)
+    def learn(batch, batch_id):
+        model = AutoClusteringModel.read().local().load(path).update(batch, batchId=batch_id)
         model.write().local().overwrite().save(path)
 
     reader = spark.readStream.schema("spend double, visits double, noise double, plan string")
     stream = reader.option("maxFilesPerTrigger", 1).parquet(str(tmp_path / "in"))
     writer = stream.writeStream.option("checkpointLocation", str(tmp_path / "checkpoint"))
     writer.foreachBatch(learn).trigger(availableNow=True).start().awaitTermination()
+    for commit in (tmp_path / "checkpoint" / "commits").glob("*2*"):
+        commit.unlink()  # As after a failure between the save and the commit.
+    query = writer.start()
+    query.awaitTermination()
+    assert query.recentProgress[0]["batchId"] == 2
     found = AutoClusteringModel.read().local().load(path)
     expected = fitted().update(batches[0]).update(batches[2])
     assert found.report().summary["updates"]["rows"] == 200
