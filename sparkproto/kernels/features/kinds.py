@@ -256,14 +256,20 @@ class Cycle(Kind):
         return self.is_written and self.period == 24
 
     def _read(self, spellings: Sequence[str]) -> Array:
-        named, keys = written_times.NAMED.get(self.period, {}), list(map(folded, spellings))
-        values = np.array([named.get(key, as_number(key.replace(",", "."))) for key in keys], float)
         if self.period != 24:
-            return values
-        if self.is_written and not np.isnan(values).all():
-            counted = written_times.hours_of_nanoseconds(spellings, self.zone)
-            values = np.where(np.isnan(counted), values, counted)
-        return np.fmax(values, written_times.hours(spellings, self.zone))
+            return self._numbers(spellings)
+        values = written_times.hours(spellings, self.zone)
+        if rest := [spellings[at] for at in np.flatnonzero(np.isnan(values)).tolist()]:
+            found = self._numbers(rest)
+            if self.is_written:
+                counted = written_times.hours_of_nanoseconds(rest, self.zone)
+                found = np.where(np.isnan(counted), found, counted)
+            values[np.isnan(values)] = found
+        return values
+
+    def _numbers(self, spellings: Sequence[str]) -> Array:
+        named, keys = written_times.NAMED.get(self.period, {}), map(folded, spellings)
+        return np.array([named.get(key, as_number(key.replace(",", "."))) for key in keys], float)
 
     def learnt(self, values: Array) -> Self:
         is_whole, from_one = not (values % 1).any(), values.min() >= 1 and self.period in (7, 12)

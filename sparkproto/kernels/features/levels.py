@@ -118,13 +118,15 @@ class Levels:
         codes: dict[float | None, set[float]] = defaultdict(set)
         for key, code in self._code_of_seen.items():
             codes[FLAGS.get(key) if self.holds == "boolean" else _number_key(key)].add(code)
+        if self.holds:  # A double cannot tell a long integer from its neighbours.
+            codes = defaultdict(set, {n: own for n, own in codes.items() if abs(n or 0) < 2**53})
         if self.is_tick_box and self.holds and 1 in codes:
             codes[0].add(0)
         return {n: found.pop() for n, found in codes.items() if n is not None and len(found) == 1}
 
     @property
     def parts_equal_numbers(self) -> bool:
-        """Whether two levels spell one number, as "1.1" and "1.10" do."""
+        """Whether a double would lose what tells a level from another, as "1.10" from "1.1"."""
         numbers = {_number_key(key) for key in self._code_of_seen} - {None}
         return not numbers <= self.code_of_number.keys()
 

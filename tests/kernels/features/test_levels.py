@@ -77,3 +77,8 @@ def test_weights_equal_repeats(rows):
     values, weights = pa.array([v for v, _ in rows], "string"), np.array([w for _, w in rows])
     repeated = pa.array([value for value, weight in rows for _ in range(weight)], "string")
     assert LevelCount.of(values, weights / 4).levels() == LevelCount.of(repeated).levels()
+
+
+def test_a_long_integer_does_not_take_its_neighbours_level():
+    levels = LevelCount.of(pa.array([5, 10**17 + 1] * 9)).levels()
+    np.testing.assert_array_equal(levels.codes(pa.array([10**17 + 1, 10**17 + 2])), [1, NAN])
