@@ -1,11 +1,16 @@
 import os
+import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
+from sparkproto import AutoClusteringModel
 from sparkproto.cli import output
+from sparkproto.cli.main import main
 from sparkproto.cli.output import OutputFolder
+from tests.killing import files, left_by_failures, left_by_kills
 from tests.support import ROOT
 from tests.tables.saving import PENGUINS, no_spark, saved
 
@@ -123,6 +128,71 @@ def test_old_results_that_a_killed_run_had_put_aside_are_kept_until_replaced(tmp
     assert aside.read_text() == "old"
     write(tmp_path)
     assert content(tmp_path) == {"a": "new", "b": "new"}
+
+
+def loaded(folder):
+    return AutoClusteringModel.read().local().load(folder)
+
+
+def publish(model, folder):
+    results = OutputFolder(str(folder), ["rows.csv", "model", "summary.json"], True, no_spark)
+    with results.staged():
+        results.write_text("rows.csv", "new")
+        results.write_text("summary.json", "{}")
+        results.write_model(model)
+
+
+@pytest.mark.parametrize(
+    "left_by", [left_by_kills, pytest.param(left_by_failures, marks=pytest.mark.slow)]
+)
+def test_a_model_loads_and_no_rows_are_another_runs_wherever_a_run_stops(tmp_path, left_by):
+    earlier = ROOT / "tests/fixtures/format2/CommandOutputWithUnits"
+    folder = shutil.copytree(earlier, tmp_path / "out")
+    saved(folder, "model/notes.txt", "mine")
+    new, outcomes = loaded(folder).withNames({0: "new"}), set()
+    for copy in left_by(folder, partial(publish, new)):
+        model = loaded(copy)
+        outcomes.add(is_new := model.names[0] == "new")
+        assert model.stages[0]._encoding.formats["x0"].unit == "kg"
+        assert not (copy / "rows.csv").exists() or is_new == (files(copy)["rows.csv"] == b"new")
+        publish(new, copy)
+        assert not list(copy.glob(".*"))
+        assert {path.name for path in (copy / "model").iterdir()} == {
+            "metadata",
+            "stages",
+            "notes.txt",
+        }
+    assert outcomes == {False, True}
+
+
+@pytest.mark.slow
+def test_the_command_predicts_wherever_its_overwrite_was_killed(tmp_path, no_pictures):
+    def run(*words):
+        assert main([*map(str, words), "--overwrite", "--quiet"]) == 0
+
+    run("cluster", PENGUINS, "--k", 2, "--output", tmp_path / "out")
+    again, found = partial(run, "cluster", PENGUINS, "--k", 3, "--output"), set()
+    for copy in left_by_kills(tmp_path / "out", again):
+        run("predict", PENGUINS, "--model", copy, "--output", tmp_path / "scored")
+        found.add(len(loaded(copy).names))
+    assert found == {2, 3}
+
+
+def test_a_folder_that_is_itself_a_model_is_no_output(tmp_path):
+    model = loaded(ROOT / "tests/fixtures/format3/AutoClusteringModel")
+    model.write().local().save(tmp_path / "saved")
+    with pytest.raises(ValueError, match="is a saved model"):
+        publish(model, tmp_path / "saved")
+
+
+def test_a_first_run_whose_model_cannot_be_saved_leaves_nothing(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space left"):
+        publish(loaded(ROOT / "tests/fixtures/format3/AutoClusteringModel"), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("words", [["inspect", PENGUINS], ["--help"]])

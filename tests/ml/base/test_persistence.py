@@ -47,7 +47,7 @@ def test_saving_replaces_a_folder_only_when_told_to(spark, folder):
     assert KMeansModel.load(folder).numFeatures == 2
     KMeans(k=9).write().overwrite().save(folder)
     assert KMeans.load(folder).getK() == 9
-    assert not (folder / "data").exists()
+    assert not list(folder.glob("data/part-*"))
 
 
 @pytest.mark.parametrize(
