@@ -81,7 +81,7 @@ model.ranking
 
 # MAGIC %md
 # MAGIC ## Save the model, and use it again
-# MAGIC The path must be new. The folder holds the report's few example rows.
+# MAGIC The path must be new. The folder holds aggregates and no rows.
 
 # COMMAND ----------
 
