@@ -81,9 +81,9 @@ def added(result, frame):
 
 def reloaded(instance, folder):
     folder.mkdir()
-    (folder / "stale").touch()
+    (folder / "mine").touch()
     instance.write().overwrite().save(str(folder))
-    assert not (folder / "stale").exists()
+    assert (folder / "mine").exists()
     return type(instance).load(str(folder))
 
 

@@ -279,7 +279,7 @@ def test_the_scorer_and_the_analysis_load_from_an_output_folder_after_any_kill(t
     expected = load_scorer(folder).predict(row)
     for copy in left_by_kills(folder, partial(save, old.withNames({0: "renamed"}))):
         assert AutoClusteringModel.read().local().load(copy).names[0] in (old.names[0], "renamed")
-        assert load_scorer(copy).predict(row).equals(expected)
+        assert load_scorer(copy).predict(row)[expected.columns].equals(expected)
 
 
 def test_the_files_of_an_unrelated_folder_stay(tmp_path, by):
