@@ -19,6 +19,7 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.hashing import derive_seed
 from sparkproto.kernels.statistics.column_values import ColumnValues, columns_of, quantile_place
+from sparkproto.kernels.statistics.disclosure import coarsened
 from sparkproto.kernels.statistics.moments import Bounds, Profile
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 10_000, 2_000_000
@@ -85,7 +86,9 @@ def _balance(sample: Block, bounds: Bounds) -> tuple[Logs, Scaling]:
 
     knees = {at: knee for at in measured if (knee := _knee_of_tail(columns[at]))}
     tailed = np.array(list(knees), dtype=np.int64)
-    logs = Logs(tailed, np.array(list(knees.values()), dtype=float), bounds.high[tailed])
+    # Like a knee, a top is saved with the model, and so must not be the value of a row.
+    tops = np.array([coarsened(1.1 * high, high) for high in bounds.high[tailed]], dtype=float)
+    logs = Logs(tailed, np.array(list(knees.values()), dtype=float), tops)
     for at, knee in knees.items():
         columns[at] = _logged(columns[at], knee, bounds.high[at])
     origin[measured], spread, _ = np.array([_moments(columns[at]) for at in measured]).T
@@ -107,7 +110,7 @@ def _knee_of_tail(column: ColumnValues) -> float | None:
         return None
     knee = float(values[values > 0][quantile_place(shares[values > 0], _KNEE)])
     before, after = _moments(column)[2], _moments(_logged(column, knee, values[-1]))[2]
-    return knee if before > max(_SKEWED, 2 * abs(after)) else None
+    return coarsened(knee, knee / 10) if before > max(_SKEWED, 2 * abs(after)) else None
 
 
 def _logged(column: ColumnValues, knee: float, top: float) -> ColumnValues:

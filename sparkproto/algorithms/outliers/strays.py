@@ -106,7 +106,10 @@ def _usual_and_fence(distances: Array, weights: Array) -> tuple[float, float]:
 
 
 def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]]:
-    """The most central row of each group, and the distance from it to the farthest."""
+    """The mean of each group, and the distance from its most central row to the farthest.
+
+    The mean lies within that distance of the central row, and unlike the row it may be saved.
+    """
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     lengths, distances, found = far.to(far), far.to_point(far.middle), []
@@ -126,6 +129,6 @@ def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]
             reach = float(within[:, center].max())
             around = loose @ (lengths[:, members[center]] <= 2 * reach)
             if is_aside and around <= counts[members].sum() / 2:
-                found.append((members[center], reach))
+                found.append((members, reach))
                 is_free[members] = False
-    return [(far.at(row), reach) for row, reach in found[: _MOST_BALL_VALUES // far.rows.width]]
+    return [(far.mean(rows), reach) for rows, reach in found[: _MOST_BALL_VALUES // far.rows.width]]

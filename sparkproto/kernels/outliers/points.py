@@ -63,9 +63,9 @@ class Points:
         width = self.rows.width
         return np.sqrt(width / np.maximum(width - row_sums(split_holes(self.rows.values)[1]), 1))
 
-    def at(self, index: int) -> Array:
-        """One row as a complete, dense point."""
-        return to_dense(self.filled[index : index + 1])[0]
+    def mean(self, rows: Array) -> Array:
+        """Of the rows at these places, as a complete, dense point."""
+        return np.asarray(self.filled[rows].mean(axis=0)).ravel()
 
     def to_point(self, point: Array) -> Array:
         """(n,) the length from each row to `point`."""
