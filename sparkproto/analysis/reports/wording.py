@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from sparkproto.algorithms.validation.verdict import STABLE, as_shown
 from sparkproto.messages import listing, option
 
-#: Hennig's (2007) bands for the mean Jaccard similarity.
-_HIGHLY_STABLE, _STABLE, _UNSTABLE = 0.85, 0.75, 0.6
-_CLOSE_CALL = " This is a close call: slightly different rows could get another verdict."
+#: Hennig's (2007) outer bands for the mean Jaccard similarity.
+_HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
 
 
 def joined(items: list[Any], word: str = "and") -> str:
@@ -34,12 +34,13 @@ def clusters_named(numbers: list[int]) -> str:
 
 def standing(summary: dict[str, Any], place: int) -> str:
     """How far one cluster can be trusted."""
-    score, number = summary["stability"][place], summary["clusterNumbers"][place]
-    word = "Unstable" if score < _UNSTABLE else "Not quite stable"
+    score, number = as_shown(summary["stability"][place]), summary["clusterNumbers"][place]
+    if summary["verdict"] == "few rows":
+        return f"Stability {score:.2f}, on too few rows to go by."
     if summary["stable"][place]:
         word = "Highly stable" if score >= _HIGHLY_STABLE else "Stable"
-    elif score >= _STABLE:
-        word = "Stable on average, but lost in some resamples"
+    else:
+        word = "Unstable" if score < _UNSTABLE else "Not quite stable"
     (group,) = (group for group in summary["groups"] if number in group)
     others = [other for other in group if other != number]
     if not others:
@@ -49,45 +50,83 @@ def standing(summary: dict[str, Any], place: int) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    """A headline, and what follows from it."""
-    headline, meaning = _verdict(summary)
-    return headline, meaning + _CLOSE_CALL * summary.get("closeCall", False)
-
-
-def _verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    kind, scores = summary["verdict"], summary["stability"]
-    if kind == "one cluster":
+    """A headline, and the figures that it follows from."""
+    if summary["verdict"] == "one cluster":
         return "All the rows are in one cluster.", f"Pass {option('k', 'auto')} to look for groups."
-    if kind == "few rows":
-        return (
-            "There are too few rows to tell whether these clusters are real.",
+    if summary["verdict"] == "few rows":
+        sentences = [
             "With under ten rows a cluster, a gap cannot be told from chance. Add rows, or take "
-            "the clusters as a description of these rows alone.",
-        )
+            "the clusters as a description of these rows alone."
+        ]
+    else:
+        sentences = [_gaps(summary), _stability(summary), _resampling(summary)]
+    if summary["verdict"] == "unstable":
+        sentences.append(_what_to_try(summary))
+    if summary["closeCall"]:
+        sentences.append(_close_call(summary))
+    return _headline(summary), " ".join(sentences)
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    kind, lost = summary["verdict"], _lost(summary)
+    if kind == "few rows":
+        return "There are too few rows to tell whether these clusters are real."
     if kind == "unstable":
-        gaps = _gaps(summary) if summary["separated"] else "No gap parts them."
-        return (
-            "Do not rely on these clusters.",
-            f"They change when the rows are resampled. {gaps} {_what_to_try(summary)}",
-        )
-    shaky = [n for n, s in zip(summary["clusterNumbers"], scores, strict=True) if s < _UNSTABLE]
-    caution = ""
-    if shaky:
-        caution = f" Do not rely on {clusters_named(shaky)}, which resampling does not bring back."
+        return f"Do not rely on these clusters{' as a whole' if any(summary['stable']) else ''}."
     if kind == "segments":
-        return (
-            "These are useful segments of a continuum, not distinct groups.",
-            "Much the same clusters come back when the rows are resampled, but no gap parts them, "
-            f"so a row near a border could belong to either side.{caution}",
+        return f"These are {'' if lost else 'useful '}segments of a continuum, not distinct groups."
+    distinct = [group for group in summary["groups"] if len(group) == 1 and group[0] not in lost]
+    if len(distinct) == summary["k"]:
+        return "These are distinct groups."
+    return "Some of these are distinct groups." if distinct else "These lie in distinct groups."
+
+
+def _lost(summary: dict[str, Any]) -> list[int]:
+    scores = zip(summary["clusterNumbers"], summary["stability"], strict=True)
+    return [number for number, score in scores if as_shown(score) < _UNSTABLE]
+
+
+def _stability(summary: dict[str, Any]) -> str:
+    mean, bar = summary["meanStability"], summary["stabilityBar"]
+    return f"The mean stability is {mean:.2f}, and {bar:.2f} is needed."
+
+
+def _resampling(summary: dict[str, Any]) -> str:
+    """Which clusters come back. It names the exceptions to the verdict."""
+    flags = dict(zip(summary["clusterNumbers"], summary["stable"], strict=True))
+    stable, lost = [number for number in flags if flags[number]], _lost(summary)
+    if not stable:
+        return "The clusters change when the rows are resampled."
+    if len(stable) == len(flags):
+        return "The clusters come back when the rows are resampled."
+    if summary["verdict"] == "unstable":
+        verb = "comes" if len(stable) == 1 else "come"
+        return f"Only {clusters_named(stable)} {verb} back when the rows are resampled."
+    sentences = []
+    if loose := [number for number in flags if not flags[number] and number not in lost]:
+        sentences.append(f"Resampling brings back {clusters_named(loose)} only in part.")
+    if lost:
+        sentences.append(
+            f"Do not rely on {clusters_named(lost)}, which resampling does not bring back."
         )
-    which = "Most clusters" if shaky else "The clusters"
-    is_whole = len(summary["groups"]) == summary["k"]
-    headline = "These are distinct groups." if is_whole else "Some of these are distinct groups."
-    return headline, f"{_gaps(summary)} {which} come back when the rows are resampled.{caution}"
+    return " ".join(sentences)
+
+
+def _close_call(summary: dict[str, Any]) -> str:
+    if summary["stabilityBar"] != STABLE:
+        return (
+            "This is a close call, so the refit follows the earlier verdict; a first fit would "
+            f"need {STABLE:.2f}."
+        )
+    if summary["verdictHeld"]:
+        return "This is a close call, so the refit follows the earlier verdict."
+    return "This is a close call: slightly different rows could get another verdict."
 
 
 def _gaps(summary: dict[str, Any]) -> str:
     groups = summary["groups"]
+    if len(groups) == 1:
+        return "No gap parts the clusters, so a row near a border could belong to either side."
     touching = [group for group in groups if len(group) > 1]
     if not touching:
         return "There is a gap between every two clusters."
@@ -101,7 +140,11 @@ def _gaps(summary: dict[str, Any]) -> str:
 
 
 def _what_to_try(summary: dict[str, Any]) -> str:
-    if summary["separated"] and len(summary["groups"]) < summary["k"]:
+    if len(summary["groups"]) == summary["k"]:
+        # Clusters that each hold several groups stand apart, but can be put together in many ways.
+        larger = option("maxK" if summary["index"] else "k")
+        return f"The table may hold more than {summary['k']} groups; try a larger {larger}."
+    if summary["separated"]:
         return f"Try {option('k', len(summary['groups']))}."
     steps = [f"cluster on fewer, related columns ({option('featuresCols')})"]
     if summary["k"] > 2:
