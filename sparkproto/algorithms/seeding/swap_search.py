@@ -31,7 +31,7 @@ from sparkproto.algorithms.sampling.weighted_sample import (
 )
 from sparkproto.algorithms.seeding.agglomeration import agglomerate
 from sparkproto.dataset import LocalDataset, Plan
-from sparkproto.kernels.arrays import Array, is_sparse, row_sums, split_holes
+from sparkproto.kernels.arrays import Array, fill_holes, is_sparse, row_sums, split_holes, to_dense
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import nearest, nearest_two, pairwise
 from sparkproto.kernels.hashing import derive_seed
@@ -49,6 +49,9 @@ _WORK_PER_PASS = 1_500_000
 _WORK_PER_SEARCH = 150_000_000
 _WORK_PER_CUT = 100_000_000  # a pass over the cells that takes more is expensive
 _MOST_CELLS = 2000
+_MOST_DONORS = 10  # to a row with holes; they fill nine in ten even where 80% of the values lack
+#: A row that is within this many times the usual distance of a center is no outlier to it.
+_ORDINARY_DISTANCE = 1.5
 
 
 def auto_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
@@ -156,7 +159,7 @@ class SwapSearch:
         if not self.cut_work(k):
             return self.greedy(k)
         fine, rows, count = self._cut(k)
-        cells = rows_as_centers(fine, rows.take(self._draw(rows.weights, count // 2)), self._mean)
+        cells = fine.as_centers(self._completed(rows.take(self._draw(rows.weights, count // 2))))
         costs = rows.weights * nearest(rows, cells, fine.metric)[1]
         if costs.any():
             far = rows.take(self._draw(costs, count - len(cells)))
@@ -199,20 +202,39 @@ class SwapSearch:
         def swapped(best: Fit) -> Fit:
             count = int(self._random.integers(np.clip(k // 4, 2, 8))) + 1
             grown = self.refined(self.grow(best.centers, count), BRIEF).centers
-            return self.refined(self.prune(grown, k), BRIEF)
+            return self.contender(self.prune(grown, k), BRIEF)
 
-        start = self.refined(centers, SETTLE)
-        best = _SWAPS.search(start, swapped, lambda fit: self.refined(fit.centers, SETTLE), goes_on)
+        def settled(fit: Fit) -> Fit:
+            return self.contender(fit.centers, SETTLE)
+
+        best = _SWAPS.search(self.contender(centers, SETTLE), swapped, settled, goes_on)
         _logger.debug("swap search: k=%d, %d passes, cost %.8g", k, self._data.passes, best.cost)
         return best
 
     def better(self, rivals: list[Array], k: int, stop: StopRule) -> Array:
         """The rival with the lowest cost, once each has `k` centers and is refined."""
-        fits = [self.refined(self.grow(centers, k - len(centers)), stop) for centers in rivals]
+        fits = [self.contender(self.grow(centers, k - len(centers)), stop) for centers in rivals]
         return fits[_first_of_best(-np.array([fit.cost for fit in fits]))].centers
 
     def refined(self, centers: Array, stop: StopRule) -> Fit:
         return self._data.run(refine(self._geometry, centers, stop))
+
+    def contender(self, centers: Array, stop: StopRule) -> Fit:
+        """`refined`, at the cost that a search goes by: a center on one ordinary row gains nothing.
+
+        Among many features, such a center saves more than one that parts two groups, though it
+        would serve no other row. Missing values shrink the second saving faster than the first.
+        """
+        fit = self.refined(centers, stop)
+        is_lone = fit.sizes == 1
+        if is_lone.all() or not is_lone.any():
+            return fit
+        geometry, lone, others = self._geometry, fit.centers[is_lone], fit.centers[~is_lone]
+        distances = nearest(Block.of(lone), others, geometry.metric)[1]
+        usual = geometry.length(fit.cost / fit.weights[~is_lone].sum())
+        is_ordinary = np.vectorize(geometry.length)(distances) <= _ORDINARY_DISTANCE * usual
+        saving = float(fit.weights[is_lone] @ (distances * is_ordinary))
+        return replace(fit, costs=(*fit.costs[:-1], fit.cost + saving))
 
     def grow(self, centers: Array, count: int, splits: bool = True) -> Array:
         """Add `count` centers where they lower the cost most, or fewer if it reaches zero."""
@@ -275,6 +297,20 @@ class SwapSearch:
         count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
         # Few features need few rows a cell. The rows are in the order of their hashes.
         return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
+
+    def _completed(self, rows: Block) -> Array:
+        """`rows` as points, whose holes are filled from other rows that are drawn at random.
+
+        The mean would not do. It is nearer to a row than other rows are, so among many features
+        the point with the most holes would be the nearest to every row, of whatever group.
+        """
+        points = to_dense(rows.values)
+        for _ in range(_MOST_DONORS):
+            if not np.isnan(points).any():
+                return points
+            donors = self._rows.values[self._random.integers(len(self._rows), size=len(points))]
+            points = fill_holes(points, to_dense(donors))
+        return fill_holes(points, self._mean)
 
     def _draw(self, rates: Array, count: int) -> Array:
         running = np.cumsum(rates)

@@ -90,10 +90,11 @@ def ladder(
         centers = fits[k].centers
         _logger.info("k=%d: cost %.8g on the sample", k, fits[k].cost)
     if fits[ks[-1]].sizes.min() == 1:
-        # Among very many features, a new center may stay on the one row that it was put on.
-        fits[ks[-1]] = cheaper(fits[ks[-1]], searcher.refined(searcher.start(ks[-1]), ROUGH))
+        # Among very many features, a new center may stay on the one row that it was put on. The
+        # cells of a fresh start do part the groups, and the way down hands that to every k.
+        fits[ks[-1]] = cheaper(fits[ks[-1]], searcher.contender(searcher.start(ks[-1]), ROUGH))
     for k, above in zip(ks[-2::-1], ks[:0:-1], strict=True):
-        pruned = searcher.refined(searcher.prune(fits[above].centers, k), ROUGH)
+        pruned = searcher.contender(searcher.prune(fits[above].centers, k), ROUGH)
         fits[k] = cheaper(fits[k], pruned)
     polisher = SwapSearch(geometry, sample, derive_seed(seed, "polish"))
     stop = EXHAUSTIVE if is_whole and rows is sample else POLISH
