@@ -1,4 +1,4 @@
-"""The files that a path, a pattern or a URI stands for, and their first bytes."""
+"""The files that a path, a pattern or a URI stands for, as Spark or Arrow lists them."""
 
 from __future__ import annotations
 
@@ -9,18 +9,20 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import filterfalse
-from pathlib import PurePosixPath
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from pyarrow import fs
 from pyspark.errors import AnalysisException
 
 from sparkproto.kernels.reading.names import is_uri
 from sparkproto.messages import option
 from sparkproto.tables.options import ReadOptions, note
+from sparkproto.tables.record_batches import last_lines
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -35,6 +37,8 @@ _SUFFIXES = {
     ".orc": "orc",
 }
 HEAD_LINES = 2000
+_TAIL_BYTES = 1 << 18
+_WILDCARD = re.compile(r"[*?\[{]")
 
 
 def spark_path(path: str) -> str:
@@ -50,12 +54,16 @@ def spark_path(path: str) -> str:
 
 def literal(path: str) -> str:
     """For Spark's readers, which take every path for a pattern."""
-    return re.sub(r"([*?\[\]{}])", r"\\\1", spark_path(path))
+    return _escaped(spark_path(path))
+
+
+def _escaped(path: str) -> str:
+    return re.sub(r"([*?\[\]{}])", r"\\\1", path)
 
 
 def format_of(path: str) -> str | None:
     name = re.sub(r"\.(gz|bz2)$", "", path.lower())
-    return _SUFFIXES.get(PurePosixPath(name).suffix)
+    return _SUFFIXES.get(PurePath(name).suffix)
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,7 @@ class Files:
     sizes: list[int]
     spark: GetSpark
     is_folder: bool = False
+    is_all: bool = False  #: whether they are all that Spark finds in that folder
 
     @property
     def is_local(self) -> bool:
@@ -89,91 +98,102 @@ class Files:
             return b"".join(line[0] + b"\n" for line in first)[:limit], False
         return data[:limit], limit is None or len(data) <= limit
 
-    def tail(self, place: int, limit: int) -> bytes:
-        """The last bytes of a local file, unless it is compressed."""
-        with open(self.paths[place], "rb") as file:
-            if file.read(10) != self.head(place, 10)[0]:
-                return b""
-            file.seek(max(self.sizes[place] - limit, 0))
-            return file.read()
+    def tails(self, paths: Sequence[str], is_wide: bool) -> list[bytes]:
+        """The end of each of these files of text, decompressed. Its first line may be cut.
+
+        Spark finds the ends that this machine cannot seek to, unless a line break `is_wide`, as in
+        UTF-16.
+        """
+        found = {path: _tail(path) if self.is_local else None for path in paths}
+        tails = [tail for tail in found.values() if tail is not None]
+        others = [literal(path) for path, tail in found.items() if tail is None]
+        if is_wide or not others:
+            return tails
+        end = "_metadata.file_block_start + _metadata.file_block_length"
+        lines = self.spark().read.text(others)
+        placed = lines.where(f"{end} + {_TAIL_BYTES} > _metadata.file_size").selectExpr(
+            "xxhash64(_metadata.file_path) AS file", "_metadata.file_block_start", "binary(value)"
+        )
+        pieces = sorted(placed.mapInArrow(last_lines, "file long, at long, text binary").collect())
+        by_file = groupby(pieces, itemgetter(0))
+        return tails + [b"\n".join(piece[2] for piece in own) for _, own in by_file]
 
     def load(self, reader: Any, **options: Any) -> DataFrame:
         """All the files as one frame. Folders named `key=value` add a column."""
         if self.is_partitioned:
             options["basePath"] = spark_path(self.source)
-        return reader.options(**options).load([literal(path) for path in self.paths])
+        else:
+            options["recursiveFileLookup"] = True
+        # Spark lists a folder much faster than it looks up each file in it.
+        paths = [self.source] if self.is_all else self.paths
+        return reader.options(**options).load([literal(path) for path in paths])
 
     @property
     def is_partitioned(self) -> bool:
-        return self.is_folder and all("=" in PurePosixPath(p).parent.name for p in self.paths)
+        parents = {PurePath(path).parent.name for path in self.paths}
+        is_nested = self.is_folder and parents != {PurePath(self.source).name}
+        return is_nested and all("=" in name for name in parents)
 
 
 Listing = list[tuple[str, int]]  #: paths and sizes
 
 
-def list_files(source: str, spark: GetSpark) -> Listing:
-    """As Spark lists them, except that a wildcard matches nothing hidden, such as `_temporary`."""
-    listed = _list_remote(source, spark) if is_uri(source) else _list_local(source)
-    spelt = {*source.split("/"), *re.split("[/{,}]", source)}
-    return sorted(
-        pair for pair in listed if not any(map(_is_hidden, {*pair[0].split("/")} - spelt))
-    )
+def list_files(source: str, spark: GetSpark | None) -> Listing:
+    """By the session if there is one. One local file is found without it."""
+    is_there = not is_uri(source) and os.path.exists(source)
+    if is_there and not (os.path.isdir(source) or os.path.isfile(source)):
+        raise ValueError("it is a pipe or a device; save the data to a file first")
+    if is_uri(source):
+        return sorted(_listed_by_spark(source, spark or no_spark))
+    if spark is None or _is_one_file(source) or not (is_there or _WILDCARD.search(source)):
+        listed = sorted(_listed_by_arrow(source))
+    else:
+        pattern = literal(source) if is_there else os.path.join(_escaped(os.getcwd()), source)
+        found = _listed_by_spark(spark_path(pattern), spark)
+        listed = sorted((_on_this_machine(path), size) for path, size in found)
+    if len(listed) > 1:
+        _refuse_loops(listed)
+    return listed
+
+
+def no_spark() -> NoReturn:
+    raise ValueError("only Spark can read this; pass a session as spark")
 
 
 def data_files(source: str, listed: Listing, options: ReadOptions, spark: GetSpark) -> Files:
-    """Those that hold data: not empty, and of one format."""
+    """Those that hold data: not hidden, not empty, and of one format."""
     is_folder = os.path.isdir(source)
-    if is_uri(source) and not re.search(r"[*?\[{]", source):
-        is_folder = [PurePosixPath(path).name for path, _ in listed] != [PurePosixPath(source).name]
-    listed = [(path, size) for path, size in listed if size]
-    if not listed:
+    if is_uri(source) and not _WILDCARD.search(source):
+        is_folder = [PurePath(path).name for path, _ in listed] != [PurePath(source).name]
+    # Spark lets a wildcard match what is hidden, such as the unfinished files in `_temporary`.
+    whole = spark_path(source)
+    spelt = {*PurePath(whole).parts, *re.split("[/{,}]", whole)}
+    shown = [
+        (path, size)
+        for path, size in listed
+        if size and not any(map(_is_hidden, {*PurePath(path).parts} - spelt))
+    ]
+    if not shown:
         raise ValueError("the folder holds no data" if is_folder else "the file is empty")
-    formats = {format_of(path) for path, _ in listed} - {None}
+    formats = {format_of(path) for path, _ in shown} - {None}
     if options.format in formats:
         formats = {options.format}
     if len(formats) > 1:
         kinds = " and ".join(sorted(map(str, formats)))
         raise ValueError(f"there are {kinds} files; choose one kind with {option('format')}")
-    kept = [(path, size) for path, size in listed if not formats or format_of(path) in formats]
-    if len(kept) < len(listed):
-        example = PurePosixPath(min(set(listed) - set(kept))[0]).name
-        note(f"files of another kind were not read, such as {example!r}")
-    files = Files(source, [path for path, _ in kept], [size for _, size in kept], spark)
-    return replace(files, is_folder=is_folder)
+    kept = {path: size for path, size in shown if not formats or format_of(path) in formats}
+    if others := [path for path, _ in shown if path not in kept]:
+        note(f"files of another kind were not read, such as {PurePath(others[0]).name!r}")
+    is_all = is_folder and len(kept) == len(listed)
+    return Files(source, list(kept), list(kept.values()), spark, is_folder, is_all)
 
 
-def _list_local(source: str) -> Iterator[tuple[str, int]]:
-    is_literal = os.path.exists(source)
-    matches = [source] if is_literal else {m for p in _alternatives(source) for m in glob.glob(p)}
-    if not matches:
-        raise ValueError(
-            f"there is no such file or folder; for a catalog table add {option('format', 'table')}"
-        )
-    for match in matches:
-        if is_literal and not (os.path.isdir(match) or os.path.isfile(match)):
-            raise ValueError("it is a pipe or a device; save the data to a file first")
-        yield from _walk(match, ())
-
-
-def _alternatives(pattern: str) -> list[str]:
-    """Spark's patterns have `{a,b}` too."""
-    found = re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern)
-    if not found:
-        return [pattern]
-    return [p for part in found[2].split(",") for p in _alternatives(found[1] + part + found[3])]
-
-
-def _walk(path: str, above: tuple[str, ...]) -> Iterator[tuple[str, int]]:
-    """Symbolic links are followed, as Spark follows them."""
-    if os.path.isfile(path):
-        yield path, os.path.getsize(path)
-    elif not os.path.isdir(path):
-        note(f"{path} was not read, as it is a broken link or no plain file")
-    elif (real := os.path.realpath(path)) in above:
-        raise ValueError(f"{path} links to a folder that holds it; remove the link")
-    else:
-        for name in filterfalse(_is_hidden, os.listdir(path)):
-            yield from _walk(os.path.join(path, name), (*above, real))
+def _is_one_file(source: str) -> bool:
+    """Or a folder of one part, as the command writes a small table's rows."""
+    if not os.path.isdir(source):
+        return os.path.isfile(source)
+    names = [name for name in os.listdir(source) if name != "_SUCCESS" and name[0] != "."]
+    return len(names) == 1 and os.path.isfile(os.path.join(source, names[0]))
 
 
 def _is_hidden(name: str) -> bool:
@@ -182,15 +202,58 @@ def _is_hidden(name: str) -> bool:
     return is_marker or name.startswith((".", "~$")) or name.endswith("._COPYING_")
 
 
-def _list_remote(source: str, spark: GetSpark) -> Iterator[tuple[str, int]]:
+def _listed_by_spark(pattern: str, spark: GetSpark) -> Listing:
     reader = spark().read.format("binaryFile").option("recursiveFileLookup", True)
     try:
-        listing = reader.load(source).select("path", "length").collect()
+        return [(path, size) for path, size in reader.load(pattern)["path", "length"].collect()]
     except AnalysisException as error:
         if "PATH_NOT_FOUND" not in str(error):
             raise
         raise ValueError("there is no such file or folder") from None
-    return ((unquote(path), size) for path, size in listing)
+
+
+def _on_this_machine(listed: str) -> str:
+    """The reverse of `spark_path`."""
+    if listed.startswith("dbfs:"):
+        return re.sub("^/dbfs(?=/Volumes/)", "", "/dbfs" + listed.removeprefix("dbfs:"))
+    return re.sub("^file:(/(?=[A-Za-z]:))?", "", listed)
+
+
+def _listed_by_arrow(source: str) -> Iterator[tuple[str, int]]:
+    matches = [source] if os.path.exists(source) else _matches(source)
+    if not matches:
+        raise ValueError(
+            f"there is no such file or folder; for a catalog table add {option('format', 'table')}"
+        )
+    for match in map(os.path.abspath, matches):
+        asked = fs.FileSelector(match, recursive=True) if os.path.isdir(match) else [match]
+        found = fs.LocalFileSystem().get_file_info(asked)
+        yield from ((info.path, info.size) for info in found if info.is_file)
+
+
+def _matches(pattern: str) -> set[str]:
+    """Spark's patterns have `{a,b}` too."""
+    if not (found := re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern)):
+        return set(glob.glob(pattern))
+    return {path for part in found[2].split(",") for path in _matches(found[1] + part + found[3])}
+
+
+def _refuse_loops(listed: Listing) -> None:
+    """Spark follows such a link some forty times, and reads every row as often."""
+    for folder in sorted({folder for path, _ in listed for folder in Path(path).parents}):
+        if folder.is_symlink() and any(map(folder.samefile, folder.parents)):
+            raise ValueError(f"{folder} links to a folder that holds it; remove the link")
+
+
+def _tail(path: str) -> bytes | None:
+    """None if the file is compressed. The first bytes are kept, for a byte-order mark."""
+    with open(path, "rb") as file:
+        start = _unpacked(file, 4)
+        file.seek(0)
+        if file.read(4) != start:
+            return None
+        file.seek(max(os.path.getsize(path) - _TAIL_BYTES, 4) // 4 * 4)
+        return start + file.read()
 
 
 def _unpacked(file: Any, limit: int) -> bytes:

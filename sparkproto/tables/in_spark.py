@@ -88,8 +88,9 @@ class LargeText(_InSpark):
         self._headings = [line.cells for line in self._heading.lines]
         if files.is_local and any(self._heading.names):
             self._compare_headers()
-        if files.is_local and not self._multiline:
-            self._find_footers()
+        # If so many files of one export have no totals, nor have the others.
+        if self._find_footers(files.paths[:_MOST_HEADERS]):
+            self._find_footers(files.paths[_MOST_HEADERS:])
 
     def preview(self) -> list[Column]:
         rows = [[*line.cells, *[""] * len(self._names)] for line in self._first_rows]
@@ -147,14 +148,17 @@ class LargeText(_InSpark):
                     f"{self._files.paths[0]}; give all the files the same columns in the same order"
                 )
 
-    def _find_footers(self) -> None:
-        """The totals and footnotes of each file whose end can be reached directly."""
-        for place in range(min(len(self._files.paths), _MOST_HEADERS)):
-            text = decode_cell(self._files.tail(place, 1 << 18), self._encoding)
-            options = replace(self.options, delimiter=self._delimiter)
+    def _find_footers(self, paths: Sequence[str]) -> bool:
+        """Add the totals and footnotes of these files to the headings. False if they have none."""
+        options, footers = replace(self.options, delimiter=self._delimiter), []
+        for tail in self._files.tails(paths, self._encoding.startswith(("utf-16", "utf-32"))):
+            text = decode_cell(tail, self._encoding)
+            text = delimited.from_a_row(text) if self._multiline else text
             lines = delimited.split(text + "\n.", options, is_whole=False)[0][1:]
             last = [line._replace(number=line.number - lines[-1].number - 1) for line in lines]
-            self._headings += [line.cells for line in header_rows.footer_of(last, len(self._names))]
+            footers += [line.cells for line in header_rows.footer_of(last, len(self._names))]
+        self._headings += footers
+        return bool(footers)
 
     def _later_encoding(self) -> str:
         """That of the first lines with other bytes than ASCII, wherever in the files they are."""
@@ -293,8 +297,9 @@ class TypedTable(_InSpark):
         return list(map(_with_type, columns, self._loaded.schema.fields))
 
     def frame(self, numeric: Collection[str]) -> DataFrame:
+        """Without `numeric` columns, these are the raw rows, and nothing is surveyed."""
         fields, changed = self._loaded.schema.fields, {}
-        for place, conversion in self._conversions(numeric).items():
+        for place, conversion in (self._conversions(numeric) if numeric else {}).items():
             name = fields[place].name
             if isinstance(fields[place].dataType, T.StringType):
                 changed[name] = vectorised(_function(conversion), T.DoubleType())(column(name))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-from typing import NoReturn
 
 from sparkproto.messages import collected
 from sparkproto.tables import logs
 from sparkproto.tables.delta import open_delta
-from sparkproto.tables.files import Files, data_files, format_of, list_files
+from sparkproto.tables.files import Files, data_files, format_of, list_files, no_spark
 from sparkproto.tables.in_spark import LargeText, TypedTable
 from sparkproto.tables.json_lines import open_large_jsonl, read_jsonl
 from sparkproto.tables.labelled.recognition import PROGRAMS, labelled_format
@@ -26,15 +25,11 @@ MAX_WORKBOOK_BYTES = 64 << 20
 
 
 def open_file(source: str, options: ReadOptions, spark: GetSpark | None) -> Table:
-    """Spark starts here only for a URI. Without `spark`, the driver reads a file of any size."""
+    """One small local file starts no Spark. Without `spark`, the driver reads one of any size."""
     with collected(notes := list[str]()), about(source):
-        table = _table(source, options, spark or _no_spark, may_spread=spark is not None)
+        table = _table(source, options, spark or no_spark, may_spread=spark is not None)
     table.source, table.notes = source, notes
     return table
-
-
-def _no_spark() -> NoReturn:
-    raise ValueError("only Spark can read this; pass a session as spark")
 
 
 def _table(source: str, options: ReadOptions, spark: GetSpark, may_spread: bool) -> Table:
@@ -45,7 +40,8 @@ def _table(source: str, options: ReadOptions, spark: GetSpark, may_spread: bool)
         return open_delta(source, options, spark, DRIVER_BYTES if may_spread else None)
     if log and log != "sink":
         raise logs.refusal(log, source)
-    listed = logs.committed(source, list_files(source, spark), spark)
+    listed = list_files(source, spark if may_spread else None)
+    logs.refuse_governed(source, listed, spark if may_spread else None)
     files = data_files(source, listed, options, spark)
     kind = options.format or _detected_format(files)
     if kind == "parquet":

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
@@ -106,7 +108,7 @@ def _remote_schemas(files: Files) -> list[pa.Schema]:
 
     length = ", ".join(f"hex(substring(content, {place}, 1))" for place in (-5, -6, -7, -8))
     end = F.expr(f"substring(content, -8 - int(conv(concat({length}), 16, 10)))")
-    contents = files.load(files.spark().read.format("binaryFile"))
+    contents = replace(files, is_folder=False).load(files.spark().read.format("binaryFile"))
     distinct = contents.select(vectorised(schemas, T.BinaryType())(end)).distinct().collect()
     return [pa.ipc.read_schema(pa.py_buffer(row[0])) for row in sorted(distinct)]
 
@@ -117,7 +119,7 @@ def whole_parquet(files: Files, options: ReadOptions) -> Table:
 
     layout = {"format": pads.ParquetFileFormat(**_INT96)}
     if files.is_partitioned:
-        layout |= {"partitioning": "hive", "partition_base_dir": files.source}
+        layout |= {"partitioning": "hive", "partition_base_dir": os.path.abspath(files.source)}
     with _explained():
         partitions = pads.dataset(files.paths, **layout).partitioning
         keys = [partitions.schema] if files.is_partitioned else []

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import csv
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkproto.dataset import merge
 from sparkproto.engine.reading.decode import is_number
+from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.reading import numbers
 from sparkproto.tables.text import cells
 from sparkproto.tables.text.cells import Survey
 from sparkproto.tables.text.encoding import decode_cell
 from sparkproto.tables.text.formula_guard import unguarded
+
+_TAIL_LINES = 200
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,7 @@ class Tidier:
         """The rows of data, with their cells as they came."""
         fields = [self._decoded(column) for column in batch.columns[: self.width]]
         fields[0] = pc.utf8_ltrim(fields[0], "\ufeff")
-        kept = pa.repeat(True, batch.num_rows)
-        for heading in [[], *self.headings]:
-            kept = pc.and_not(kept, _equals(fields, heading))
+        kept = pa.array(~_is_among(fields, [[], *self.headings]))
         ragged = batch.column(self.width).filter(kept).drop_null().to_pylist()
         parsed = [next(csv.reader([text], delimiter=self.delimiter), []) for text in ragged]
         long = (t for t, row in zip(ragged, parsed, strict=True) if "".join(row[self.width :]))
@@ -83,14 +87,31 @@ class Tidier:
         return column
 
 
-def _equals(fields: Sequence[pa.Array], row: Sequence[str]) -> pa.Array:
-    same = pa.repeat(True, len(fields[0]))
-    for place, column in enumerate(fields):
-        wanted = row[place] if place < len(row) else ""
-        same = pc.and_(same, pc.equal(pc.utf8_trim_whitespace(column), wanted))
-        if not pc.any(same).as_py():
-            break
-    return same
+def _is_among(fields: Sequence[pa.Array], lines: Sequence[Sequence[str]]) -> Array:
+    """(n,) whether each row, trimmed, is one of these lines."""
+    wanted = {(*line, *[""] * len(fields))[: len(fields)] for line in lines}
+    found, places = np.zeros(len(fields[0]), bool), np.arange(len(fields[0]))
+    for column, texts in zip(fields, zip(*wanted, strict=True), strict=True):
+        trimmed = pc.utf8_trim_whitespace(column.take(places))
+        places = places[np.asarray(pc.is_in(trimmed, value_set=pa.array(texts, column.type)))]
+        if not len(places):
+            return found
+    rows = (pc.utf8_trim_whitespace(column.take(places)).to_pylist() for column in fields)
+    found[places] = [row in wanted for row in zip(*rows, strict=True)]
+    return found
+
+
+def last_lines(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """From rows of a file, the start of a split in it, and a line, to the end of each split."""
+    ends: dict[tuple[int, int], deque[bytes]] = defaultdict(lambda: deque(maxlen=_TAIL_LINES))
+    for batch in filter(len, batches):
+        files, starts = np.asarray(batch.column(0)), np.asarray(batch.column(1))
+        changes = np.flatnonzero((np.diff(files) != 0) | (np.diff(starts) != 0)) + 1
+        for first, end in pairwise([0, *changes.tolist(), len(batch)]):
+            lines = batch.column(2)[max(first, end - _TAIL_LINES) : end].to_pylist()
+            ends[int(files[first]), int(starts[first])].extend(lines)
+    for (file, start), end_lines in ends.items():
+        yield pa.record_batch([[file], [start], [b"\n".join(end_lines)]], ["file", "at", "text"])
 
 
 def tidied(given: pa.Array, keeps_guard: bool) -> pa.Array:

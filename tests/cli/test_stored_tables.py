@@ -58,7 +58,7 @@ def test_spark_and_the_driver_write_the_same_folder(spark, birds, tmp_path, monk
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures", "spark")
-def test_a_folder_that_the_tasks_read_themselves(tmp_path, monkeypatch, capsys):
+def test_a_folder_of_parts_gives_the_rows_of_one_file(tmp_path, monkeypatch, capsys):
     table = penguins().fillna({"body_mass_g": -1}).assign(w=np.arange(344) % 3)
     table["bill_depth_mm"] = table["bill_depth_mm"].map("{} mm".format, na_action="ignore")
     table.loc[5, "bill_length_mm"] = np.inf

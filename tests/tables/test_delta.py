@@ -1,5 +1,6 @@
 """Real Delta tables, as the package deltalake writes them."""
 
+import datetime
 import json
 import string
 import struct
@@ -18,14 +19,14 @@ from tests.tables.saving import read, saved
 deltalake = pytest.importorskip("deltalake")
 
 #: Values that a folder's name cannot hold as they are.
-SHOPS = ["a b", "50%", "x/y=z", None]
+SHOPS = ["a b", "50%", "x/y=z", "Zürich", None]
 FEATURES = ["deletionVectors", "columnMapping"]
 Z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
 
 
 def sales(start):
     x = [start + i + 0.5 for i in range(100)]
-    return pa.table({"shop": SHOPS * 25, "x": x, "y": [i % 7 for i in range(100)]})
+    return pa.table({"shop": SHOPS * 20, "x": x, "y": [i % 7 for i in range(100)]})
 
 
 def in_order(rows):
@@ -61,7 +62,7 @@ def test_a_name_that_ends_in_parquet_changes_nothing(tmp_path):
 @pytest.mark.parametrize("part", ["shop=a%20b", "*/*.parquet", "shop=5*", ".."])
 def test_a_part_of_it_or_a_folder_above_it_is_refused(table, part):
     with pytest.raises(ValueError, match=f"through its log, name {table} itself"):
-        read(f"{table}/{part}")
+        sp.read_table(f"{table}/{part}")
 
 
 def test_one_of_its_files_is_refused_even_through_a_link(table, tmp_path):
@@ -84,11 +85,16 @@ def test_the_command_clusters_it(table, tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["", pytest.param("file:", marks=pytest.mark.slow)])
-def test_spark_without_delta_reads_the_live_files_of_a_large_one(spark, table, monkeypatch, scheme):
+def test_a_session_without_delta_is_given_the_live_rows(spark, table, monkeypatch, scheme):
     monkeypatch.setattr(opening, "DRIVER_BYTES", 0)
-    opened = sp.open_table(f"{scheme}{table}", spark)
-    assert not opened.is_small
-    assert in_order(opened.frame(()).toPandas()) == live()
+    assert in_order(sp.read_table(f"{scheme}{table}", spark).toPandas()) == live()
+
+
+def test_lists_of_text_and_far_dates_are_read(spark, tmp_path):
+    rows = {"x": [1.5, 2.5], "tags": [["a", "b"], []], "end": [datetime.date(9999, 12, 31)] * 2}
+    deltalake.write_deltalake(tmp_path, pa.table(rows))
+    for frame in (sp.read_table(tmp_path), sp.read_table(tmp_path, spark).toPandas()):
+        assert frame.assign(tags=frame["tags"].map(list)).to_dict("list") == rows
 
 
 def test_a_session_that_has_delta_reads_it_itself(table, monkeypatch):

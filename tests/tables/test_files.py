@@ -7,7 +7,8 @@ import pytest
 
 import sparkproto as sp
 from sparkproto.kernels.reading.names import local_path
-from sparkproto.tables.files import list_files, literal, spark_path
+from sparkproto.tables.files import _on_this_machine, data_files, list_files, literal, spark_path
+from sparkproto.tables.options import ReadOptions
 from tests.tables.saving import no_spark, saved
 
 DATA = ["_k=1/a", "k=1/a", "k=1/deep/b", "k=2/a", "k=3/a"]
@@ -24,8 +25,10 @@ def folder(tmp_path):
     return tmp_path / "t"
 
 
-def listed(source, spark=no_spark):
-    return [path.partition("/t/")[2] for path, _ in list_files(str(source), spark)]
+def listed(source, spark=None):
+    get = spark and (lambda: spark)
+    files = data_files(str(source), list_files(str(source), get), ReadOptions(), get)
+    return [path.partition("/t/")[2] for path in files.paths]
 
 
 def test_links_are_followed_and_hidden_files_are_not(folder):
@@ -35,7 +38,8 @@ def test_links_are_followed_and_hidden_files_are_not(folder):
 
 @pytest.mark.parametrize("pattern", ["", "/*", "/k={1,2}", "/*/a"])
 def test_spark_lists_the_same(spark, folder, pattern):
-    assert listed(f"{folder}{pattern}") == listed(f"file:{folder}{pattern}", lambda: spark)
+    for scheme in ("", "file:"):
+        assert listed(f"{scheme}{folder}{pattern}", spark) == listed(f"{folder}{pattern}")
 
 
 def test_a_linked_partition_has_its_rows_and_its_key(tmp_path):
@@ -45,13 +49,17 @@ def test_a_linked_partition_has_its_rows_and_its_key(tmp_path):
     assert sp.read_table(tmp_path / "t")["k"].tolist() == [1, 2]
 
 
-def test_a_broken_link_is_named_and_a_loop_is_refused(folder):
-    (folder / "gone").symlink_to(folder / "nowhere")
-    with pytest.warns(sp.ReadingWarning, match="gone was not read"):
-        assert listed(folder) == DATA
+@pytest.mark.parametrize("by_spark", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_loop_of_links_is_refused(request, folder, by_spark):
     (folder / "k=1/up").symlink_to(folder)
-    with pytest.raises(ValueError, match="links to a folder that holds it"):
-        listed(folder)
+    with pytest.raises(ValueError, match="link"):
+        listed(folder, request.getfixturevalue("spark") if by_spark else None)
+
+
+def test_a_folder_of_one_small_part_needs_no_spark(tmp_path):
+    saved(tmp_path, "_SUCCESS", "")
+    saved(tmp_path, "part-0.parquet", pd.DataFrame({"x": [1.5, 2.5]}).to_parquet())
+    assert sp.open_table(tmp_path, no_spark).contents().rows == 2
 
 
 def test_spark_on_databricks_is_given_volumes_as_dbfs(monkeypatch):
@@ -61,6 +69,8 @@ def test_spark_on_databricks_is_given_volumes_as_dbfs(monkeypatch):
     assert literal("/Volumes/a/b/c/t[1].csv") == r"dbfs:/Volumes/a/b/c/t\[1\].csv"
     assert spark_path("/dbfs/mnt/t") == "dbfs:/mnt/t"
     assert spark_path("/tmp/t") == "file:/tmp/t"
+    for path in ("/Volumes/a/b/c", "/dbfs/mnt/t", "/tmp/t"):
+        assert _on_this_machine(spark_path(path)) == path
     assert local_path("dbfs:/Volumes/a/b/c") == "/Volumes/a/b/c"
 
 

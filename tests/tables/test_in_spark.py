@@ -1,7 +1,9 @@
 """Spark's readers, given the same small files by a limit of zero."""
 
+import bz2
 import datetime
 import decimal
+import gzip
 
 import pandas as pd
 import pytest
@@ -42,11 +44,44 @@ def test_spark_reads_a_resaved_file_as_the_clean_one(spark, tmp_path, name):
     assert_are_the_penguins(*read(saved(tmp_path, name, FORMS[name]), spark)[:2])
 
 
-def test_a_folder_with_other_columns_in_one_file_is_refused_without_spark(tmp_path):
+def test_a_folder_with_other_columns_in_one_file_is_refused(spark, tmp_path):
     saved(tmp_path, "a.csv", TEXT)
     saved(tmp_path, "b.csv", joined([row[::-1] for row in ROWS]))
     with pytest.raises(ValueError, match=r"b\.csv does not have the header"):
-        read(tmp_path)
+        read(tmp_path, spark)
+
+
+PACKERS = {
+    "t.csv.gz": lambda text: gzip.compress(text.encode()),
+    "t.csv.bz2": lambda text: bz2.compress(text.encode()),
+    "t.csv": str.encode,
+    "wide.csv": lambda text: text.encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "name"),
+    [
+        ("", "t.csv.gz"),
+        pytest.param("", "t.csv.bz2", marks=pytest.mark.slow),
+        pytest.param("", "wide.csv", marks=pytest.mark.slow),
+        pytest.param("file:", "t.csv", marks=pytest.mark.slow),
+    ],
+)
+def test_totals_are_skipped_however_the_file_is_stored(spark, tmp_path, scheme, name):
+    path = saved(tmp_path, name, PACKERS[name](FORMS["footnotes.csv"]))
+    rows, choice, notes = read(f"{scheme}{path}", spark)
+    assert_are_the_penguins(rows, choice)
+    assert "'Total 1 2 3 4'" in notes
+
+
+@pytest.mark.slow
+def test_and_in_every_file_of_a_folder_whose_cells_have_line_breaks(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(in_spark, "_MOST_HEADERS", 2)
+    for n in range(4):
+        text = "note,x\n" + '"three\nshort\nlines",1\n' * (100 + n) + f"Total,{100 + n}\n"
+        saved(tmp_path, f"{n}.csv.gz", gzip.compress(text.encode()))
+    assert read(tmp_path, spark)[0]["x"].tolist() == [1] * 406
 
 
 @pytest.mark.slow

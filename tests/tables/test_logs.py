@@ -1,12 +1,14 @@
 """Folders that Iceberg, Hudi or a streaming query governs."""
 
-import json
+import ntpath
 import shutil
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import sparkproto as sp
+from sparkproto.tables import logs
 from tests.tables.saving import saved
 
 MARKERS = {
@@ -18,11 +20,6 @@ MARKERS = {
 
 def part(folder, name, *values):
     return saved(folder, name, pd.DataFrame({"x": values}).to_parquet())
-
-
-def batch(folder, name, *files, action="add"):
-    entries = [json.dumps({"path": path.as_uri(), "action": action}) for path in files]
-    saved(folder, f"_spark_metadata/{name}", "\n".join(["v1", *entries]))
 
 
 @pytest.mark.parametrize("kind", ["Iceberg", "Hudi"])
@@ -53,40 +50,46 @@ def test_a_text_file_that_was_left_in_a_table_and_a_folder_named_metadata_are_re
     assert len(sp.read_table(part(tmp_path, "data/a.parquet", 1.5, 2.5))) == 2
 
 
+def test_a_windows_path_to_a_partition_is_refused_too(monkeypatch):
+    monkeypatch.setattr(logs, "os", SimpleNamespace(path=ntpath))
+    monkeypatch.setattr(logs, "log_in", lambda folder, _: {r"C:\lake\sales": "delta"}.get(folder))
+    with pytest.raises(ValueError, match="a table of Delta"):
+        logs.refuse_governed(r"C:\lake\sales\d=1", [(r"C:\lake\sales\d=1\a.parquet", 9)], None)
+
+
+@pytest.mark.parametrize(
+    ("given", "way_out"), [("", "pass a session"), ("/d=1", "itself"), ("/*/*.parquet", "itself")]
+)
+def test_a_streaming_sink_is_refused_without_a_session(tmp_path, given, way_out):
+    part(tmp_path, "d=1/a.parquet", 1.5, 2.5)
+    saved(tmp_path, "_spark_metadata/0", "v1")
+    with pytest.raises(ValueError, match=f"a streaming query's output.*{way_out}"):
+        sp.read_table(f"{tmp_path}{given}")
+
+
 @pytest.fixture
-def sink(tmp_path):
-    """The rows 1 and 3 are committed. The log of batch 0 has been compacted away."""
-    folder = tmp_path / "my sink"
-    parts = [part(folder, f"d=1/part {x}.parquet", x) for x in range(5)]
-    batch(folder, "0", parts[0])
-    batch(folder, "9.compact", parts[1], parts[2])
-    batch(folder, "10", parts[2], action="delete")
-    batch(folder, "11", parts[3])
-    batch(folder, ".12.tmp", parts[4])
-    return folder
+def committed(tmp_path):
+    """The write 2 has started, and has not been committed."""
+    for write in (1, 2):
+        part(tmp_path, f"part-00000-tid-{write}-a.parquet", write + 0.5)
+        saved(tmp_path, f"_started_{write}", "")
+    saved(tmp_path, "_committed_1", '{"added":["part-00000-tid-1-a.parquet"],"removed":[]}')
+    return tmp_path
 
 
-@pytest.mark.parametrize("given", ["", "/d=1", "/*/*.parquet"])
-def test_a_streaming_sink_gives_the_files_of_its_log(sink, given):
-    moved = shutil.move(sink, sink.with_name("moved"))
-    with pytest.warns(sp.ReadingWarning, match="3 files that the streaming query has not"):
-        assert sp.read_table(f"{moved}{given}")["x"].tolist() == [1, 3]
+@pytest.mark.parametrize("given", ["", "/*.parquet"])
+def test_so_is_a_folder_that_databricks_commits_to(committed, given):
+    with pytest.raises(ValueError, match=r"Databricks.*pass a session"):
+        sp.read_table(f"{committed}{given}")
 
 
-def test_a_sink_that_has_lost_a_file_or_whose_log_is_damaged_is_refused(sink):
-    (sink / "d=1/part 3.parquet").unlink()
-    with pytest.raises(ValueError, match=r"lists part 3\.parquet, which is not there"):
-        sp.read_table(sink)
-    saved(sink, "_spark_metadata/11", "v1\n{")
-    with pytest.raises(ValueError, match="11 is damaged"):
-        sp.read_table(sink)
-
-
-def test_a_sink_that_has_committed_nothing_holds_no_data(tmp_path):
-    part(tmp_path, "a.parquet", 1.5)
-    (tmp_path / "_spark_metadata").mkdir()
-    with pytest.raises(ValueError, match="holds no data"), pytest.warns(sp.ReadingWarning):
-        sp.read_table(tmp_path)
+def test_with_one_it_has_the_files_that_the_session_lists(spark, committed, monkeypatch):
+    assert sp.read_table(committed, spark).count() == spark.read.parquet(str(committed)).count()
+    # Only Databricks' Spark follows the markers, so a filter of the listing stands in for it.
+    plain = type(spark).read.fget
+    hiding = property(lambda session: plain(session).option("pathGlobFilter", "*-tid-1-*"))
+    monkeypatch.setattr(type(spark), "read", hiding)
+    assert sp.read_table(committed, spark).toPandas()["x"].tolist() == [1.5]
 
 
 @pytest.mark.slow
@@ -100,7 +103,8 @@ def test_a_real_sink_reads_as_in_spark(spark, tmp_path, kind):
     for path in list(sink.glob("part-*")):
         shutil.copy(path, path.with_name(path.name.replace("part-", "part-9")))
     assert spark.read.format(kind).load(str(sink)).count() == 100
-    for given in (sink, f"{sink}/part-*", f"file:{sink}", sink.as_uri() + "/"):
+    for given in (sink, f"file:{sink}", sink.as_uri() + "/"):
         assert sp.open_table(given, spark).contents().rows == 100
-    with pytest.raises(ValueError, match="a streaming query's output"):
-        sp.open_table(f"file:{sink}/part-*", spark)
+    for scheme in ("", "file:"):
+        with pytest.raises(ValueError, match="a streaming query's output"):
+            sp.open_table(f"{scheme}{sink}/part-*", spark)

@@ -31,6 +31,14 @@ def split(text: str, options: ReadOptions, is_whole: bool = True) -> tuple[list[
     return lines, delimiter
 
 
+def from_a_row(end: str) -> str:
+    """The `end` of a file from its first line that does not start inside quotes."""
+    lines, quotes = io.StringIO(end, newline=""), end.count('"')
+    while quotes % 2:
+        quotes -= next(lines).count('"')
+    return lines.read()
+
+
 def is_spaced(text: str, delimiter: str) -> bool:
     """Whether a space follows every delimiter, or stands between one and an opening quote."""
     is_style = text.count(delimiter) == text.count(f"{delimiter} ")
