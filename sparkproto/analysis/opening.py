@@ -93,6 +93,7 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
         if name in encoding.formats:
             encoding.formats[name].refuse_other_unit(column.name, column.format().unit)
     spelt = {used[name].name for name, kind in encoding.kinds.items() if not kind.takes_numbers}
+    spelt |= {used[n].name for n in encoding.categorical if encoding.levels[n].parts_equal_numbers}
     rows = table.rows(contents.as_numbers(list(numbers.values())) - spelt)
     if not table.is_kept:  # Otherwise these are the rows that were just fitted.
         note_conventions(list(numbers.values()), table.options)

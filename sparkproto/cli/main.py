@@ -70,6 +70,8 @@ def _cause(error: Exception) -> str:
     ours = re.findall(r"^\s*ValueError: (.*)", text, re.MULTILINE)
     if ours:
         return str(ours[-1])
+    if unread := re.search(r"FAILED_READ_FILE.*while reading (?:Parquet )?file (\S+)\.\s", text):
+        return f"{unread[1]} is damaged, or cannot be read (--verbose shows the details)"
     deepest = re.findall(r"^(?:Caused by: |: )?[\w.$]+(?:Exception|Error): .*", text, re.MULTILINE)
     line = deepest[-1] if deepest else text.partition("\n")[0] or type(error).__name__
     line = re.sub(r"^(Caused by: |: )|(\b[a-z0-9]+\.)+(?=\w+(Exception|Error): )", "", line)

@@ -189,11 +189,11 @@ def data_files(source: str, listed: Listing, options: ReadOptions, spark: GetSpa
 
 
 def _is_one_file(source: str) -> bool:
-    """Or a folder of one part, as the command writes a small table's rows."""
+    """Or a folder of one part at most, as the command writes a small table's rows."""
     if not os.path.isdir(source):
         return os.path.isfile(source)
     names = [name for name in os.listdir(source) if name != "_SUCCESS" and name[0] != "."]
-    return len(names) == 1 and os.path.isfile(os.path.join(source, names[0]))
+    return len(names) <= 1 and all(os.path.isfile(os.path.join(source, name)) for name in names)
 
 
 def _is_hidden(name: str) -> bool:

@@ -31,7 +31,7 @@ from sparkproto.tables import carried
 from sparkproto.tables.files import literal, spark_path
 from sparkproto.tables.text.formula_guard import FORMULA, guarded
 
-_CSV = {
+_CSV: dict[str, Any] = {
     "header": True,
     "escape": '"',
     "ignoreLeadingWhiteSpace": False,

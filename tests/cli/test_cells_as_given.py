@@ -188,8 +188,8 @@ def test_a_level_that_the_model_knows_with_its_apostrophe_keeps_it(tmp_path):
 
 
 @pytest.mark.usefixtures("size")
-def test_booleans_are_numbers(tmp_path):
-    table = pd.DataFrame({"member": [0, 0, 1, 1] * 6, "version": ["1.1", "1.2", "1.2"] * 8})
+def test_booleans_are_numbers_and_two_spellings_of_a_number_can_be_two_levels(tmp_path):
+    table = pd.DataFrame({"member": [0, 0, 1, 1] * 6, "version": ["1.1", "1.10", "1.10"] * 8})
     table = table.assign(version=table["version"].where(table.index > 0, "beta"))
     model = sp.AutoClustering(k=3, categoricalCols=["version"], distanceCol="distance").fit(table)
     model.write().local().save(str(tmp_path / "model"))

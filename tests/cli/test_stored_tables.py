@@ -78,8 +78,8 @@ def test_a_folder_of_parts_gives_the_rows_of_one_file(tmp_path, monkeypatch, cap
     data = (folder / "2.parquet").read_bytes()
     (folder / "2.parquet").write_bytes(data[:4] + bytes(500) + data[504:])
     capsys.readouterr()
-    assert main([*map(str, words), "--output", str(tmp_path / "new")]) == 2
-    assert "damaged" in capsys.readouterr().err.splitlines()[-1]
+    assert main([*map(str, words), "--output", str(tmp_path / "new")]) == 1
+    assert "2.parquet is damaged" in capsys.readouterr().err.splitlines()[-1]
 
 
 def _with_budget(setting, megabytes):
