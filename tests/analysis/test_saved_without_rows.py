@@ -12,7 +12,13 @@ import pytest
 from pyspark import cloudpickle
 from scipy.spatial.distance import cdist
 
-from sparkproto import AutoClustering, AutoClusteringModel, GroupedClustering, report
+from sparkproto import (
+    AutoClustering,
+    AutoClusteringModel,
+    GroupedClustering,
+    GroupedClusteringModel,
+    report,
+)
 from sparkproto.analysis.findings.aggregates import record_without_rows
 from sparkproto.cli.main import main
 from sparkproto.kernels.block import Block
@@ -116,6 +122,13 @@ def test_the_size_does_not_grow_with_the_rows(tmp_path):
     assert max(sizes) < 1.1 * min(sizes)
 
 
+def test_the_density_counts_every_copy_of_a_row():
+    table = pd.DataFrame({"a": [1] * 90 + [2] * 6 + [3] * 4, "b": [1] * 96 + [3] * 4})
+    model = AutoClustering(k=1, outliers="keep", categories="ignore").fit(table)
+    (grid,) = model._state().attributes["findings"]["picture"]["grids"]
+    assert sorted(share for share in np.ravel(grid.shares) if share) == [40, 60, 900]
+
+
 def test_examples_are_shown_only_while_the_rows_are_at_hand(tmp_path):
     table = staff()
     model = fit(table)
@@ -177,3 +190,41 @@ def test_an_old_folder_shows_its_rows_but_does_not_pass_them_on(tmp_path):
     again = loaded(tmp_path / "m")
     assert (again.names, again.verdict) == (old.names, old.verdict)
     assert "A saved model holds no rows" in again.report().html
+
+
+def test_a_log_scale_keeps_neither_the_highest_value_nor_a_low_one(tmp_path):
+    table = staff().assign(salary=np.random.default_rng(1).lognormal(10, 1, 120).round(2))
+    model = fit(table)
+    assert model.report().summary["logScaledColumns"] == ["salary"]
+    save_locally(model, tmp_path / "m")
+    assert recovered(numbers_in(text_of(tmp_path / "m")), table, model) == 0
+
+
+def test_a_far_group_is_not_kept_by_one_of_its_rows():
+    table = staff(300).iloc[:-1]
+    table.loc[:7, "salary"] = np.random.default_rng(0).normal(2e6, 2e5, 8).round(2)
+    encoder, model = AutoClustering(k=3, scaling="standard", excludeCols=["site"]).fit(table).stages
+    (far,) = encoder._encoding.values_of(model._state().arrays["balls"][1:])
+    assert far[0] == pytest.approx(table["salary"][:8].mean(), rel=1e-3)
+
+
+def test_the_levels_of_single_rows_are_not_listed(tmp_path):
+    contact = np.where(np.arange(200) % 4, "none", [f"user{n}@example.org" for n in range(200)])
+    table = staff(200).assign(contact=contact)
+    model = AutoClustering(k=2).fit(table)
+    assert model.columns.loc["contact", "role"] == "clustered"
+    save_locally(model, tmp_path / "m")
+    assert "example.org" not in text_of(tmp_path / "m")
+
+
+def test_nor_does_an_old_folder_of_groups(tmp_path):
+    folder = OLD.with_name("format3-last") / "GroupedClusteringModel"
+    old = GroupedClusteringModel.read().local().load(str(folder))
+    key = old.groups.query("status == 'fitted'")[old.getGroupCols()].iloc[0]
+    assert '"points' in text_of(folder)
+    assert "The real rows" in old.copy().modelFor(*key).report().html
+    save_locally(old, tmp_path / "m")
+    assert '"points' not in text_of(tmp_path / "m")
+    sent = cloudpickle.loads(cloudpickle.dumps(old)).modelFor(*key)
+    assert "The real rows" not in sent.report().html
+    pd.testing.assert_frame_equal(sent.centers, old.modelFor(*key).centers)

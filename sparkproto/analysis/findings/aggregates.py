@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from sparkproto.analysis.findings.examining import Findings, Record
+from sparkproto.analysis.findings.views import PICTURE_ROWS
 from sparkproto.kernels.reading.numbers import MISSING
 from sparkproto.kernels.statistics.disclosure import MIN_ROWS, coarsened
 from sparkproto.ml.display.density import binned
@@ -22,6 +23,7 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
     if not findings.has_rows:
         return findings
     sizes = [cluster["size"] for cluster in findings.clusters]
+    drawn = [size * PICTURE_ROWS // max(sum(sizes), PICTURE_ROWS) for size in sizes]
     totals = findings.totals
     if 0 < totals["numOutliers"] < MIN_ROWS:  # Their part of the cost tells how far out they lie.
         theirs = totals["cost"] - totals["inlierCost"]
@@ -36,7 +38,7 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
         profile=[_quartiles(found, sizes[found["cluster"]]) for found in findings.profile],
         typical=[],
         worst=[],
-        picture=binned(Picture(**findings.picture))._asdict(),
+        picture=binned(Picture(**findings.picture), drawn)._asdict(),
         outlier_shares={},
         has_exact_medians=False,
     )

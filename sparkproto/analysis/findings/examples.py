@@ -66,17 +66,16 @@ class Examples:
         return listed
 
     def picture(self) -> dict[str, Any]:
-        rows, stages = self.drawn.sample.rows, self.stages
+        rows, stages = self.drawn.sample.standing_for_all(), self.stages
         # Categories make many features of few columns.
         rows = rows.take(slice(max(PICTURE_VALUES // stages.centers.shape[1], 50)))
-        points, labels = stages.features.of(rows)[0], rows.extras["cluster"]
-        found = flatten(
-            points,
-            labels,
-            stages.centers,
-            stages.model.featureNames,
-            stages.model._row_kernel().metric,
+        kernel = stages.model._row_kernel(["cluster"])
+        points, labels = (
+            stages.features.of(rows)[0],
+            stages.features.results([kernel], rows)[0]["cluster"],
         )
+        found = flatten(points, labels, stages.centers, stages.model.featureNames, kernel.metric)
+        found = found._replace(weights=rows.weights)
         return {name: np.asarray(part).tolist() for name, part in found._asdict().items()}
 
     def _row(self, values: np.ndarray) -> Row:

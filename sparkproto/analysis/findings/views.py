@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sparkproto.algorithms.sampling.distinct_rows import DistinctRows
 from sparkproto.algorithms.sampling.draws import Top
 from sparkproto.dataset import remembered
 from sparkproto.kernels.arrays import Array, Matrix, stack, stored, tiles, to_dense
@@ -23,7 +24,7 @@ from sparkproto.kernels.statistics.moments import Sums, available_sums
 Results = Callable[[Block], Mapping[str, Array]]
 
 _TYPICAL, _WORST, _MOST_CLUSTERS = 3, 10, 50
-_PICTURE_ROWS, PICTURE_VALUES = 2000, 1_000_000
+PICTURE_ROWS, PICTURE_VALUES = 2000, 1_000_000
 #: From so many features, and so many a column, nearly all are zeros that stand for other levels.
 _SPARSE_WIDTH, _SPARSE_LEVELS = 256, 10
 
@@ -87,7 +88,7 @@ class Labelling:
 class Examined(NamedTuple):
     typical: tuple[Top, ...]
     worst: Top
-    sample: Top
+    sample: DistinctRows
     totals: ClusterTotals
     sums: Sums  #: of each column, for the inliers and for the outliers
 
@@ -99,12 +100,10 @@ def draw_examples(block: Block, k: int, seed: int) -> Examined:
     for cluster in range(min(k, _MOST_CLUSTERS)):
         typical.append(Top.of(block, nearness * (found["cluster"] == cluster), _TYPICAL))
     worst = Top.of(block, np.where(found["outlier"], found["score"], 0.0), _WORST)
-    size = min(_PICTURE_ROWS, PICTURE_VALUES // block.width)
+    size = min(PICTURE_ROWS, PICTURE_VALUES // block.width)
     totals = ClusterTotals.of(block, found["cluster"], found["distance"], found["outlier"], k)
     sums = available_sums(block, found["outlier"].astype(np.intp), block.weights, 2)
-    return Examined(
-        tuple(typical), worst, Top.drawn(block, block.weights, size, seed), totals, sums
-    )
+    return Examined(tuple(typical), worst, DistinctRows.fold(None, block, size, seed), totals, sums)
 
 
 def _as_sparse(values: Array) -> Matrix:

@@ -108,6 +108,8 @@ def _picture(summary: dict[str, Any], findings: Findings) -> str:
             f"Where the rows lie around the numbered prototypes{where}{units}. From dark to light, "
             f"the shades hold about {shares} of a cluster."
         )
+        if None in findings.picture["grids"]:
+            text += " A cluster of very few rows has no shades."
     return section("The clusters", text, image(figure, "The rows by cluster"), "wide")
 
 

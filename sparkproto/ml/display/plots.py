@@ -84,7 +84,6 @@ def draw_density(density: Density) -> Figure:
         inside = np.nonzero(heights >= levels[0])
         shown.append(np.column_stack([across[inside[1]], up[inside[0]]]))
     _frame(ax, np.vstack(shown), centers, numbers, density.axes)
-    ax.set_title(f"density of {density.rows:,} rows", size=9, loc="right", color=_GREY)
     return figure
 
 

@@ -28,6 +28,7 @@ class Picture(NamedTuple):
     centers: Array  #: (k, 2)
     axes: tuple[str, str]
     numbers: Sequence[int] = ()  #: of the clusters, where those are not 0, 1, ...
+    weights: Array | None = None  #: (n,) that the points stand for, unless all are alike
 
 
 def clustering_model(model: Any) -> ClusteringModel:

@@ -78,17 +78,17 @@ def test_the_shades_of_a_density_hold_their_shares_of_the_rows():
     centers = np.array([[0.0, 0], [30, 5], [60, 0]])
     x = centers[labels] + random.normal(size=(1804, 2)) * np.array([[4], [0.1], [1]])[labels]
     x[0] = 1e6
-    density = binned(flatten(x, labels, centers, ["a", "b"], "euclidean"))
+    density = binned(flatten(x, labels, centers, ["a", "b"], "euclidean"), [900, 900, 4])
     assert density.grids[2] is None
     ax = draw_density(density).axes[0]
     assert (len(ax.texts), ax.get_xlim()[1] < 100) == (3, True)
     for label, grid in enumerate(density.grids[:2]):
         edges = (
             a + b * np.arange(n + 1)
-            for a, b, n in zip(*grid[:2], np.shape(grid.counts), strict=True)
+            for a, b, n in zip(*grid[:2], np.shape(grid.shares), strict=True)
         )
         counted = np.histogram2d(*x[labels == label].T, bins=list(edges))[0]
-        assert np.abs(counted - grid.counts).sum() <= 1
+        np.testing.assert_allclose(grid.shares, 1000 * counted / counted.sum(), atol=1)
         (outline,) = ax.collections[2 * label + 1].get_paths()
         assert outline.contains_points(x[labels == label]).mean() > 0.88
         assert not outline.contains_point(centers[label] + [12, 1][label])
@@ -96,6 +96,6 @@ def test_the_shades_of_a_density_hold_their_shares_of_the_rows():
 
 def test_a_density_of_equal_rows_can_be_drawn():
     x = np.ones((9, 3))
-    density = binned(flatten(x, np.zeros(9, int), x[:1], names_of(x), "euclidean"))
-    assert density.grids[0].counts == [[9]]
+    density = binned(flatten(x, np.zeros(9, int), x[:1], names_of(x), "euclidean"), [9])
+    assert density.grids[0].shares == [[1000]]
     assert draw_density(density)._repr_png_()
