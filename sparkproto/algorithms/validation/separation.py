@@ -11,9 +11,11 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sparkproto.algorithms.clustering.geometry import Geometry
 from sparkproto.algorithms.validation.density_valley import (
@@ -24,7 +26,16 @@ from sparkproto.algorithms.validation.density_valley import (
     cross_checked,
     likeliest_valley,
 )
-from sparkproto.kernels.arrays import Array, is_sparse, smallest, to_dense
+from sparkproto.kernels.arrays import (
+    Array,
+    Matrix,
+    is_sparse,
+    row_sums,
+    smallest,
+    split_holes,
+    tiles,
+    to_dense,
+)
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import nearest, nearest_labels, pairwise_tiles
 from sparkproto.kernels.hashing import derive_seed
@@ -35,7 +46,9 @@ _NEIGHBOURS = 4  # that each group is tested against
 _SIDE_ROWS = 1000  # of each side of a test
 _DEPTH_MARGIN, _FLOOR_MARGIN = 0.5, 0.1  # about the noise of one test
 _REPEATS = 4  # of a test that comes within two margins of the bar
-_SPARSE_FEATURES = 500  # the commonest, which are all of a sparse sample that is looked at
+# Of sparse rows, the commonest features are looked at. A category of many levels is one column
+# among them, and a test holds each column densely.
+_SPARSE_FEATURES, _SPARSE_COLUMNS = 10_000, 500
 
 
 class Gaps(NamedTuple):
@@ -128,13 +141,13 @@ class _Tests:
         self._random = np.random.default_rng(derive_seed(seed, "gaps"))
         values = as_points(geometry, rows).values
         if is_sparse(values):
-            counts = np.bincount(values.tocsr().indices, minlength=rows.width)
-            values = values[:, np.sort(np.argsort(-counts, kind="stable")[:_SPARSE_FEATURES])]
-        values = np.array(to_dense(values))
-        self._kinds = ColumnKinds.of(values, rows.weights)
-        values[:, self._kinds.fine] = unrounded(values[:, self._kinds.fine], self._random)
+            values, self._kinds = _commonest_columns(values, rows.weights)
+        else:
+            self._kinds = ColumnKinds.of(values.T, rows.weights)
+        values = _with_unrounded(values, self._kinds.fine, self._random)
         self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
-        self._labels, self._available = labels, np.maximum((values == values).sum(axis=1), 1)
+        holes = row_sums(split_holes(values)[1])
+        self._labels, self._available = labels, np.maximum(values.shape[1] - holes, 1)
         self._known: dict[frozenset[tuple[int, ...]], tuple[float, float]] = {}
 
     def parts(self, strictness: int, first: tuple[int, ...], second: tuple[int, ...]) -> bool:
@@ -168,8 +181,9 @@ class _Tests:
         parts = [self._thinned(side) for side in (first, second, self._between(first, second))]
         rows, kinds, random = Block.concat(parts), self._kinds, self._random
         sides = np.repeat([0, 1, 2], [len(part) for part in parts])
-        numbers = [rows.values[:, kinds.fine]]
-        numbers += [smoothed(rows.values[:, j], rows.weights, random) for j in kinds.coarse]
+        numbers = [to_dense(rows.values[:, kinds.fine])]
+        coarse = to_dense(rows.values[:, kinds.coarse])
+        numbers += [smoothed(column, rows.weights, random) for column in coarse.T]
 
         def measure(choosing: Array, counting: Array) -> Count:
             ends = _means(rows.take(choosing), sides[choosing])
@@ -192,11 +206,36 @@ class _Tests:
         """
         lengths = [(np.linalg.norm(line[own]), own) for own in self._kinds.categories]
         lengths.sort(key=lambda entry: -entry[0])
+        values = rows.values.tocsc() if is_sparse(rows.values) else rows.values
         return [
-            normal_scores(rows.values[:, own] @ line[own] / length, rows.weights, self._random)
+            normal_scores(values[:, own] @ line[own] / length, rows.weights, self._random)
             for length, own in lengths[1 if self._kinds.fine else 0 :]
             if length > 0
         ]
+
+
+def _commonest_columns(values: Matrix, weights: Array) -> tuple[Matrix, ColumnKinds]:
+    """Sparse rows cut down to their commonest columns, and the kinds of what is left."""
+    values = sparse.csc_array(values)
+    counts = (abs(values) > 0).sum(axis=0)
+    features = np.sort(np.argsort(-counts, kind="stable")[:_SPARSE_FEATURES])
+    runs = (to_dense(values[:, features[tile]]).T for tile in tiles(len(features), len(weights)))
+    kinds = ColumnKinds.of(chain.from_iterable(runs), weights)
+    columns = [[at] for at in (*kinds.fine, *kinds.coarse)] + kinds.categories
+    columns.sort(key=lambda own: -counts[features[own]].sum())
+    kept = sorted(chain.from_iterable(columns[:_SPARSE_COLUMNS]))
+    return sparse.csr_array(values[:, features[kept]]), kinds.among(kept)
+
+
+def _with_unrounded(values: Matrix, features: list[int], random: np.random.Generator) -> Matrix:
+    spread = unrounded(to_dense(values[:, features]), random)
+    if not is_sparse(values):
+        values = np.array(values)
+        values[:, features] = spread
+        return values
+    others = np.setdiff1d(np.arange(values.shape[1]), features)
+    both = sparse.csr_array(sparse.hstack([values[:, others], sparse.csr_array(spread)]))
+    return both[:, np.argsort([*others, *features])]
 
 
 def _is_gap(valley: tuple[float, float], strictness: int) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,10 +65,10 @@ class ColumnKinds:
     categories: list[list[int]]  #: the one-hot features of each; a flag is a category with one
 
     @classmethod
-    def of(cls, values: Array, weights: Array) -> ColumnKinds:
+    def of(cls, features: Iterable[Array], weights: Array) -> ColumnKinds:
         """Adjacent features of two values that are never high together are one category."""
         kinds, taken = cls([], [], []), None
-        for index, column in enumerate(values.T):
+        for index, column in enumerate(features):
             levels, shares = _levels(column, weights)
             if len(levels) > 2:
                 (kinds.coarse if _is_coarse(levels, shares) else kinds.fine).append(index)
@@ -81,6 +82,16 @@ class ColumnKinds:
                     kinds.categories[-1].append(index)
                     taken = taken | high
         return kinds
+
+    def among(self, kept: list[int]) -> ColumnKinds:
+        """The kinds of the `kept` features, by their places there. A category is kept whole."""
+        places = {feature: place for place, feature in enumerate(kept)}
+
+        def placed(features: list[int]) -> list[int]:
+            return [places[feature] for feature in features if feature in places]
+
+        categories = [placed(own) for own in self.categories if own[0] in places]
+        return ColumnKinds(placed(self.fine), placed(self.coarse), categories)
 
 
 def _levels(column: Array, weights: Array) -> tuple[Array, Array]:

@@ -79,5 +79,5 @@ def test_a_far_row_still_gets_its_own_center():
 def test_the_analysis_finds_four_groups_among_many_levels_with_missing_values():
     table, group = planted(3000, 40, missing=0.05)
     model = AutoClustering().fit(table)
-    assert model.k == 4
+    assert (model.k, model.verdict) == (4, "groups")
     assert adjusted_rand_score(group, model.transform(table)["prediction"]) > 0.99

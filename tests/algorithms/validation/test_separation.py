@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from tests.support import labelled_set, public_table
 from tests.trust_support import judged, trust_of
@@ -156,3 +157,13 @@ def test_directions_stand_apart_whatever_the_lengths():
     x = np.eye(3)[np.arange(150) % 3] + random.normal(size=(150, 3)) / 20
     x *= random.lognormal(0, 2, (150, 1))
     assert judged(x, 3, refits=1, distanceMeasure="cosine").apart.all()
+
+
+@pytest.mark.parametrize(("favoured", "groups"), [(0.8, [[0], [1]]), (0.0, [[0, 1]])])
+def test_every_level_of_a_sparse_category_counts(favoured, groups):
+    random, shape = np.random.default_rng(0), (1500, 30)
+    own = 50 * (np.arange(1500)[:, None] % 2) + random.integers(50, size=shape)
+    codes = np.where(random.random(shape) < favoured, own, random.integers(100, size=shape))
+    x = np.where(random.random((*shape, 1)) < 0.05, np.nan, np.eye(100)[codes]).reshape(1500, -1)
+    centers = [np.nanmean(x[first::2], axis=0) for first in range(2)]
+    assert trust_of(centers, sparse.csr_array(x), refits=1).groups == groups

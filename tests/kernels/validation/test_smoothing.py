@@ -29,4 +29,4 @@ def test_one_hot_features_are_told_from_flags_and_scales():
     first[:10] = np.nan
     flag, item = random.integers(2, size=200), random.integers(5, size=200)
     values = np.c_[random.random(200), 0.7 * first - 1, second, flag, np.ones(200), item]
-    assert ColumnKinds.of(values, np.ones(200)) == ColumnKinds([0], [8], [[1, 2, 3], [4, 5], [6]])
+    assert ColumnKinds.of(values.T, np.ones(200)) == ColumnKinds([0], [8], [[1, 2, 3], [4, 5], [6]])
