@@ -44,7 +44,7 @@ test-hosts: setup
 # The SQL of a model in a PostgreSQL that the test starts on loopback. It needs Debian's
 # `postgresql`, or conda-forge's on the PATH.
 test-postgresql: setup
-	NEEDS_POSTGRESQL=1 $(BIN)/python -m pytest -q -m slow -k postgresql tests/ml/scoring/test_sql.py
+	NEEDS_POSTGRESQL=1 $(BIN)/python -m pytest -q -m slow -k postgresql tests/ml/scoring
 
 # The default tests and the whole contract, classic and over Connect, on other versions.
 # `make -j2 -O test-versions` runs two at a time.

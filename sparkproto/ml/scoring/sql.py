@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.clustering.priors import ORDINARY, SMALL
+from sparkproto.kernels.clustering.priors import MOST, ORDINARY, SMALL
+from sparkproto.kernels.distance.to_centers import TIE
+from sparkproto.kernels.features.row_scaling import ROUNDING
 from sparkproto.messages import option
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.base.settings import one_of
 from sparkproto.ml.clustering.model import ClusteringModel
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel
-from sparkproto.ml.scoring.sql_dialects import DIALECTS, Expression, case, number, total
+from sparkproto.ml.scoring.sql_dialects import DIALECTS, case, number, total
+from sparkproto.ml.scoring.sql_expression import Expression
 from sparkproto.ml.scoring.sql_features import encoded, read, without_codes
 
 _NEGLIGIBLE = 1e-150  #: PostgreSQL raises an error where a square underflows
 _FINITE = "1e308"
+_TIED = "is left to rounding for a row between two medians; refit this model of release 0.1.0"
 
 
 def expression(
@@ -36,38 +40,65 @@ def expression(
     if model._geometry().metric == "cosine":
         raise _refusal(model, "cosine distance is not offered")
     vectors: dict[str, list[str]] = {}
+    no_flags = _no_flags(stages, steps)
     for stage, step in zip(before, steps, strict=False):
-        values = _inputs(sql, stage, step, vectors)
+        values = _inputs(sql, stage, step, vectors, no_flags)
         if isinstance(stage, Encodes):
             vectors[step.outputs[0].name] = encoded(sql, values, stage._encoding)
         elif isinstance(stage, KruskalWallisRankerModel):
             vectors[step.outputs[0].name] = [values[at] for at in stage.selectedFeatures]
         else:
             raise _refusal(stage, "only an encoder, a scaler or a ranker may come first")
-    place = _place(sql, model, _inputs(sql, model, steps[-1], vectors))
+    place = _place(sql, model, _inputs(sql, model, steps[-1], vectors, no_flags))
     numbers = model._numbers.tolist()
     results = numbers if names is None else [sql.dialect.text(names[n]) for n in numbers]
-    return sql.whole(case((f"{place} = {at}", result) for at, result in enumerate(results)))
+    result = case((f"{place} = {at}", result) for at, result in enumerate(results))
+    return sql.whole(result, is_text=names is not None)
 
 
 def _refusal(stage: Any, why: str) -> ValueError:
     return ValueError(f"this {type(stage).__name__} cannot be written as SQL: {why}")
 
 
-def _inputs(sql: Expression, stage: Any, step: RowStep, vectors: dict[str, list[str]]) -> list[str]:
+def _no_flags(stages: Sequence[Any], steps: Sequence[RowStep]) -> set[str]:
+    """The columns that cannot have been booleans, since a center lies outside 0 to 1 in them."""
+    columns, centers = steps[0].columns, stages[-1]._centers
+    names = columns.fitted if isinstance(columns.features, str) else columns.features
+    if len(stages) == 2 and isinstance(stages[0], Encodes):
+        encoding = stages[0]._encoding
+        now = dict(zip(encoding.columns, names, strict=False))
+        names, centers = (
+            [now.get(name, name) for name in encoding.numeric],
+            encoding.values_of(centers),
+        )
+        if encoding.numbers.rows != "none":
+            return set()
+    elif len(stages) > 1:
+        return set()
+    is_outside = (np.abs(centers - 0.5) > 0.5 + ROUNDING).any(axis=0)
+    return {name for name, outside in zip(names, is_outside, strict=False) if outside}
+
+
+def _inputs(
+    sql: Expression,
+    stage: Any,
+    step: RowStep,
+    vectors: dict[str, list[str]],
+    no_flags: Collection[str],
+) -> list[str]:
     """A Vector that no stage makes is read from the columns that it was assembled from."""
     columns = step.columns
     if not isinstance(columns.features, str):
-        return [read(sql, name, columns.coded.get(name)) for name in columns.features]
+        return read(sql, columns.features, columns, no_flags)
     if columns.features in vectors:
         return vectors[columns.features]
     if any(name.startswith(f"{columns.features}[") for name in columns.fitted):
         raise _refusal(stage, f"it reads the Vector or array {columns.features!r}, not columns")
-    return [read(sql, name, None) for name in columns.fitted]
+    return read(sql, columns.fitted, columns, no_flags)
 
 
 def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str:
-    """As `RowResults.labels`. It is NULL for a row that has no value, or an infinite one."""
+    """As `RowResults.labels`. It is NULL for a row that has no value, or too large a one."""
     metric, prices, x = model._geometry().metric, model._prices, list(given)
     if (known := without_codes(sql, given, model._rule.codes)) != x:
         is_empty = sql.let(f"coalesce({', '.join(known)}) IS NULL")  # It then keeps its codes.
@@ -78,9 +109,12 @@ def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str
         for at, anchor in enumerate([] if prices.anchors is None else prices.anchors):
             scores[at] += f" + {number(prices.tie_weight)} * {_distance(x, anchor, 'sqeuclidean')}"
     scores = [sql.let(score) for score in scores]
-    tie = model._tie if metric == "cityblock" and prices is None else 0.0
+    tie = TIE if prices is None or prices.anchors is None else 0.0
     is_valid = f"coalesce({', '.join(x)}) IS NOT NULL AND {scores[0]} < {_FINITE}"
     place = sql.let(case([(is_valid, _first_least(sql, dict(enumerate(scores)), tie))]))
+    if metric == "cityblock" and tie and not model._tie:  # Rounding decides in `transform`.
+        last = _first_least(sql, dict(reversed(list(enumerate(scores)))))
+        sql.refuse(f"{place} <> {last}", model.getPredictionCol(), _TIED)
     if model._shares is None or prices is not None:
         return place
     return _by_shares(sql, model, x, scores, place)
@@ -92,17 +126,16 @@ def _distance(x: Sequence[str], center: Array, metric: str) -> str:
         f"{value} - {number(own)}" if abs(own) > _NEGLIGIBLE else value
         for value, own in zip(x, center, strict=True)
     )
-    return "sqrt" * (metric == "euclidean") + total(
-        [f"coalesce({term.format(g)}, 0)" for g in gaps]
-    )
+    terms = total([f"coalesce({term.format(gap)}, 0)" for gap in gaps])
+    return f"sqrt{terms}" if metric == "euclidean" else terms
 
 
-def _first_least(sql: Expression, scores: Mapping[int, str], tie: float = 0.0) -> str:
+def _first_least(sql: Expression, scores: Mapping[int, str], tie: float = TIE) -> str:
     """The key of the first score within the share `tie` of the least. A NULL is passed over."""
     values = list(scores.values())
     least = sql.let(f"least({', '.join(values)})") if len(values) > 1 else values[0]
-    least += f" * {number(1 + tie)}" * bool(tie)
-    return case((f"{score} <= {least}", at) for at, score in scores.items())
+    bound = f"{least} + {number(tie)} * abs({least})" if tie else least
+    return case((f"{score} <= {bound}", at) for at, score in scores.items())
 
 
 def _by_shares(
@@ -121,7 +154,7 @@ def _by_shares(
                 for at in np.flatnonzero(squares > _NEGLIGIBLE).tolist()
             ]
             tests = f"{distances[large]} <= {number(reach[large])}"
-            tests += f" AND {total(hidden)} > {number(squares.sum() / 2)}"
+            tests += f" AND {total(hidden)} > {number(MOST * squares.sum())}"
             claims[large] = sql.let(case([(tests, distances[large])]))
         moves[small] = sql.let(f"coalesce({_first_least(sql, claims)}, {small})")
     # A row moves on if its new cluster is small too, and has its turn later. Each move leads to a

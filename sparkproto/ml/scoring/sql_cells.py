@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -9,18 +10,71 @@ from unicodedata import normalize
 
 import numpy as np
 
+from sparkproto.engine.reading.spellings import has_zone
+from sparkproto.kernels.features.kinds import Kind, Order
 from sparkproto.kernels.features.levels import MOST_CHARACTERS, SPACES, Levels
-from sparkproto.kernels.reading.numbers import sentinels
-from sparkproto.ml.scoring.sql_dialects import Expression, case, number
+from sparkproto.ml.scoring.sql_dialects import DUCKDB, NUMERIC, POSTGRESQL, Dialect, case, number
+from sparkproto.ml.scoring.sql_expression import Expression
 
 #: Short enough in every part that no cast to a double can overflow.
 _NUMBER = "^[+-]?([0-9]{1,40}([.][0-9]{0,40})?|[.][0-9]{1,40})(e[+-]?[0-9]{1,2})?$"
+LARGEST = number(np.finfo(float).max)  #: Each of the databases takes NaN to be larger still.
+#: By the sort of column that `transform` knows, the sorts of type in a `Dialect`.
+_SORTS = {"number": NUMERIC, "date": ["date"], "timestamp": ["timestamp"], "instant": ["instant"]}
+WRONG_TYPE = "has a type that the model cannot read; cast it to its type at the fit"
 
 
-def cell(sql: Expression, column: str) -> str:
-    """The cell as trimmed text, which is empty for a NULL."""
-    text = f"substr(CAST({column} AS {sql.dialect.text_type}), 1, {MOST_CHARACTERS})"
-    return sql.let(f"coalesce(trim(BOTH {sql.dialect.text(SPACES)} FROM {text}), '')")
+def cell(sql: Expression, name: str, reader: Levels | Kind) -> str:
+    """As `spelled`, but trimmed. It is empty for a NULL.
+
+    For a reader with a zone, an instant is written in UTC with a final Z.
+    """
+    dialect, column = sql.dialect, sql.dialect.identifier(name)
+    if unfit := [own for sort in _SORTS if sort not in reader.sorts for own in _SORTS[sort]]:
+        sql.refuse(dialect.has_type(column, *unfit), name, WRONG_TYPE)
+    text, by_type = dialect.string(column), []
+    if "timestamp" in reader.sorts:
+        is_instant = dialect.has_type(column, "instant")
+        instant = f"{dialect.utc} || 'Z'" if has_zone(reader) else dialect.shown
+        by_type += [
+            (dialect.has_type(column, "date", "timestamp"), dialect.iso.format(column)),
+            (is_instant, instant.format(column)),
+        ]
+        if dialect is DUCKDB:  # Its conversions between zones count in the session's calendar.
+            test = "current_setting('Calendar') <> 'gregorian'"
+            test = test if has_zone(reader) else f"{test} AND {is_instant}"
+            sql.refuse(test, name, "needs the usual calendar; SET Calendar = 'gregorian'")
+    if "number" in reader.sorts:
+        is_real = dialect.has_type(column, "double", "single")
+        without_zeros = f"regexp_replace({text}, '[.]0+$', '')"
+        by_type += [(is_real, "NULL"), (dialect.has_type(column, "decimal"), without_zeros)]
+    cut = f"substr({dialect.bytewise.format(case(by_type, text))}, 1, {MOST_CHARACTERS})"
+    if "number" not in reader.sorts:
+        return sql.let(f"coalesce({trimmed(dialect, cut)}, '')")
+    x = sql.let(case([(is_real, through_text(sql, name))]))
+    is_known = f"{x} <> {dialect.nan}"
+    if not getattr(reader, "takes_numbers", False):  # To the others, infinity is no value.
+        is_known = f"abs({x}) <= {LARGEST}"
+    is_whole = f"abs({x}) < 9e18 AND {x} = floor({x})"
+    real = case([(is_whole, dialect.string(f"CAST({x} AS BIGINT)")), (is_known, dialect.string(x))])
+    return sql.let(f"coalesce({sql.let(trimmed(dialect, cut))}, {real}, '')")
+
+
+def trimmed(dialect: Dialect, text: str) -> str:
+    return f"trim(BOTH {dialect.text(SPACES)} FROM {text})"
+
+
+def through_text(sql: Expression, name: str) -> str:
+    """A column of numbers as doubles, by casts that a database accepts for any type of column."""
+    dialect, column = sql.dialect, sql.dialect.identifier(name)
+    text, is_single = dialect.string(column), dialect.has_type(column, "single")
+    if dialect is POSTGRESQL:
+        # At 0, a double keeps 15 digits, which is finer than the margin within which centers tie.
+        digits = "(SELECT CAST(current_setting('extra_float_digits') AS INTEGER))"
+        is_double = dialect.has_type(column, "double")
+        is_rounded = f"{digits} < 1 AND ({is_single} OR {digits} < 0 AND {is_double})"
+        sql.refuse(is_rounded, name, "would be rounded; SET extra_float_digits = 1")
+    return case([(is_single, dialect.double(f"CAST({text} AS REAL)"))], dialect.double(text))
 
 
 def is_blank(sql: Expression, text: str, missing: Sequence[str]) -> str:
@@ -29,8 +83,17 @@ def is_blank(sql: Expression, text: str, missing: Sequence[str]) -> str:
 
 def as_number(sql: Expression, text: str) -> str:
     """The number that a text in lower case spells, or NULL."""
-    is_number = sql.dialect.matches.format(text, sql.dialect.text(_NUMBER))
-    return sql.let(case([(is_number, sql.dialect.double(text))]))
+    return sql.let(case([(sql.dialect.has_match(text, _NUMBER), sql.dialect.double(text))]))
+
+
+def groups(sql: Expression, text: str, pattern: str) -> list[str]:
+    """What each group of a regular expression matches, or NULL."""
+    plain = re.sub(r"\?P<\w+>", "", pattern)
+    found = (
+        sql.dialect.group.format(text, sql.dialect.text(plain), n + 1)
+        for n in range(re.compile(pattern).groups)
+    )
+    return [f"nullif({group}, '')" for group in found]
 
 
 def unless(sql: Expression, value: str, codes: Iterable[float]) -> str:
@@ -42,14 +105,13 @@ def unless(sql: Expression, value: str, codes: Iterable[float]) -> str:
     return sql.let(case([(f"{value} NOT IN ({listed})", value)])) if listed else value
 
 
-def level(sql: Expression, column: str, levels: Levels) -> str:
+def level(sql: Expression, name: str, reader: Levels | Order) -> str:
     """As `Levels.code`."""
+    levels = reader.levels if isinstance(reader, Order) else reader
     dialect, absent = sql.dialect, 0 if levels.is_tick_box else "NULL"
-    key, codes = lowered(sql, text := cell(sql, column), levels.code_of)
+    key, codes = lowered(sql, text := cell(sql, name, reader), levels.code_of)
     branches = [(is_blank(sql, text, levels.missing), absent), *lookup(key, codes, dialect.text)]
-    # A double is written as -999.0 or as NaN, which the fit read as -999 and as nothing.
-    by_number = levels.code_of_number | dict.fromkeys(sentinels(levels.missing), absent)
-    if by_number := {n: code for n, code in by_number.items() if np.isfinite(n or 0)}:
+    if by_number := {n: code for n, code in levels.code_of_number.items() if np.isfinite(n or 0)}:
         x = as_number(sql, key)
         single = dialect.double(f"CAST({x} AS REAL)")
         exact = sql.let(case([(f"{x} = round({x}) OR abs({x}) < 1e-30", x)], single))
@@ -68,8 +130,10 @@ def lowered(sql: Expression, text: str, codes: Mapping[str, float]) -> tuple[str
     letters = {letter for key in codes for letter in key if not letter.isascii()}
     pairs = {big: letter for letter in sorted(letters) if (big := letter.upper()).lower() == letter}
     pairs = {big: letter for big, letter in pairs.items() if big != letter and len(big) == 1}
-    pairs |= {"ς": "σ"} if "σ" in letters else {}
-    if "\u0307" in letters:  # The only capital whose small letter is two characters.
+    pairs |= {big: small for big, small in ("ςσ", "ẞß") if small in letters}
+    if letters:  # A Turkish JVM takes the dot off, unless the text is all ASCII.
+        pairs["I"] = "i"
+    if "\u0307" in letters or sql.dialect is DUCKDB:  # DuckDB would make a plain i of it.
         text = f"replace({text}, 'İ', 'i\u0307')"
     if pairs:
         text = f"translate({text}, '{''.join(pairs)}', '{''.join(pairs.values())}')"

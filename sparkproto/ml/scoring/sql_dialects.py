@@ -1,32 +1,38 @@
-"""What differs between SQL's dialects, and an expression that names its intermediate values."""
+"""What differs between SQL's dialects. Nothing here depends on the settings of a session."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 #: In a literal, these are written as `chr(n)`: their meaning depends on the session's settings, or
-#: they cannot be seen. Spark would replace `${...}` by a variable's value.
-_SPECIAL = re.compile(r"([\x00-\x1f\x7f-\xa0\\]|\$(?=\{))")
-#: Marks the name of a value until the expression is whole. No literal or column's name holds it.
-_MARK = "\0"
-_NAME = re.compile(rf"{_MARK}\d+_v\d+")
-MOST_CHARACTERS = 1_000_000
+#: they cannot be seen. Spark would replace `${...}` by a variable's value, and has no way to write
+#: an apostrophe that every setting reads alike.
+_SPECIAL = re.compile(r"([\x00-\x1f\x7f-\xa0\\']|\$(?=\{))")
+#: The sorts of type that hold numbers.
+NUMERIC = ("double", "single", "whole", "decimal", "boolean")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Dialect:
     name: str
     quote: str  #: around a name
-    apostrophe: str  #: inside a literal
     text_type: str
     double_type: str
+    #: By sort of type, the database's names for it. What is not listed is read as text.
+    types: Mapping[str, Sequence[str]]
+    bytewise: str  #: a text, without the collation of its column or of the session
     matches: str  #: a text, and a regular expression
     group: str = "regexp_extract({0}, {1}, {2})"  #: those, and the number of a group
-    #: A column of numbers or booleans, made ready for a cast to a double.
-    numeric: str = "{0}"
+    backreference: str = "\\"  #: before the number of a group, in a replacement
+    utc: str  #: a column of instants as ISO text, by the clocks of Greenwich
+    shown: str  #: the same, by the session's clocks
+    iso: str  #: a column of dates, or of timestamps without a zone, as ISO text
+    #: Whole seconds since 1970 and the name of a zone, to those seconds by the zone's clocks.
+    in_zone: str
+    error: str  #: ends the query with a message, which is not constant
     most_values: float = math.inf  #: in one SELECT
 
     def identifier(self, name: str) -> str:
@@ -40,11 +46,21 @@ class Dialect:
         if "\0" in value and self is POSTGRESQL:
             raise ValueError(f"PostgreSQL cannot hold the text {value!r}")
         parts = [
-            f"chr({ord(part)})" if at % 2 else "'" + part.replace("'", self.apostrophe) + "'"
+            f"chr({ord(part)})" if at % 2 else f"'{part}'"
             for at, part in enumerate(_SPECIAL.split(value))
             if part
         ]
-        return f"({' || '.join(parts)})" if len(parts) > 1 else "".join(parts) or "''"
+        return _joined(parts or ["''"])
+
+    def has_type(self, column: str, *sorts: str) -> str:
+        names = [name for sort in sorts for name in self.types[sort]]
+        if self is POSTGRESQL:  # `coalesce` gives a domain its base type.
+            listed = f"CAST('{{{','.join(names)}}}' AS REGTYPE[])"
+            return f"pg_typeof(coalesce({column}, NULL)) = ANY({listed})"
+        return self.matches.format(f"typeof({column})", f"'^({'|'.join(names)})$'")
+
+    def has_match(self, text: str, pattern: str) -> str:
+        return self.matches.format(text, self.text(pattern))
 
     @property
     def nan(self) -> str:
@@ -53,17 +69,95 @@ class Dialect:
     def double(self, value: str) -> str:
         return f"CAST({value} AS {self.double_type})"
 
+    def string(self, value: str) -> str:
+        return f"CAST({value} AS {self.text_type})"
 
-SPARK = Dialect("Spark SQL", "`", "\\'", "STRING", "DOUBLE", "{0} RLIKE {1}")
-DUCKDB = Dialect("DuckDB", '"', "''", "VARCHAR", "DOUBLE", "regexp_matches({0}, {1})")
+
+SPARK = Dialect(
+    name="Spark SQL",
+    quote="`",
+    text_type="STRING",
+    double_type="DOUBLE",
+    types={
+        "double": ["double"],
+        "single": ["float"],
+        "whole": [".*int"],
+        "decimal": ["decimal.*"],
+        "boolean": ["boolean"],
+        "date": ["date"],
+        "timestamp": ["timestamp_ntz"],
+        "instant": ["timestamp"],
+    },
+    bytewise="CAST(CAST({0} AS BINARY) AS STRING)",
+    matches="{0} RLIKE {1}",
+    backreference="$",
+    # Spark's own conversions pass through the session's clock, which repeats an hour each year.
+    utc="CAST(TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * "
+    "unix_micros(CAST({0} AS TIMESTAMP_LTZ)) AS STRING)",
+    shown="CAST({0} AS STRING)",
+    iso="CAST({0} AS STRING)",
+    in_zone="unix_seconds(from_utc_timestamp(timestamp_seconds(CAST({0} AS BIGINT)), {1}))",
+    error="raise_error({0})",
+)
+DUCKDB = Dialect(
+    name="DuckDB",
+    quote='"',
+    text_type="VARCHAR",
+    double_type="DOUBLE",
+    types={
+        "double": ["DOUBLE"],
+        "single": ["FLOAT"],
+        "whole": [".*INT", "U?INTEGER"],
+        "decimal": ["DECIMAL.*"],
+        "boolean": ["BOOLEAN"],
+        "date": ["DATE"],
+        "timestamp": ["TIMESTAMP(_.*)?"],
+        "instant": ["TIMESTAMP.* WITH TIME ZONE", "TIMESTAMPTZ.*"],
+    },
+    bytewise='({0} COLLATE "binary")',
+    matches="regexp_matches({0}, {1})",
+    utc="CAST(make_timestamp(epoch_us(CAST({0} AS TIMESTAMPTZ))) AS VARCHAR)",
+    shown="CAST(CAST({0} AS TIMESTAMP) AS VARCHAR)",
+    iso="CAST({0} AS VARCHAR)",
+    in_zone="epoch(timezone({1}, to_timestamp({0})))",
+    error="error({0})",
+)
+# A cast to text would follow `DateStyle`, which JSON does not.
+_ISO = "replace(to_json({}) #>> '{{{{}}}}', 'T', ' ')"
 POSTGRESQL = Dialect(
-    *("PostgreSQL", '"', "''", "TEXT", "DOUBLE PRECISION", "{0} ~ {1}"),
+    name="PostgreSQL",
+    quote='"',
+    text_type="TEXT",
+    double_type="DOUBLE PRECISION",
+    types={
+        "double": ["float8"],
+        "single": ["float4"],
+        "whole": ["int2", "int4", "int8"],
+        "decimal": ["numeric"],
+        "boolean": ["bool"],
+        "date": ["date"],
+        "timestamp": ["timestamp"],
+        "instant": ["timestamptz"],
+    },
+    bytewise='({0} COLLATE "C")',
+    matches="{0} ~ {1}",
     group="(regexp_match({0}, {1}))[{2}]",
-    numeric="CASE CAST({0} AS TEXT) WHEN 'true' THEN '1' WHEN 'false' THEN '0' "
-    "ELSE CAST({0} AS TEXT) END",
+    utc=_ISO.format("timezone('UTC', CAST(to_json({0}) #>> '{{}}' AS TIMESTAMPTZ))"),
+    shown=_ISO.format("CAST(to_json({0}) #>> '{{}}' AS TIMESTAMP)"),
+    iso=_ISO.format("{0}"),
+    # Without the colon, a zone such as CET would be taken for an abbreviation with no summer time.
+    in_zone="date_part('epoch', timezone(':' || {1}, to_timestamp({0})))",
+    error="CAST({0} AS INTEGER)",
     most_values=1664,
 )
 DIALECTS = {"spark": SPARK, "duckdb": DUCKDB, "postgresql": POSTGRESQL}
+
+
+def _joined(texts: Sequence[str]) -> str:
+    """In halves, as `total` is."""
+    if len(texts) > 16:
+        texts = [_joined(texts[: len(texts) // 2]), _joined(texts[len(texts) // 2 :])]
+    return f"({' || '.join(texts)})" if len(texts) > 1 else texts[0]
 
 
 def number(value: float) -> str:
@@ -83,60 +177,3 @@ def case(branches: Iterable[tuple[str, object]], otherwise: object = "NULL") -> 
     tests = " ".join(f"WHEN {test} THEN {value}" for test, value in branches)
     rest = "" if otherwise == "NULL" else f" ELSE {otherwise}"
     return f"CASE {tests}{rest} END" if tests else str(otherwise)
-
-
-class Expression:
-    """Values that are computed once and used many times, in layers that each see the earlier ones.
-
-    Only a value of the first layer may name a column, so no value's name can hide a column.
-    """
-
-    def __init__(self, dialect: Dialect) -> None:
-        self.dialect, self._layers, self._size = dialect, list[dict[str, str]](), 0
-
-    def let(self, value: str) -> str:
-        """A name for the value."""
-        depth = max(map(int, re.findall(rf"{_MARK}(\d+)", value)), default=0)
-        self._layers += [{}] * (depth == len(self._layers))
-        name = (
-            f"{_MARK}{depth + 1}{'.' if self.dialect is SPARK else '_'}v{len(self._layers[depth])}"
-        )
-        self._layers[depth][name] = value
-        self._size += len(value)
-        self._check(self._size)
-        return name
-
-    def whole(self, body: str) -> str:
-        text = self._as_lambdas(body) if self.dialect is SPARK else self._as_subquery(body)
-        self._check(len(text := text.replace(_MARK, "_s")))
-        return text
-
-    def _as_lambdas(self, body: str) -> str:
-        """Spark allows a subquery in few places, but a function of a one-row array anywhere."""
-        for depth, layer in reversed(list(enumerate(self._layers, 1))):
-            fields = ",\n".join(f"  '{name.partition('.')[2]}', {v}" for name, v in layer.items())
-            body = f"transform(array(named_struct(\n{fields}\n)), {_MARK}{depth} ->\n{body})[0]"
-        return body
-
-    def _as_subquery(self, body: str) -> str:
-        """Each SELECT hands on what a later one needs."""
-        needed, selects = set(_NAME.findall(body)), []
-        for layer in reversed(self._layers):
-            fields = [f"{layer[n]} AS {n}" if n in layer else n for n in sorted(needed)]
-            if len(fields) > self.dialect.most_values:
-                raise self._too_large(f"{self.dialect.most_values:,} values in a SELECT")
-            selects.append("(SELECT\n  " + ",\n  ".join(fields))
-            needed = {used for n in needed for used in _NAME.findall(layer.get(n, n))}
-        # Without an offset, PostgreSQL would write each value out again wherever it is used.
-        end = " OFFSET 0" * (self.dialect is POSTGRESQL) + ") AS t"
-        return "\nFROM ".join([f"(SELECT {body}", *selects]) + end * len(selects) + ")"
-
-    def _check(self, size: int) -> None:
-        if size > MOST_CHARACTERS:
-            raise self._too_large(f"{MOST_CHARACTERS:,} characters")
-
-    def _too_large(self, limit: str) -> ValueError:
-        return ValueError(
-            f"the model is too large for one expression in {self.dialect.name}, whose limit is "
-            f"{limit}; use fewer clusters, columns or levels, or score with transform"
-        )

@@ -2,39 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from sparkproto.algorithms.features.table_encoding import Numbers, TableEncoding
-from sparkproto.engine.reading.spellings import Reader
-from sparkproto.kernels.features.kinds import Kind, Order, partners
+from sparkproto.engine.reading.columns import Columns
+from sparkproto.kernels.features.kinds import Angle, Kind, Order, partners
 from sparkproto.kernels.features.levels import Levels
 from sparkproto.kernels.features.row_scaling import ROUNDING
 from sparkproto.kernels.outliers.missing_codes import Codes
 from sparkproto.kernels.reading.numbers import sentinels
-from sparkproto.messages import ReadingWarning, warn
-from sparkproto.ml.scoring.sql_cells import level, unless
-from sparkproto.ml.scoring.sql_dialects import Expression, case, number, total
+from sparkproto.ml.scoring.sql_cells import LARGEST, level, unless
+from sparkproto.ml.scoring.sql_dialects import case, number, total
+from sparkproto.ml.scoring.sql_expression import Expression
 from sparkproto.ml.scoring.sql_kinds import coordinates, value_of
+from sparkproto.ml.scoring.sql_numbers import numbers as read_numbers
+
+#: Reading text takes 1,000 characters of SQL a column. A model of more columns than this reads it
+#: only where the fit met a unit or a decimal comma.
+_MOST_WRITTEN = 100
+_INVALID = "holds an infinite value, or a cell that is not of its kind; correct it, or make it null"
+_UNREAD = "holds text that this SQL cannot read as a number; convert the column to numbers"
 
 
-def read(sql: Expression, name: str, reader: Reader | None) -> str:
-    """A column's number, the code of its level, or the value of its kind."""
-    dialect = sql.dialect
-    column = dialect.identifier(name)
-    if isinstance(reader, Levels):
-        return level(sql, column, reader) if reader.names else "NULL"
-    if isinstance(reader, Order):
-        return level(sql, column, reader.levels)
-    if isinstance(reader, Kind):
-        return value_of(sql, column, reader)
-    if reader and (reader.mark != "." or reader.unit):
-        warn(
-            ReadingWarning,
-            f"{name!r} was text with a unit or a decimal comma at the fit; the SQL takes it as a "
-            "column of numbers",
-        )
-    value = f"nullif({dialect.double(dialect.numeric.format(column))}, {dialect.nan})"
-    return unless(sql, sql.let(value), sentinels(reader.missing if reader else ()))
+def read(
+    sql: Expression, names: Sequence[str], columns: Columns, no_flags: Collection[str]
+) -> list[str]:
+    """Each column's number, the code of its level, or the value of its kind."""
+    values, invalid = [], None if columns.skip_invalid else _INVALID
+    for name in names:
+        reader = columns.coded.get(name)
+        if isinstance(reader, Levels | Order):
+            values.append(level(sql, name, reader) if reader.names else "NULL")
+            continue
+        if isinstance(reader, Kind):
+            x = value_of(sql, name, reader)
+        else:
+            is_plain = reader is None or (reader.mark == "." and not reader.unit)
+            written = None if is_plain and len(names) > _MOST_WRITTEN else reader
+            x = read_numbers(sql, name, written, name not in no_flags)
+            x = unless(sql, x, sentinels(reader.missing if reader else ()))
+            if written and columns.skip_invalid:  # Then `transform` may yet read it.
+                sql.refuse(f"{x} = {sql.dialect.nan}", name, _UNREAD)
+        sql.refuse(f"abs({x}) > {LARGEST}", name, invalid)
+        if isinstance(reader, Angle):
+            is_out = f"abs({x}) > {reader.limit} AND abs({x}) <= {LARGEST}"
+            sql.refuse(is_out, name, "holds degrees beyond their range; correct them")
+        values.append(x)
+    return values
 
 
 def without_codes(sql: Expression, values: Sequence[str], codes: Codes) -> list[str]:
@@ -66,7 +80,7 @@ def _scaled(sql: Expression, values: Sequence[str], numbers: Numbers) -> list[st
         inside = f"least(greatest({x}, 0), {number(top)})"
         values[at] = f"(ln(1 + {inside} / {number(knee)}) + ({x} - {inside}) / {reach})"
     scaled = [
-        f"({x} - {number(origin)}) / {number(unit)}" + f" + {number(target)}" * bool(target)
+        f"({x} - {number(origin)}) / {number(unit)}" + (f" + {number(target)}" if target else "")
         for x, origin, unit, target in zip(values, *numbers.scaling, strict=True)
     ]
     return [sql.let(f"0 * ({x})" if at in numbers.muted else x) for at, x in enumerate(scaled)]

@@ -1,6 +1,6 @@
 """SQL for each kind of column: from a cell to its value, and from that to its coordinates.
 
-A cell that is not of its kind becomes NaN, which leaves the row without a cluster.
+A cell that is not of its kind becomes NaN.
 """
 
 from __future__ import annotations
@@ -10,36 +10,51 @@ import re
 from itertools import pairwise
 
 from sparkproto.kernels.features import written_times
-from sparkproto.kernels.features.kinds import Angle, Cycle, Date, Kind, Latitude, Longitude, Tags
+from sparkproto.kernels.features.kinds import (
+    DEGREES,
+    Angle,
+    Cycle,
+    Date,
+    Kind,
+    Latitude,
+    Longitude,
+    Tags,
+)
 from sparkproto.kernels.features.levels import SPACES, folded
 from sparkproto.kernels.reading.numbers import sentinels
-from sparkproto.ml.scoring.sql_cells import as_number, cell, is_blank, lookup, lowered, unless
-from sparkproto.ml.scoring.sql_dialects import Expression, case, number, total
+from sparkproto.ml.scoring import sql_times
+from sparkproto.ml.scoring.sql_cells import (
+    as_number,
+    cell,
+    groups,
+    is_blank,
+    lookup,
+    lowered,
+    unless,
+)
+from sparkproto.ml.scoring.sql_dialects import case, number, total
+from sparkproto.ml.scoring.sql_expression import Expression
 
 
-def value_of(sql: Expression, column: str, kind: Kind) -> str:
+def value_of(sql: Expression, name: str, kind: Kind) -> str:
     """As `Kind.read`, but for an order, which is read as a category is."""
-    dialect, text = sql.dialect, cell(sql, column)
+    dialect, text = sql.dialect, cell(sql, name, kind)
+    is_absent = is_blank(sql, text, kind.missing)
     if isinstance(kind, Tags):
-        mask = case([(f"NOT {is_blank(sql, text, kind.missing)}", _tags(sql, text, kind))])
-        return sql.let(dialect.double(mask))
+        return sql.let(dialect.double(case([(f"NOT {is_absent}", _tags(sql, text, kind))])))
     key = sql.let(f"lower({text})")
     if isinstance(kind, Date):
-        value = _days(sql, key, kind.order)
+        value = sql_times.days(sql, key, kind)
+    elif isinstance(kind, Angle):
+        value = _degrees(sql, key, kind)
     else:
-        value = as_number(sql, sql.let(f"replace({key}, ',', '.')"))
-    if isinstance(kind, Cycle):
+        assert isinstance(kind, Cycle)
         named = lookup(key, written_times.NAMED.get(kind.period, {}), dialect.text)
-        clock = f"(?:^|[t ]){written_times.CLOCK}"
-        value = case(named, value)
+        value = case(named, as_number(sql, sql.let(f"replace({key}, ',', '.')")))
         if kind.period == 24:
-            value = f"coalesce({value}, {_hours(sql, _groups(sql, key, clock))})"
-    is_absent = f"{is_blank(sql, text, kind.missing)} OR {key} = 'nan'"
+            value = f"coalesce({sql_times.hours(sql, key, kind)}, {value})"
     value = sql.let(case([(is_absent, "NULL")], f"coalesce({value}, {dialect.nan})"))
-    value = unless(sql, value, sentinels(kind.missing)) if kind.takes_numbers else value
-    if isinstance(kind, Angle):
-        return sql.let(case([(f"abs({value}) > {kind.limit}", dialect.nan)], value))
-    return value
+    return unless(sql, value, sentinels(kind.missing)) if kind.takes_numbers else value
 
 
 def coordinates(kind: Kind, x: str, partner: str | None) -> list[str]:
@@ -48,13 +63,20 @@ def coordinates(kind: Kind, x: str, partner: str | None) -> list[str]:
         halves = [f"floor({x} / {number(2**at)})" for at in range(len(kind.tags) + 1)]
         return [f"({own} - 2 * {rest})" for own, rest in pairwise(halves)]
     if isinstance(kind, Cycle):
-        return [f"{f}({x} * {number(2 * math.pi / kind.period)})" for f in ("cos", "sin")]
+        period = number(kind.period)
+        return _on_circle(f"({x} - {period} * floor({x} / {period})) / {period}")
     if isinstance(kind, Latitude):
-        return [f"sin(radians({x} + 0 * {partner}))" if partner else f"radians({x})"]
+        return _on_circle(f"{x} / 360 + 0 * {partner}")[1:] if partner else [f"radians({x})"]
     if isinstance(kind, Longitude):
-        shrunk = f" * cos(radians({partner}))" if partner else ""
-        return [f"{f}(radians({x})){shrunk}" for f in ("cos", "sin")]
+        shrunk = f" * {_on_circle(f'{partner} / 360')[0]}" if partner else ""
+        return [point + shrunk for point in _on_circle(f"{x} / 360")]
     return [x]
+
+
+def _on_circle(turns: str) -> list[str]:
+    """To 12 decimals, as the kinds round them. Anything finer would decide ties otherwise."""
+    angle = f"{number(2 * math.pi)} * ({turns})"
+    return [f"(floor({f}({angle}) * 1e12 + 5e-1) / 1e12)" for f in ("cos", "sin")]
 
 
 def tag_pattern(kind: Tags, spellings: list[str]) -> str:
@@ -69,55 +91,22 @@ def _tags(sql: Expression, text: str, kind: Tags) -> str:
     bits = []
     for at in range(len(kind.tags)):
         pattern = tag_pattern(kind, [tag for tag, place in places.items() if place == at])
-        has_tag = sql.dialect.matches.format(key, sql.dialect.text(pattern))
+        has_tag = sql.dialect.has_match(key, pattern)
         bits.append(case([(has_tag, number(2**at))], 0))
     return total(bits)
 
 
-def _groups(sql: Expression, text: str, pattern: str) -> list[str]:
-    """What each group of a regular expression matches, or NULL."""
-    plain = sql.dialect.text(re.sub(r"\?P<\w+>", "", pattern))
-    found = (
-        sql.dialect.group.format(text, plain, n + 1) for n in range(re.compile(pattern).groups)
-    )
-    return [sql.let(f"nullif({group}, '')") for group in found]
-
-
-def _hours(sql: Expression, clock: list[str]) -> str:
-    (hour, minute, second), half = map(sql.dialect.double, clock[:3]), clock[3]
-    noon = case(
-        [(f"{half} = 'am' AND {hour} = 12", -12), (f"{half} = 'pm' AND {hour} < 12", 12)], 0
-    )
-    return f"({hour} + {noon} + {minute} / 60 + coalesce({second}, 0) / 3600)"
-
-
-def _days(sql: Expression, key: str, order: str) -> str:
-    """As `written_times.days`."""
-    dialect = sql.dialect
-    parted = f"substr({key}, 1, 4) || '-' || substr({key}, 5, 2) || '-' || substr({key}, 7, 2)"
-    key = sql.let(case([(dialect.matches.format(key, "'^[0-9]{8}$'"), parted)], key))
-    fields = _groups(sql, key, written_times.DATE)
-    a, b, c = (
-        sql.let(case(lookup(x, written_times.NAMED[12], dialect.text), as_number(sql, x)))
-        for x in fields[:3]
-    )
-    is_named = [dialect.matches.format(x, "'^[a-z]'") for x in fields[:2]]
-    layouts = {
-        f"{a} > 31": (a, b, f"coalesce({c}, 1)"),
-        f"{c} IS NULL AND {b} > 31": (b, a, "1"),
-        is_named[0]: (c, a, b),
-        is_named[1]: (c, b, a),
-    }
-    rest = {"dmy": (c, b, a), "mdy": (c, a, b)}.get(order, ["NULL"] * 3)
-    year, month, day = (
-        sql.let(case(((test, parts[at]) for test, parts in layouts.items()), rest[at]))
-        for at in range(3)
-    )
-    # Years that start in March end with the leap day.
-    short = [(f"{year} <= {written_times.LAST_SHORT_YEAR}", 2000), (f"{year} < 100", 1900)]
-    y = sql.let(f"{year} + {case(short, 0)} - {case([(f'{month} < 3', 1)], 0)}")
-    m = f"({month} + {case([(f'{month} < 3', 9)], -3)})"
-    days = f"365 * {y} + floor({y} / 4) - floor({y} / 100) + floor({y} / 400)"
-    days += f" + floor((153 * {m} + 2) / 5) + {day} - 719469"
-    days += f" + coalesce({_hours(sql, fields[3:])}, 0) / 24"
-    return case([(f"{month} BETWEEN 1 AND 12 AND {day} BETWEEN 1 AND 31", days)])
+def _degrees(sql: Expression, key: str, kind: Angle) -> str:
+    """As `Angle._degrees`."""
+    key = sql.let(f"translate({key}, ',−', '.-')")
+    plain = as_number(sql, key)
+    other = sql.let(case([(f"{plain} IS NULL", key)]))
+    before, *fields, after = map(sql.let, groups(sql, other, f"^{DEGREES.pattern}$"))
+    whole, *parts = (as_number(sql, field) for field in fields)
+    size = f"abs({whole})"
+    for field, part, unit in zip(fields[1:], parts, (60, 3600), strict=True):
+        size += f" + {case([(f'{field} IS NULL', 0)], part)} / {number(unit)}"
+    side, (positive, negative) = f"coalesce({before}, '') || coalesce({after}, '')", kind.sides
+    sign = case([(f"{side} = '{negative}' OR {other} LIKE '%-%'", -1)], 1)
+    written = case([(f"{side} IN ('', '{positive}', '{negative}')", f"{sign} * ({size})")])
+    return f"coalesce({plain}, {written})"

@@ -1,4 +1,8 @@
-"""Evaluating an expression on a pandas frame in each database. NaN in a double stays NaN."""
+"""Evaluating an expression on a pandas frame in each database. NaN in a double stays NaN.
+
+With `is_odd`, the session has every setting changed that could bear on the result, and columns of
+text have a collation.
+"""
 
 import io
 import json
@@ -15,6 +19,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 import pytest
+from pyspark.sql import functions as F
+
+from sparkproto.engine.reading.expressions import column
 
 _IN_POSTGRESQL = {
     "double": "double precision",
@@ -24,6 +31,28 @@ _IN_POSTGRESQL = {
     "string": "text",
     "date32[day]": "date",
     "timestamp[us]": "timestamp",
+    "timestamp[us, tz=UTC]": "timestamptz",
+    "decimal128(22, 2)": "numeric(22, 2)",
+}
+_ODD_ZONE = "America/St_Johns"
+_ODD_DUCKDB = f"""
+    SET TimeZone = '{_ODD_ZONE}'; SET integer_division = true;
+    SET default_collation = 'nocase.noaccent'; SET ieee_floating_point_ops = false
+"""
+_ODD_POSTGRESQL = f"""
+    SET TimeZone = '{_ODD_ZONE}'; SET DateStyle = German; SET extra_float_digits = 0;
+    SET standard_conforming_strings = off; SET backslash_quote = off;
+    CREATE COLLATION pg_temp.turkish
+        (provider = icu, locale = 'tr-u-ks-level1', deterministic = false);
+"""
+_ODD_SPARK = {
+    "spark.sql.session.timeZone": _ODD_ZONE,
+    "spark.sql.parser.escapedStringLiterals": "true",
+    "spark.sql.legacy.timeParserPolicy": "LEGACY",
+    "spark.sql.ansi.doubleQuotedIdentifiers": "true",
+    "spark.sql.ansi.enabled": "false",
+    "spark.sql.timestampType": "TIMESTAMP_NTZ",
+    "spark.sql.caseSensitive": "true",
 }
 
 
@@ -40,19 +69,43 @@ def as_arrow(rows):
     return pa.table(columns | {"row": range(len(rows))})
 
 
-def in_duckdb(rows, expression):
+def in_duckdb(rows, expression, is_odd=False):
     import duckdb
 
     with duckdb.connect() as database:
         database.register("t", as_arrow(rows))
+        if is_odd:
+            database.execute(_ODD_DUCKDB)
         return [v for (v,) in database.sql(f'SELECT {expression} FROM t ORDER BY "row"').fetchall()]
 
 
-def in_spark(spark, rows, expression):
-    with tempfile.TemporaryDirectory() as folder:
+def in_spark(spark, rows, expression, is_odd=False):
+    with tempfile.TemporaryDirectory() as folder, spark_settings(spark, is_odd):
         pyarrow.parquet.write_table(as_arrow(rows), f"{folder}/t.parquet")
-        found = spark.sql(f"SELECT `row`, {expression} FROM parquet.`{folder}/t.parquet`").collect()
+        frame = spark.read.parquet(f"{folder}/t.parquet")
+        (collated(frame) if is_odd else frame).createOrReplaceTempView("scored")
+        found = spark.sql(f"SELECT `row`, {expression} FROM scored").collect()
     return [value for _, value in sorted(found, key=lambda pair: pair[0])]
+
+
+@contextmanager
+def spark_settings(spark, is_odd):
+    before = {name: spark.conf.get(name) for name in _ODD_SPARK if is_odd}
+    try:
+        for name in before:
+            spark.conf.set(name, _ODD_SPARK[name])
+        yield
+    finally:
+        for name, value in before.items():
+            spark.conf.set(name, value)
+
+
+def collated(frame):
+    """Its text is Turkish, and compares equal in any case and with any accent. From Spark 4."""
+    if not hasattr(F, "collate"):
+        return frame
+    texts = [name for name, kind in frame.dtypes if kind == "string"]
+    return frame.withColumns({name: F.collate(column(name), "tr_CI_AI") for name in texts})
 
 
 @contextmanager
@@ -68,19 +121,24 @@ def postgresql():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
 
-    def evaluate(rows, expression):
+    def evaluate(rows, expression, is_odd=False):
         table, cells = as_arrow(rows), io.BytesIO()
         pyarrow.csv.write_csv(table, cells, pyarrow.csv.WriteOptions(include_header=False))
         names = ['"' + name.replace('"', '""') + '"' for name in table.column_names]
         kinds = [_IN_POSTGRESQL[str(kind)] for kind in table.schema.types]
-        script = (
+        if is_odd:
+            kinds = ["text COLLATE pg_temp.turkish" if kind == "text" else kind for kind in kinds]
+        script = (_ODD_POSTGRESQL if is_odd else "") + (
             f"CREATE TEMP TABLE t ({', '.join(map(' '.join, zip(names, kinds, strict=True)))});\n"
             f"COPY t FROM STDIN (FORMAT csv);\n{cells.getvalue().decode()}\\.\n"
             f'SELECT json_agg({expression} ORDER BY "row") FROM t;\n'
         )
         address = f"host=127.0.0.1 port={port} user=test dbname=postgres client_encoding=utf8"
         command = [programs / "psql", "-XAtq", "-v", "ON_ERROR_STOP=1", address]
-        return json.loads(subprocess.check_output(command, input=script.encode()))
+        done = subprocess.run(command, input=script.encode(), capture_output=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr.decode())
+        return json.loads(done.stdout)
 
     with tempfile.TemporaryDirectory() as folder:
 

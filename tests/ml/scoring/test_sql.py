@@ -1,14 +1,14 @@
 """The SQL of a model gives each row what `transform` does, in three databases."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from sparkproto import AutoClustering, KMeans, ReadingWarning, load_scorer
-from sparkproto.ml.scoring import sql_dialects
+from sparkproto import AutoClustering, KMeans, KSpatialMedians, load_scorer
+from sparkproto.ml.scoring import sql_expression
 from sparkproto.ml.scoring.scorer import Scorer
 from tests.ml.scoring import databases
 from tests.segments_support import every_kind, fitted, of_every_kind, profiles, shoppers
@@ -18,35 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
 slow = pytest.mark.slow
 ODD = 'O\'Neil \\ "${x}" `y`; -- %s {0}\n\t😀'
 LEVELS = [ODD, "Ärger", "ΟΔΟΣ", "İzmir", "None"]
-
-
-@pytest.fixture(scope="module")
-def postgresql():
-    with databases.postgresql() as evaluate:
-        yield evaluate
-
-
-@pytest.fixture(
-    params=[
-        "duckdb",
-        pytest.param("spark", marks=[pytest.mark.spark, slow]),
-        pytest.param("postgresql", marks=slow),
-    ]
-)
-def check(request):
-    """Asserts that a model's SQL gives the `expected` values on the rows."""
-    dialect, evaluate = request.param, databases.in_duckdb
-    if dialect == "spark":
-        evaluate = partial(databases.in_spark, request.getfixturevalue("spark"))
-    elif dialect == "postgresql":
-        evaluate = request.getfixturevalue("postgresql")
-
-    def checked(model, rows, column="prediction", **how):
-        expected = (model.predict if isinstance(model, Scorer) else model.transform)(rows)[column]
-        assert expected.nunique() > 1
-        assert evaluate(rows, model.toSql(dialect, **how)) == databases.as_listed(expected)
-
-    return checked
 
 
 def messy(rows, seed, missing):
@@ -135,6 +106,19 @@ def test_ratings_that_lie_midway_between_two_medians(check):
     check(AutoClustering(k=4, method="kmedians", scaling="minmax").fit(rows / 3), rows / 3)
 
 
+@pytest.mark.parametrize("kind", [KMeans, KSpatialMedians])
+def test_ratings_that_lie_midway_between_two_centers(check, kind):
+    random, names = np.random.default_rng(0), [*"abcd"]
+    centers, x = random.integers(1, 6, (6, 4)), random.integers(1, 6, (400, 4))
+    start = kind(k=6, featuresCols=names, initialCenters=(centers / 3 + 0.7).tolist(), maxIter=0)
+    scorer = Scorer(model_of(start, centers / 3 + 0.7))
+    rows = pd.DataFrame(x / 3 + 0.7, columns=names)
+    exact = ((x[:, None] - centers) ** 2).sum(axis=2)
+    assert ((exact == exact.min(axis=1, keepdims=True)).sum(axis=1) > 1).sum() > 10
+    assert scorer.predict(rows)["prediction"].tolist() == exact.argmin(axis=1).tolist()
+    check(scorer, rows)
+
+
 def test_names_stay_text(check):
     model = fitted().withNames({0: ODD, 1: "'); DROP TABLE t; --"})
     check(model, shoppers(50, 1, 0.5), "clusterName", names=True)
@@ -194,12 +178,18 @@ def test_saved_models_of_each_format(version):
     assert databases.in_duckdb(rows, scorer.toSql("duckdb")) == expected
 
 
+def test_a_tie_that_an_old_model_leaves_to_rounding_ends_the_query(check):
+    scorer = load_scorer(ROOT / "tests" / "fixtures" / "format1" / "KMediansModel")
+    with pytest.raises(Exception, match="between two medians; refit this model"):
+        check.scored(scorer, pd.DataFrame({"x0": [6.0], "x1": [12.0]}))
+
+
 @slow
 def test_a_model_near_the_limits(check):
     x = blobs(300, 650, 20, missing=0.1)
     names = [f"x{at}" for at in range(650)]
     scorer = Scorer(model_of(KMeans(k=20, featuresCols=names), x))
-    assert len(scorer.toSql()) > 0.7 * sql_dialects.MOST_CHARACTERS
+    assert len(scorer.toSql()) > 0.7 * sql_expression.MOST_CHARACTERS
     check(scorer, pd.DataFrame(x, columns=names))
 
 
@@ -236,9 +226,3 @@ def test_what_sql_cannot_express_is_refused_by_name():
             model.toSql()
     with pytest.raises(ValueError, match="one of 'spark', 'duckdb', 'postgresql', not 'mysql'"):
         fitted().toSql("mysql")
-
-
-def test_numbers_that_were_text_get_a_warning():
-    rows = pd.DataFrame({"length": [f"{n} mm" for n in (1, 2, 3, 21, 22, 23)]})
-    with pytest.warns(ReadingWarning, match="the SQL takes it as a column of numbers"):
-        AutoClustering(k=2).fit(rows).toSql()
