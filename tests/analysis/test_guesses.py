@@ -272,8 +272,6 @@ def test_a_row_that_lacks_what_sets_a_tiny_cluster_apart_stays_out(
     model.write().local().save(tmp_path / "model")
     scorer = sp.load_scorer(tmp_path / "model", numNearest=2)
     assert scorer.predict(table)["prediction"].tolist() == labels.tolist()
-    with pytest.warns(sp.FitWarning, match="PMML gives every row its nearest"):
-        scorer.to_pmml()
 
 
 @pytest.mark.parametrize("index", ["fine", "ch"])

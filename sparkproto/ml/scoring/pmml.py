@@ -1,8 +1,4 @@
-"""A clustering model, with the stages before it, as a PMML 4.4 `ClusteringModel`.
-
-PMML rescales the distances of a row with missing values, but by the same factor for every cluster,
-so the row's cluster is the one that `transform` gives it.
-"""
+"""A clustering model, with the stages before it, as a PMML 4.4 `ClusteringModel`."""
 
 from __future__ import annotations
 
@@ -16,13 +12,14 @@ import sparkproto
 from sparkproto.algorithms.features.table_encoding import TableEncoding
 from sparkproto.kernels.arrays import Array
 from sparkproto.kernels.features.kinds import Order
-from sparkproto.messages import FitWarning, option, warn
+from sparkproto.messages import option
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.clustering.model import ClusteringModel
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.features.projection import RandomProjectionModel
 from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel
-from sparkproto.ml.scoring.pmml_fields import Fields, node, number
+from sparkproto.ml.scoring.pmml_assignment import Assignment
+from sparkproto.ml.scoring.pmml_fields import Fields, apply, node, number
 
 _MEASURES = {"sqeuclidean": "squaredEuclidean", "euclidean": "euclidean", "cityblock": "cityBlock"}
 
@@ -36,16 +33,20 @@ def document(stages: Sequence[Any], steps: Sequence[RowStep]) -> str:
     for stage, step in zip(before, steps, strict=False):
         derived = _derived(stage, step, fields, vectors)
         vectors[step.outputs[0].name] = derived
-    names = fields.without_codes(_read(steps[-1], fields, vectors), model._rule.codes)
+    names = fields.unless_emptied(_read(steps[-1], fields, vectors), model._rule.codes)
+    available = fields.count_available(names)
+    output = Assignment(model, names, available, fields).output(prediction)
+    # An evaluator cannot measure a row without any value. The output gives that row no cluster.
+    filled = apply("if", apply("greaterThan", available, 0), names[0], 0)
+    names = [fields.derive(f"filled({names[0]})", filled), *names[1:]]
     names, weights, centers = _with_prices(model, names, fields)
     if prediction in fields.inputs:
         raise ValueError(f"predictionCol {prediction!r} is also the name of an input")
     data = [fields.described(name) for name in fields.inputs]
-    output = {"optype": "categorical", "dataType": "integer", "feature": "predictedValue"}
     clustering = node(
         "ClusteringModel",
         node("MiningSchema", *(node("MiningField", name=name) for name in fields.inputs)),
-        node("Output", node("OutputField", name=prediction, **output)),
+        output,
         node("LocalTransformations", *fields.derived),
         node("ComparisonMeasure", node(_MEASURES[model._geometry().metric]), kind="distance"),
         *(
@@ -79,13 +80,6 @@ def _refuse_inexpressible(model: Any) -> None:
         raise _refusal(f"{name} with {metric} distance", "PMML has no such measure")
     if model._prices is not None and metric != "sqeuclidean":
         raise _refusal(f"{name} with size limits", "PMML can hold the prices of KMeans only")
-    if model._shares is not None:
-        warn(
-            FitWarning,
-            "PMML gives every row its nearest center, so a row that lacks what sets a small "
-            f"cluster apart may join it; fit with {option('incompleteRows', 'nearest')} for an "
-            "exact export",
-        )
 
 
 def _refuse_kinds(encoding: TableEncoding) -> None:

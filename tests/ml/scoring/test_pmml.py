@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -10,6 +11,7 @@ import pytest
 
 from sparkproto import AutoClustering, KMeans, KMedians, KSelector, KSpatialMedians, load_scorer
 from sparkproto.ml.scoring.scorer import Scorer
+from tests.ml.scoring.databases import as_listed
 from tests.ml.scoring.pipelines import (
     FIXTURES,
     encoded_pipeline,
@@ -57,6 +59,57 @@ def cases():
         values = blobs(90, stage.numFeatures, missing=0.1)
         rows = pd.DataFrame(values, columns=stage.getFeaturesCols() or stage.featureNames)
         yield followed_by(KMeans(k=3), stage, rows), rows
+    yield from small_clusters()
+    yield from ties()
+    yield spellings()
+    yield load_locally(FIXTURES / "KMediansModel"), pd.DataFrame({"x0": [0.0, 9], "x1": [3.0, 20]})
+    coded = blobs(width=2)
+    coded[::8, 0] = -999
+    rows = pd.DataFrame(np.r_[coded, [[-999, np.nan]]], columns=["x0", "x1"])
+    yield quietly_fitted(KMeans(k=3, outliers="auto", featuresCols=["x0", "x1"]), coded), rows
+
+
+def small_clusters():
+    random = np.random.default_rng(0)
+    x = np.repeat(random.normal(0, 9, (8, 4)), np.geomspace(10, 600, 8).astype(int), axis=0)
+    table = pd.DataFrame(x + random.normal(size=x.shape), columns=[*"abcd"])
+    rows = table.mask(random.random(x.shape) < 0.5)[::3]
+    for method in ("kmeans", "kmedians", "kspatialmedians"):
+        model, plain = (
+            AutoClustering(k=8, method=method, incompleteRows=how).fit(table)
+            for how in ("shares", "nearest")
+        )
+        assert (model.transform(rows)["prediction"] != plain.transform(rows)["prediction"]).any()
+        yield model, rows
+
+
+def ties():
+    random, names = np.random.default_rng(0), [*"abcd"]
+    centers, x = (random.integers(1, 6, (rows, 4)) / 3 + 0.7 for rows in (6, 400))
+    for kind in (KMeans, KMedians, KSpatialMedians):
+        start = kind(k=6, featuresCols=names, initialCenters=centers.tolist(), maxIter=0)
+        yield model_of(start, centers), pd.DataFrame(x, columns=names)
+
+
+def spellings():
+    """Each row has one cell, so a level that is not found leaves it without a cluster."""
+    group = np.arange(60) % 3
+    table = pd.DataFrame(
+        {
+            "town": np.array(["Iris", "İzmir", "Évry"])[group],
+            "code": np.array(["01", "2.50", "x"])[group],
+            "flag": group == 1,
+            "bit": (group == 2).astype(int),
+        }
+    )
+    cells = {
+        "town": ["IRIS\u00a0", "İZMIR", "E\u0301vry", "ırıs", " N/A "],
+        "code": ["1", "1.0", "+2.5", "X", "10"],
+        "flag": ["1", "0.0", "TRUE"],
+        "bit": [0, 1],
+    }
+    rows = pd.DataFrame([{name: cell} for name in cells for cell in cells[name]])
+    return AutoClustering(k=3, categoricalCols=["code", "bit"]).fit(table), rows
 
 
 @pytest.mark.slow
@@ -65,19 +118,41 @@ def test_an_independent_evaluator_gives_the_same_clusters():
     jobs, expected = [], []
     for model, rows in cases():
         scorer = Scorer(model)
-        clusters = scorer.predict(rows)["prediction"].dropna()
-        rows = rows.loc[clusters.index]
+        rows = pd.concat([rows, rows[:1].mask(rows[:1].notna())], ignore_index=True)
+        clusters = as_listed(scorer.predict(rows)["prediction"])
         # A missing number is given as NaN in every other row.
         is_kept = rows.notna() | (
             np.c_[np.arange(len(rows)) % 2 == 0] & (rows.dtypes == "float64").to_numpy()
         )
         jobs.append([scorer.to_pmml(), rows.astype(object).where(is_kept, None).to_dict("records")])
-        expected.append(clusters.tolist())
-    command = [sys.executable, "-c", EVALUATE]
-    done = subprocess.run(command, input=json.dumps(jobs), capture_output=True, text=True)
+        expected.append(clusters)
+    done = evaluated(jobs)
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == expected
-    assert all(len(set(clusters)) > 1 for clusters in expected)
+    for case, pair in enumerate(zip(json.loads(done.stdout), expected, strict=True)):
+        assert pair[0] == pair[1], case
+    assert all(len(set(clusters) - {None}) > 1 for clusters in expected)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("jpmml_evaluator"), reason="needs jpmml-evaluator")
+def test_an_infinite_value_is_an_error():
+    scorer = Scorer(model_of(KMeans(featuresCols=["a", "b"]), np.eye(2)))
+    done = evaluated([[scorer.to_pmml(), [{"a": 1.0, "b": np.inf}]]])
+    assert 'Field "b" cannot accept invalid value' in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("jpmml_evaluator"), reason="needs jpmml-evaluator")
+def test_a_tie_that_an_old_model_leaves_to_rounding_is_an_error():
+    done = evaluated([[load_scorer(FIXTURES / "KMediansModel").to_pmml(), [{"x0": 6, "x1": 12}]]])
+    assert "returned invalid value" in done.stderr
+
+
+def evaluated(jobs):
+    """In a JVM with a Turkish locale, in which the small letter of I has no dot."""
+    environment = os.environ | {"JAVA_TOOL_OPTIONS": "-Duser.language=tr -Duser.country=TR"}
+    command, text = [sys.executable, "-c", EVALUATE], json.dumps(jobs)
+    return subprocess.run(command, input=text, capture_output=True, text=True, env=environment)
 
 
 def test_the_document_holds_the_inputs_and_the_centers(tmp_path):
