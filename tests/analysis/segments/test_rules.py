@@ -5,7 +5,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from sparkproto import AutoClustering
 from sparkproto.kernels.segments.bins import roundest
-from tests.ml.scoring.databases import as_arrow
+from tests.ml.scoring.databases import as_arrow, collated, spark_settings
 from tests.segments_support import customers, every_kind, fitted, of_every_kind, profiles, shoppers
 from tests.support import public_table
 
@@ -105,6 +105,49 @@ def test_rules_on_the_shapes_of_rows(spark, how):
     rules, labels = model.rules(rows, 6), model.transform(rows)["prediction"].astype(int)
     assert agreement(rules, labels) > 0.9
     assert_spark_agrees(as_frame(spark, rows), rules, labels.to_numpy())
+
+
+def as_people_write_it(rows=600):
+    """Each column tells three groups apart a little."""
+    random = np.random.default_rng(0)
+    group = random.integers(3, size=rows)
+
+    def near(step):
+        return step * (group + random.normal(0, 0.7, rows))
+
+    def moments(days):
+        return (pd.Timestamp("2024-02-01") + pd.to_timedelta(days, "D")).round("min").as_unit("us")
+
+    def one_of(*levels):
+        return np.array(levels)[near(1).round().clip(0, 2).astype(int)]
+
+    instants = moments(near(1)).tz_localize("Asia/Tokyo")
+    table = {
+        "price": [f"{x:.1f} €".replace(".", ",") for x in 20 + near(5)],
+        "count": (20 + near(5)).round(1).astype(str),
+        "born": moments(near(30)).strftime("%d%b%Y"),
+        "sent": moments(near(1)).strftime("%Y-%m-%d %H:%M"),
+        "paid": instants,
+        "hour": moments(near(0.25)).tz_localize("Asia/Tokyo"),
+        "shop": one_of("Macy's", "résumé", "resume"),
+        "size": one_of("1", "1.5", "2"),
+    }
+    return pd.DataFrame(table)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_odd", [False, True])
+def test_rules_hold_for_text_and_instants_whatever_the_settings(spark, is_odd):
+    rows = as_people_write_it()
+    kinds = {"born": "date", "sent": "date", "paid": "date", "hour": "cycle:24", "size": "category"}
+    model = AutoClustering(k=6, kinds=kinds, relevance="equal").fit(rows)
+    labels = model.transform(rows)["prediction"].to_numpy(int)
+    frame = as_frame(spark, rows)
+    with spark_settings(spark, is_odd):
+        frame = collated(frame) if is_odd else frame
+        rules = model.rules(frame, 25)
+        assert_spark_agrees(frame, rules, labels)
+    assert all(name in " ".join(rules["condition"]) for name in rows)
 
 
 def as_frame(spark, rows):
