@@ -79,7 +79,7 @@ def _in_spark(files: Files) -> Loaded:
             if frame.columns:  # Connect looks only when it is asked.
                 return Loaded(frame)
         except Exception as error:  # Its class differs between versions and kinds of session.
-            if "PARQUET_TYPE_" not in str(error):
+            if "Parquet type" not in str(error):
                 raise
     with _explained():
         found = map(_schema, files.paths) if files.is_local else _remote_schemas(files)
