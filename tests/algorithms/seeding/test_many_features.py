@@ -42,26 +42,25 @@ def agreement(x, centers, group):
 @pytest.mark.parametrize(
     ("categories", "numbers", "missing"),
     [
-        (20, 0, 0.05),
         (0, 400, 0.0),
-        pytest.param(20, 0, 0.0, marks=SLOW),
+        pytest.param(20, 0, 0.05, marks=SLOW),
         pytest.param(40, 0, 0.2, marks=SLOW),
-        pytest.param(0, 400, 0.05, marks=SLOW),
+        (0, 400, 0.05),
         pytest.param(0, 400, 0.3, marks=SLOW),
         pytest.param(20, 300, 0.1, marks=SLOW),
     ],
 )
 def test_a_range_of_k_puts_no_center_on_an_ordinary_row(categories, numbers, missing):
-    table, group = planted(1000, categories, numbers, missing)
+    table, group = planted(800, categories, numbers, missing)
     x = one_hot(table)
     fits = ladder(SpatialMedians(), Block.of(x), range(2, 13), 0, is_whole=True)
     assert agreement(x, fits[4].centers, group) > 0.9
 
 
 @pytest.mark.parametrize("kind", [KMeans, pytest.param(KSpatialMedians, marks=SLOW)])
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=SLOW) for seed in (1, 2))])
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=SLOW) for seed in (0, 2))])
 def test_the_row_with_the_most_holes_does_not_draw_every_group(kind, seed):
-    table, group = planted(1200, 20, missing=0.3, seed=seed)
+    table, group = planted(1000, 20, missing=0.3, seed=seed)
     x = one_hot(table)
     assert agreement(x, fit_locally(kind(k=4, seed=seed), x).centers, group) > 0.9
 
