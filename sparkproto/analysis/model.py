@@ -194,7 +194,8 @@ class AutoClusteringModel(AnalysisParams, Model):
     def toSql(self, dialect: str = "spark", names: bool = False) -> str:
         """One SQL expression on the raw columns that gives the cluster, or with `names` its name.
 
-        `dialect` is "spark", "duckdb" or "postgresql". Columns of numbers must have a numeric type.
+        `dialect` is "spark", "duckdb" or "postgresql". A cell for which `transform` raises ends
+        the query with an error that names its column.
         """
         steps = [stage._row_step() for stage in self.stages]
         return expression(self.stages, steps, dialect, self.names if names else None)

@@ -95,7 +95,7 @@ class RuleWriter:
         test = f"contains(lower({column}), {SPARK.text(tag)})"
         if name in self._has_more or [tag in text.lower() for text in spellings] != flags.tolist():
             forms = sorted({tag, normalize("NFD", tag)})
-            test = SPARK.has_match(f"lower({column})", tag_pattern(kind, forms))
+            test = f"lower({column}) RLIKE {SPARK.text(tag_pattern(kind, forms))}"
         return test if is_wanted else f"(NOT {test} OR {column} IS NULL)"
 
 

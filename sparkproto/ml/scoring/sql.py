@@ -103,11 +103,13 @@ def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str
     if (known := without_codes(sql, given, model._rule.codes)) != x:
         is_empty = sql.let(f"coalesce({', '.join(known)}) IS NULL")  # It then keeps its codes.
         x = [sql.let(case([(is_empty, a)], b)) for a, b in zip(given, known, strict=True)]
-    scores = [_distance(x, center, metric) for center in model._centers]
+    scores = [_distance(sql, x, center, metric) for center in model._centers]
     if prices is not None:
         scores = [f"{d} + {number(price)}" for d, price in zip(scores, prices.amounts, strict=True)]
         for at, anchor in enumerate([] if prices.anchors is None else prices.anchors):
-            scores[at] += f" + {number(prices.tie_weight)} * {_distance(x, anchor, 'sqeuclidean')}"
+            scores[at] += (
+                f" + {number(prices.tie_weight)} * {_distance(sql, x, anchor, 'sqeuclidean')}"
+            )
     scores = [sql.let(score) for score in scores]
     tie = TIE if prices is None or prices.anchors is None else 0.0
     is_valid = f"coalesce({', '.join(x)}) IS NOT NULL AND {scores[0]} < {_FINITE}"
@@ -120,8 +122,8 @@ def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str
     return _by_shares(sql, model, x, scores, place)
 
 
-def _distance(x: Sequence[str], center: Array, metric: str) -> str:
-    term = "abs({})" if metric == "cityblock" else "power({}, 2)"
+def _distance(sql: Expression, x: Sequence[str], center: Array, metric: str) -> str:
+    term = "abs({})" if metric == "cityblock" else sql.dialect.square
     gaps = (
         f"{value} - {number(own)}" if abs(own) > _NEGLIGIBLE else value
         for value, own in zip(x, center, strict=True)

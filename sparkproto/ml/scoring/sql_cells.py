@@ -50,18 +50,18 @@ def cell(sql: Expression, name: str, reader: Levels | Kind) -> str:
         by_type += [(is_real, "NULL"), (dialect.has_type(column, "decimal"), without_zeros)]
     cut = f"substr({dialect.bytewise.format(case(by_type, text))}, 1, {MOST_CHARACTERS})"
     if "number" not in reader.sorts:
-        return sql.let(f"coalesce({trimmed(dialect, cut)}, '')")
+        return sql.let(f"coalesce({_trimmed(dialect, cut)}, '')")
     x = sql.let(case([(is_real, through_text(sql, name))]))
     is_known = f"{x} <> {dialect.nan}"
     if not getattr(reader, "takes_numbers", False):  # To the others, infinity is no value.
         is_known = f"abs({x}) <= {LARGEST}"
     is_whole = f"abs({x}) < 9e18 AND {x} = floor({x})"
     real = case([(is_whole, dialect.string(f"CAST({x} AS BIGINT)")), (is_known, dialect.string(x))])
-    return sql.let(f"coalesce({sql.let(trimmed(dialect, cut))}, {real}, '')")
+    return sql.let(f"coalesce({sql.let(_trimmed(dialect, cut))}, {real}, '')")
 
 
-def trimmed(dialect: Dialect, text: str) -> str:
-    return f"trim(BOTH {dialect.text(SPACES)} FROM {text})"
+def _trimmed(dialect: Dialect, text: str) -> str:
+    return f"trim(BOTH {dialect.opaque(SPACES)} FROM {text})"
 
 
 def through_text(sql: Expression, name: str) -> str:
@@ -78,7 +78,7 @@ def through_text(sql: Expression, name: str) -> str:
 
 
 def is_blank(sql: Expression, text: str, missing: Sequence[str]) -> str:
-    return f"{text} IN ({', '.join(map(sql.dialect.text, dict.fromkeys(['', *missing])))})"
+    return f"{text} IN ({', '.join(map(sql.dialect.opaque, dict.fromkeys(['', *missing])))})"
 
 
 def as_number(sql: Expression, text: str) -> str:
@@ -90,7 +90,7 @@ def groups(sql: Expression, text: str, pattern: str) -> list[str]:
     """What each group of a regular expression matches, or NULL."""
     plain = re.sub(r"\?P<\w+>", "", pattern)
     found = (
-        sql.dialect.group.format(text, sql.dialect.text(plain), n + 1)
+        sql.dialect.group.format(text, sql.dialect.opaque(plain), n + 1)
         for n in range(re.compile(pattern).groups)
     )
     return [f"nullif({group}, '')" for group in found]

@@ -33,6 +33,8 @@ class Dialect:
     #: Whole seconds since 1970 and the name of a zone, to those seconds by the zone's clocks.
     in_zone: str
     error: str  #: ends the query with a message, which is not constant
+    square: str = "power({0}, 2)"
+    most_characters: int = 1_000_000
     most_values: float = math.inf  #: in one SELECT
 
     def identifier(self, name: str) -> str:
@@ -52,6 +54,12 @@ class Dialect:
         ]
         return _joined(parts or ["''"])
 
+    def opaque(self, value: str) -> str:
+        """A text that nobody has to read. Spark plans one literal far faster than its pieces."""
+        if self is SPARK and _SPECIAL.search(value):
+            return self.string(f"X'{value.encode().hex()}'")
+        return self.text(value)
+
     def has_type(self, column: str, *sorts: str) -> str:
         names = [name for sort in sorts for name in self.types[sort]]
         if self is POSTGRESQL:  # `coalesce` gives a domain its base type.
@@ -60,7 +68,7 @@ class Dialect:
         return self.matches.format(f"typeof({column})", f"'^({'|'.join(names)})$'")
 
     def has_match(self, text: str, pattern: str) -> str:
-        return self.matches.format(text, self.text(pattern))
+        return self.matches.format(text, self.opaque(pattern))
 
     @property
     def nan(self) -> str:
@@ -121,6 +129,8 @@ DUCKDB = Dialect(
     iso="CAST({0} AS VARCHAR)",
     in_zone="epoch(timezone({1}, to_timestamp({0})))",
     error="error({0})",
+    square="({0}) * ({0})",  # It is faster than `power`, but longer.
+    most_characters=2_000_000,
 )
 # A cast to text would follow `DateStyle`, which JSON does not.
 _ISO = "replace(to_json({}) #>> '{{{{}}}}', 'T', ' ')"

@@ -10,7 +10,9 @@ from sparkproto.ml.scoring.sql_dialects import POSTGRESQL, SPARK, Dialect, case
 #: Marks the name of a value until the expression is whole. No literal or column's name holds it.
 _MARK = "\0"
 _NAME = re.compile(rf"{_MARK}\d+_v\d+")
-MOST_CHARACTERS = 1_000_000
+#: Spark generates no code for this, so it does not put the whole expression in one Java method. The
+#: JVM never compiles so long a method, and twenty columns would take four times as long.
+_NOT_IN_ONE_METHOD = "zip_with(array(0), array(0), (a, b) -> a)"
 
 
 class Expression:
@@ -56,6 +58,7 @@ class Expression:
 
     def _as_lambdas(self, body: str) -> str:
         """Spark allows a subquery in few places, but a function of a one-row array anywhere."""
+        self.let(_NOT_IN_ONE_METHOD)
         for depth, layer in reversed(list(enumerate(self._layers, 1))):
             fields = ",\n".join(f"  '{name.partition('.')[2]}', {v}" for name, v in layer.items())
             body = f"transform(array(named_struct(\n{fields}\n)), {_MARK}{depth} ->\n{body})[0]"
@@ -75,8 +78,8 @@ class Expression:
         return "\nFROM ".join([f"(SELECT {body}", *selects]) + end * len(selects) + ")"
 
     def _check(self, size: int) -> None:
-        if size > MOST_CHARACTERS:
-            raise self._too_large(f"{MOST_CHARACTERS:,} characters")
+        if size > self.dialect.most_characters:
+            raise self._too_large(f"{self.dialect.most_characters:,} characters")
 
     def _too_large(self, limit: str) -> ValueError:
         return ValueError(

@@ -17,8 +17,8 @@ from sparkproto.ml.scoring.sql_expression import Expression
 from sparkproto.ml.scoring.sql_kinds import coordinates, value_of
 from sparkproto.ml.scoring.sql_numbers import numbers as read_numbers
 
-#: Reading text takes 1,000 characters of SQL a column. A model of more columns than this reads it
-#: only where the fit met a unit or a decimal comma.
+#: Reading text takes over 1,000 characters of SQL a column. A model of more columns than this reads
+#: it only where the fit met a unit or a decimal comma.
 _MOST_WRITTEN = 100
 _INVALID = "holds an infinite value, or a cell that is not of its kind; correct it, or make it null"
 _UNREAD = "holds text that this SQL cannot read as a number; convert the column to numbers"

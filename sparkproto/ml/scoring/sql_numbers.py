@@ -6,9 +6,10 @@ import re
 
 import pyarrow as pa
 
+from sparkproto.kernels.features.levels import SPACES
 from sparkproto.kernels.reading.cell_types import FLAGS
 from sparkproto.kernels.reading.numbers import GRAMMAR, MISSING, SIGN, NumberFormat
-from sparkproto.ml.scoring.sql_cells import WRONG_TYPE, is_blank, through_text, trimmed
+from sparkproto.ml.scoring.sql_cells import WRONG_TYPE, through_text
 from sparkproto.ml.scoring.sql_dialects import NUMERIC, POSTGRESQL, Dialect, case
 from sparkproto.ml.scoring.sql_expression import Expression
 
@@ -30,30 +31,36 @@ def numbers(sql: Expression, name: str, written: NumberFormat | None, may_be_fla
     if written is None:
         sql.refuse(f"NOT {is_numeric} AND {column} IS NOT NULL", name, WRONG_TYPE)
         return sql.let(case([(is_numeric, value)]))
-    text = trimmed(dialect, dialect.bytewise.format(dialect.string(column)))
-    others = [
-        (is_blank(sql, f"coalesce({text}, '')", [*MISSING, *written.missing]), "NULL"),
-        (
-            dialect.has_match(text, "[0-9]"),
-            f"coalesce({_parsed(dialect, text, written)}, {dialect.nan})",
-        ),
+    # The patterns allow for the spaces around a cell, which is less to plan than trimming it.
+    text = dialect.bytewise.format(dialect.string(column))
+    blanks = "|".join(map(re.escape, dict.fromkeys(filter(None, [*MISSING, *written.missing]))))
+    branches = [
+        (is_numeric, value),
+        (f"{column} IS NULL OR {dialect.has_match(text, _whole(f'(?:{blanks})?'))}", "NULL"),
+        (dialect.has_match(text, "[0-9]"), _parsed(dialect, text, written)),
     ]
-    flags = " ".join(f"WHEN '{word}' THEN {flag}" for word, flag in FLAGS.items())
-    rest = f"CASE lower({text}) {flags} ELSE {dialect.double(dialect.text('Infinity'))} END"
-    return sql.let(case([(is_numeric, value), *others], rest))
+    for word, flag in FLAGS.items():
+        in_any_case = "".join(f"[{letter}{letter.upper()}]" for letter in word)
+        branches.append((dialect.has_match(text, _whole(in_any_case)), str(flag)))
+    return sql.let(case(branches, dialect.double("'Infinity'")))
+
+
+def _whole(pattern: str) -> str:
+    return f"^[{SPACES}]*(?:{pattern})[{SPACES}]*$"
 
 
 def _parsed(dialect: Dialect, text: str, written: NumberFormat) -> str:
-    """The number in a text, or NULL."""
+    """The number in a text, or NaN."""
     digits = GRAMMAR[written.mark].removeprefix("^[+-]?").removesuffix("$")
     digits = digits.replace("_", f"[{_GAPS}]")
     before, after = _units(written, "{} 1"), _units(written, "1 {}")
     start = f"(?:[+−-]?(?:{before})?|{before}[+−-])" if before else "[+−-]?"
-    pattern = f"^{start}({digits})(?:{after})?$" if after else f"^{start}({digits})$"
-    found = f"nullif({dialect.group.format(text, dialect.text(pattern), 1)}, '')"
-    marks = written.mark + ("," if written.mark == "." else ".") + _GAPS
+    pattern = _whole(f"{start}({digits})(?:{after})?" if after else f"{start}({digits})")
+    found = dialect.group.format(text, dialect.opaque(pattern), 1)
+    marks = dialect.opaque(written.mark + ("," if written.mark == "." else ".") + _GAPS)
+    size = dialect.double(f"nullif(translate({found}, {marks}, '.'), '')")
     sign = case([(dialect.has_match(text, "^[^0-9]*[−-]"), -1)], 1)
-    return f"{sign} * " + dialect.double(f"translate({found}, {dialect.text(marks)}, '.')")
+    return f"coalesce({sign} * {size}, {dialect.nan})"
 
 
 def _units(written: NumberFormat, layout: str) -> str:

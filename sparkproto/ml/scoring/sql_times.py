@@ -75,7 +75,7 @@ def _parted(sql: Expression, key: str) -> str:
     dialect = sql.dialect
     for pattern, replacement in written_times.RUN_TOGETHER:
         both = pattern, replacement.replace("\\", dialect.backreference)
-        key = f"regexp_replace({key}, {', '.join(map(dialect.text, both))})"
+        key = f"regexp_replace({key}, {', '.join(map(dialect.opaque, both))})"
     return key
 
 
