@@ -17,12 +17,15 @@ from sparkproto.ml.base.settings import one_of
 from sparkproto.ml.clustering.model import ClusteringModel
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.ranking.ranker import KruskalWallisRankerModel
-from sparkproto.ml.scoring.sql_dialects import DIALECTS, case, number, total
+from sparkproto.ml.scoring.sql_dialects import DIALECTS, DUCKDB, case, number, total
 from sparkproto.ml.scoring.sql_expression import Expression
 from sparkproto.ml.scoring.sql_features import encoded, read, without_codes
 
 _NEGLIGIBLE = 1e-150  #: PostgreSQL raises an error where a square underflows
 _FINITE = "1e308"
+_POWER = "power({0}, 2)"
+#: DuckDB multiplies faster than it raises to a power, but plans the products in quadratic time.
+_MOST_PRODUCTS = 300
 _TIED = "is left to rounding for a row between two medians; refit this model of release 0.1.0"
 
 
@@ -103,13 +106,13 @@ def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str
     if (known := without_codes(sql, given, model._rule.codes)) != x:
         is_empty = sql.let(f"coalesce({', '.join(known)}) IS NULL")  # It then keeps its codes.
         x = [sql.let(case([(is_empty, a)], b)) for a, b in zip(given, known, strict=True)]
-    scores = [_distance(sql, x, center, metric) for center in model._centers]
+    multiplies = sql.dialect is DUCKDB and model._centers.size <= _MOST_PRODUCTS
+    square = "({0}) * ({0})" if multiplies else _POWER
+    scores = [_distance(x, center, metric, square) for center in model._centers]
     if prices is not None:
         scores = [f"{d} + {number(price)}" for d, price in zip(scores, prices.amounts, strict=True)]
         for at, anchor in enumerate([] if prices.anchors is None else prices.anchors):
-            scores[at] += (
-                f" + {number(prices.tie_weight)} * {_distance(sql, x, anchor, 'sqeuclidean')}"
-            )
+            scores[at] += f" + {number(prices.tie_weight)} * {_distance(x, anchor, 'sqeuclidean')}"
     scores = [sql.let(score) for score in scores]
     tie = TIE if prices is None or prices.anchors is None else 0.0
     is_valid = f"coalesce({', '.join(x)}) IS NOT NULL AND {scores[0]} < {_FINITE}"
@@ -122,8 +125,8 @@ def _place(sql: Expression, model: ClusteringModel, given: Sequence[str]) -> str
     return _by_shares(sql, model, x, scores, place)
 
 
-def _distance(sql: Expression, x: Sequence[str], center: Array, metric: str) -> str:
-    term = "abs({})" if metric == "cityblock" else sql.dialect.square
+def _distance(x: Sequence[str], center: Array, metric: str, square: str = _POWER) -> str:
+    term = "abs({})" if metric == "cityblock" else square
     gaps = (
         f"{value} - {number(own)}" if abs(own) > _NEGLIGIBLE else value
         for value, own in zip(x, center, strict=True)

@@ -33,8 +33,6 @@ class Dialect:
     #: Whole seconds since 1970 and the name of a zone, to those seconds by the zone's clocks.
     in_zone: str
     error: str  #: ends the query with a message, which is not constant
-    square: str = "power({0}, 2)"
-    most_characters: int = 1_000_000
     most_values: float = math.inf  #: in one SELECT
 
     def identifier(self, name: str) -> str:
@@ -129,8 +127,6 @@ DUCKDB = Dialect(
     iso="CAST({0} AS VARCHAR)",
     in_zone="epoch(timezone({1}, to_timestamp({0})))",
     error="error({0})",
-    square="({0}) * ({0})",  # It is faster than `power`, but longer.
-    most_characters=2_000_000,
 )
 # A cast to text would follow `DateStyle`, which JSON does not.
 _ISO = "replace(to_json({}) #>> '{{{{}}}}', 'T', ' ')"

@@ -10,6 +10,7 @@ from sparkproto.ml.scoring.sql_dialects import POSTGRESQL, SPARK, Dialect, case
 #: Marks the name of a value until the expression is whole. No literal or column's name holds it.
 _MARK = "\0"
 _NAME = re.compile(rf"{_MARK}\d+_v\d+")
+MOST_CHARACTERS = 1_000_000
 #: Spark generates no code for this, so it does not put the whole expression in one Java method. The
 #: JVM never compiles so long a method, and twenty columns would take four times as long.
 _NOT_IN_ONE_METHOD = "zip_with(array(0), array(0), (a, b) -> a)"
@@ -78,8 +79,8 @@ class Expression:
         return "\nFROM ".join([f"(SELECT {body}", *selects]) + end * len(selects) + ")"
 
     def _check(self, size: int) -> None:
-        if size > self.dialect.most_characters:
-            raise self._too_large(f"{self.dialect.most_characters:,} characters")
+        if size > MOST_CHARACTERS:
+            raise self._too_large(f"{MOST_CHARACTERS:,} characters")
 
     def _too_large(self, limit: str) -> ValueError:
         return ValueError(

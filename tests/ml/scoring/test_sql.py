@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from sparkproto import AutoClustering, KMeans, KSpatialMedians, load_scorer
-from sparkproto.ml.scoring import sql_dialects
+from sparkproto.ml.scoring import sql_expression
 from sparkproto.ml.scoring.scorer import Scorer
 from tests.ml.scoring import databases
 from tests.segments_support import every_kind, fitted, of_every_kind, profiles, shoppers
@@ -189,7 +189,7 @@ def test_a_model_near_the_limits(check):
     x = blobs(300, 650, 20, missing=0.1)
     names = [f"x{at}" for at in range(650)]
     scorer = Scorer(model_of(KMeans(k=20, featuresCols=names), x))
-    assert len(scorer.toSql()) > 0.7 * sql_dialects.SPARK.most_characters
+    assert len(scorer.toSql()) > 0.7 * sql_expression.MOST_CHARACTERS
     check(scorer, pd.DataFrame(x, columns=names))
 
 
