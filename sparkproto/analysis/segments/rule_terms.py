@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +31,7 @@ _PLAIN = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 #: The forms of text that Spark's own casts read as the model does.
-_FORMS = {
+_FORMS: dict[Sort, str] = {
     "number": "^-?[0-9]+([.][0-9]+)?$",
     "date": "^[0-9]{4}-[0-9]{2}-[0-9]{2}$",
     "timestamp": "^[0-9]{4}-[0-9]{2}-[0-9]{2}([ T][0-9]{2}:[0-9]{2}(:[0-9]{2}([.][0-9]{1,6})?)?)?$",
@@ -62,7 +62,7 @@ def terms_of(
     for name, reader in readers.items():
         column, sort = _quoted(name), sorts[name]
         if sort == "text":
-            sort = next((form for form in _FORMS if (name, form) in holding), "text")  # type: ignore[assignment]
+            sort = next((form for form in _FORMS if (name, form) in holding), "text")
             column = f"CAST({column} AS TIMESTAMP_NTZ)" if sort == "timestamp" else column
         is_time = isinstance(reader, Date) or (isinstance(reader, Cycle) and reader.is_written)
         if isinstance(reader, Date) and sort in ("date", "timestamp", "instant"):
@@ -97,7 +97,9 @@ def _cells(table: pa.Table, name: str) -> pa.Array:
 
 def _holding_for_all(rows: Rows, sorts: Mapping[str, Sort]) -> set[tuple[str, str]]:
     """The columns of text with each of the `_FORMS` that all their cells have, and "no NaN"."""
-    asked = [(name, form) for name in sorts if sorts[name] == "text" for form in _FORMS]
+    asked: list[tuple[str, Any]] = [
+        (name, form) for name in sorts if sorts[name] == "text" for form in _FORMS
+    ]
     asked += [(name, "no NaN") for name in sorts if sorts[name] == "number"]
     if not asked:
         return set()

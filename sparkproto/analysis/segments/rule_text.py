@@ -11,9 +11,9 @@ from sparkproto.algorithms.features.table_encoding import TableEncoding
 from sparkproto.analysis.segments.rule_terms import Term, terms_of, text_of
 from sparkproto.engine.features.categories import count_spellings
 from sparkproto.engine.reading.rows import Rows
-from sparkproto.kernels.features.kinds import Cycle, Order, Tags
+from sparkproto.kernels.features.kinds import Cycle, Kind, Order, Tags
 from sparkproto.kernels.features.levels import MOST_CHARACTERS, as_number, folded, spelled
-from sparkproto.kernels.reading.numbers import sentinels
+from sparkproto.kernels.reading.numbers import NumberFormat, sentinels
 from sparkproto.kernels.segments.conditions import Condition
 from sparkproto.kernels.segments.measures import Measure
 from sparkproto.ml.scoring.sql_dialects import SPARK
@@ -33,7 +33,7 @@ class RuleWriter:
         self._has_more = {name for name, count in counts.items() if count.unlisted_spellings}
         self._texts = {name: text_of(rows, name) for name in listed}
         compared = {names[at] for m in used for at in m.among or [m.column]} - listed
-        readers = {**encoding.formats, **encoding.kinds}
+        readers: dict[str, Kind | NumberFormat] = {**encoding.formats, **encoding.kinds}
         self._terms = terms_of(rows, {name: readers.get(name) for name in compared}, has_nan)
 
     def tests(self, measure: Measure, condition: Condition) -> list[str]:

@@ -38,7 +38,7 @@ class Assignment:
         if model._geometry().metric == "cityblock" and not model._tie:
             place = self._unless_tied(place, distances)
         if model._shares is not None and prices is None:
-            for small in np.flatnonzero(model._shares < SMALL * model._shares.max()):
+            for small in np.flatnonzero(model._shares < SMALL * model._shares.max()).tolist():
                 moved = apply(
                     "if", apply("equal", place, small), self._claim(small, distances), place
                 )
@@ -66,7 +66,7 @@ class Assignment:
             squares = (model._centers[large] - model._centers[small]) ** 2
             hidden = [
                 apply("if", apply("isMissing", self._names[at]), squares[at], 0)
-                for at in np.flatnonzero(squares)
+                for at in np.flatnonzero(squares).tolist()
             ]
             has_claim = apply(
                 "and",

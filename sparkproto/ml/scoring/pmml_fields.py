@@ -227,8 +227,8 @@ class Fields:
         """As `folded`, and missing for the `missing` spellings."""
         self.inputs.setdefault(column, ("string", []))
         cut = apply("substring", column, _whole(1), _whole(MOST_CHARACTERS))
-        text = _replaced(_replaced(cut, _OUTER_SPACES, ""), _NOT_IN_XML.pattern, _STAND_IN)
-        text = self.derive(f"trimmed({column})", _unless_missing(column, text), "string")
+        bare = _replaced(_replaced(cut, _OUTER_SPACES, ""), _NOT_IN_XML.pattern, _STAND_IN)
+        text = self.derive(f"trimmed({column})", _unless_missing(column, bare), "string")
         blanks = (_NOT_IN_XML.sub(_STAND_IN, blank) for blank in dict.fromkeys(["", *missing]))
         # An evaluator with a Turkish locale would lower these two letters in its own way.
         lowered = apply("lowercase", _replaced(_replaced(text, "I", "i"), "İ", "i\u0307"))

@@ -10,7 +10,7 @@ from sparkproto.ml.scoring.sql_dialects import POSTGRESQL, SPARK, Dialect, case
 #: Marks the name of a value until the expression is whole. No literal or column's name holds it.
 _MARK = "\0"
 _NAME = re.compile(rf"{_MARK}\d+_v\d+")
-MOST_CHARACTERS = 1_000_000
+MOST_CHARACTERS = 1_000_000  #: in all the values
 #: Spark generates no code for this, so it does not put the whole expression in one Java method. The
 #: JVM never compiles so long a method, and twenty columns would take four times as long.
 _NOT_IN_ONE_METHOD = "zip_with(array(0), array(0), (a, b) -> a)"
@@ -29,14 +29,18 @@ class Expression:
 
     def let(self, value: str) -> str:
         """A name for the value."""
+        self._size += len(value)
+        if self._size > MOST_CHARACTERS:
+            raise self._too_large(f"{MOST_CHARACTERS:,} characters")
+        return self._named(value)
+
+    def _named(self, value: str) -> str:
         if (depth := _depth(value)) == len(self._layers):
             self._layers.append({})
         name = (
             f"{_MARK}{depth + 1}{'.' if self.dialect is SPARK else '_'}v{len(self._layers[depth])}"
         )
         self._layers[depth][name] = value
-        self._size += len(value)
-        self._check(self._size)
         return name
 
     def refuse(self, test: str, column: str, why: str | None) -> None:
@@ -46,7 +50,7 @@ class Expression:
     def whole(self, body: str, is_text: bool = False) -> str:
         refusals = []
         for (why, _), tests in sorted(self._tests.items(), key=lambda item: item[0][0] is None):
-            column, result = self.let(case(tests)), "NULL"
+            column, result = self._named(case(tests)), "NULL"
             if why is not None:
                 message = f"'column ' || {column} || {self.dialect.text(' ' + why)}"
                 result = self.dialect.error.format(message)
@@ -54,12 +58,11 @@ class Expression:
             refusals.append((f"{column} IS NOT NULL", result))
         body = case(refusals, body)
         text = self._as_lambdas(body) if self.dialect is SPARK else self._as_subquery(body)
-        self._check(len(text := text.replace(_MARK, "_s")))
-        return text
+        return text.replace(_MARK, "_s")
 
     def _as_lambdas(self, body: str) -> str:
         """Spark allows a subquery in few places, but a function of a one-row array anywhere."""
-        self.let(_NOT_IN_ONE_METHOD)
+        self._named(_NOT_IN_ONE_METHOD)
         for depth, layer in reversed(list(enumerate(self._layers, 1))):
             fields = ",\n".join(f"  '{name.partition('.')[2]}', {v}" for name, v in layer.items())
             body = f"transform(array(named_struct(\n{fields}\n)), {_MARK}{depth} ->\n{body})[0]"
@@ -77,10 +80,6 @@ class Expression:
         # Without an offset, PostgreSQL would write each value out again wherever it is used.
         end = " OFFSET 0" * (self.dialect is POSTGRESQL) + ") AS t"
         return "\nFROM ".join([f"(SELECT {body}", *selects]) + end * len(selects) + ")"
-
-    def _check(self, size: int) -> None:
-        if size > MOST_CHARACTERS:
-            raise self._too_large(f"{MOST_CHARACTERS:,} characters")
 
     def _too_large(self, limit: str) -> ValueError:
         return ValueError(

@@ -106,7 +106,8 @@ def _degrees(sql: Expression, key: str, kind: Angle) -> str:
     size = f"abs({whole})"
     for field, part, unit in zip(fields[1:], parts, (60, 3600), strict=True):
         size += f" + {case([(f'{field} IS NULL', 0)], part)} / {number(unit)}"
-    side, (positive, negative) = f"coalesce({before}, '') || coalesce({after}, '')", kind.sides
+    side = f"coalesce({before}, '') || coalesce({after}, '')"
+    positive, negative = kind.sides[0], kind.sides[1]
     sign = case([(f"{side} = '{negative}' OR {other} LIKE '%-%'", -1)], 1)
     written = case([(f"{side} IN ('', '{positive}', '{negative}')", f"{sign} * ({size})")])
     return f"coalesce({plain}, {written})"

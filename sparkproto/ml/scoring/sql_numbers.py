@@ -25,8 +25,8 @@ def numbers(sql: Expression, name: str, written: NumberFormat | None, may_be_fla
     dialect, column = sql.dialect, sql.dialect.identifier(name)
     value, is_numeric = dialect.double(column), dialect.has_type(column, *NUMERIC)
     if may_be_flag and dialect is POSTGRESQL:  # It has no cast from a boolean to a double.
-        flag = dialect.has_type(column, "boolean"), f"CAST({column} AS INTEGER)"
-        value = case([flag], through_text(sql, name))
+        boolean = dialect.has_type(column, "boolean"), f"CAST({column} AS INTEGER)"
+        value = case([boolean], through_text(sql, name))
     value = f"nullif({value}, {dialect.nan})"
     if written is None:
         sql.refuse(f"NOT {is_numeric} AND {column} IS NOT NULL", name, WRONG_TYPE)
