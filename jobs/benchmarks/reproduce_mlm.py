@@ -57,7 +57,7 @@ def splits(table: Array) -> Iterator[tuple[Array, Array]]:
 
 def rmse(train: Array, test: Array, training: Training) -> float:
     data = LocalDataset(Block.of(train[:, :-1], extras={LABEL: train[:, -1]}))
-    machine, _ = data.run(fit_regression(data.profile, training))
+    machine = data.run(fit_regression(data.profile, training))
     errors = machine.predict_number(Block.of(test[:, :-1])) - test[:, -1]
     return float(np.sqrt(np.mean(errors**2)))
 

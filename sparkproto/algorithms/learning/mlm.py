@@ -7,7 +7,7 @@ targets. A prediction is the point that fits those distances best.
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,8 +16,9 @@ from scipy import sparse
 
 from sparkproto.algorithms.learning.distance_regression import OVERFLOW, distance_runs, regress
 from sparkproto.algorithms.learning.references import draw_references
+from sparkproto.algorithms.sampling.draws import Top
 from sparkproto.dataset import Plan, scan
-from sparkproto.kernels.arrays import Array, Matrix, to_dense
+from sparkproto.kernels.arrays import Array, Matrix, fill_holes, to_dense
 from sparkproto.kernels.block import Block
 from sparkproto.kernels.distance.to_centers import pairwise
 from sparkproto.kernels.learning.multilateration import ReferenceTargets
@@ -72,17 +73,18 @@ class Classification:
         return {"index": heaviest[scores[:, heaviest].argmax(axis=1)], "scores": scores}
 
 
-def fit_regression(profile: Profile, training: Training) -> Plan[tuple[Regression, Bounds]]:
-    """The machine for the targets in `extras[LABEL]`, (n,) or (n, m), and their range."""
+def fit_regression(profile: Profile, training: Training) -> Plan[Regression]:
+    """The machine for the targets in `extras[LABEL]`, (n,) or (n, m)."""
     references, sample = yield from _references(profile, training)
-    order = np.argsort(references.keys)
-    sums, bounds = yield scan(_find_targets, references.keys[order])
-    if max(-bounds.low.min(), bounds.high.max()) > 1e150:
-        raise ValueError(OVERFLOW)
-    if not sums.mass.all():
-        raise ValueError("the rows changed between two reads; save the DataFrame first")
-    # The copies of an input may disagree, and then their mean is the reference's target.
-    targets = np.clip(sums.means(0.0), bounds.low, bounds.high)[np.argsort(order)]
+    targets, bounds = yield from _targets_at(references)
+    # An output that is the same at every reference could only be predicted as that constant.
+    for output in np.flatnonzero((np.ptp(targets, axis=0) == 0) & (bounds.low < bounds.high)):
+        other = (yield scan(_most_different, output, targets[0, output])).rows
+        if other.keys[0] not in references.keys:
+            filled = replace(other, values=fill_holes(other.values, profile.mean), complete=True)
+            references = Block.concat([references, filled])
+    if len(references) > len(targets):
+        targets, bounds = yield from _targets_at(references)
     solve = partial(regress, references, sample, weight=profile.weight, ridge=training.ridge)
     knots = np.unique([*bounds.low, *targets[:, 0], *bounds.high])
     if targets.shape[1] == 1 and len(knots) > 1:
@@ -90,7 +92,7 @@ def fit_regression(profile: Profile, training: Training) -> Plan[tuple[Regressio
         coefficients = (yield from solve(partial(_blends, knots))) @ np.abs(knots - targets).T
     else:
         coefficients = yield from solve(partial(_target_distances, targets))
-    return Regression(to_dense(references.values), coefficients, targets), bounds
+    return Regression(to_dense(references.values), coefficients, targets)
 
 
 def fit_classification(
@@ -112,6 +114,22 @@ def _references(profile: Profile, training: Training) -> Plan[tuple[Block, Block
     references, sample = yield from draw_references(profile, wanted, mode, seed)
     _logger.info("chose %d references by %s from %d rows", len(references), mode, len(sample))
     return references, sample
+
+
+def _targets_at(references: Block) -> Plan[tuple[Array, Bounds]]:
+    """(k, m) the references' targets, and the range of all the targets."""
+    order = np.argsort(references.keys)
+    sums, bounds = yield scan(_find_targets, references.keys[order])
+    if max(-bounds.low.min(), bounds.high.max()) > 1e150:
+        raise ValueError(OVERFLOW)
+    if not sums.mass.all():
+        raise ValueError("the rows changed between two reads; save the DataFrame first")
+    # The copies of an input may disagree, and then their mean is the reference's target.
+    return np.clip(sums.means(0.0), bounds.low, bounds.high)[np.argsort(order)], bounds
+
+
+def _most_different(block: Block, output: int, usual: float) -> Top:
+    return Top.of(block, np.abs(_targets(block).values[:, output] - usual), 1)
 
 
 def _targets(block: Block) -> Block:

@@ -31,10 +31,13 @@ _LINKAGE_ROWS = 3000
 _EUCLIDEAN = SpatialMedians()
 
 
-def reference_count(wanted: int | float | None, rows: int) -> int:
-    """An int is a count and a float a share of `rows`. None is a tenth, between 20 and 500."""
+def reference_count(wanted: int | float | None, rows: int, is_complete: bool = True) -> int:
+    """An int is a count and a float a share of `rows`. None is a tenth, between 20 and 500.
+
+    A model that fits incomplete rows exactly is far off on new ones, so None takes at most half.
+    """
     if wanted is None:
-        return min(max(round(rows / 10), 20), 500, rows)
+        return min(max(round(rows / 10), 20), 500, rows if is_complete else max(rows // 2, 1))
     count = wanted if isinstance(wanted, int) else max(round(wanted * rows), 1)
     if count > MAX_REFERENCES:
         raise ValueError(
@@ -52,7 +55,7 @@ def draw_references(
     A reference has the key of its row, and the feature's mean in each hole. There are fewer than
     `wanted` only if no other row is distinct from them.
     """
-    count = reference_count(wanted, profile.rows)
+    count = reference_count(wanted, profile.rows, profile.complete)
     # A sample is sure to hold only a quarter of the rows that are asked for.
     size = max(4 * count, min(_SAMPLE_ROWS, _SAMPLE_VALUES * profile.rows // profile.size))
     rough = partial(_seeded, spread_rows.kmeans_plus_plus, k=min(count, 32), seed=seed)
@@ -60,7 +63,7 @@ def draw_references(
         _EUCLIDEAN, profile, size, derive_seed(seed, "references"), rough
     )
     if profile.rows <= size:  # Copies of a row count once, as one row of their weight would.
-        count = reference_count(wanted, len(sample))
+        count = reference_count(wanted, len(sample), profile.complete)
     filled = fill_holes(sample.values, profile.mean)
     candidates = Block.of(filled, sample.weights, {"key": sample.keys}).merged()
     if count < len(candidates):

@@ -49,7 +49,8 @@ def _count_or_share(name: str, value: Any) -> int | float:
 class _MLMParams(ReadsRows, HasPrediction, HasSeed, Saveable):
     numReferences: Setting[int | float | None] = setting(
         f"the number of reference rows, at most {MAX_REFERENCES}, or a fraction of the rows (1.0 "
-        "is all of them); by default a tenth of the rows, but between 20 and 500",
+        "is all of them); by default a tenth of the rows, but between 20 and 500, and at most half "
+        "if values are missing",
         _count_or_share,
         default=None,
     )
@@ -221,13 +222,7 @@ class MLMRegressor(_MLMEstimator, Estimator[MLMRegressionModel]):
         label, model = self._value(self.labelCol), MLMRegressionModel()
         with open_targets(dataset, self._columns(), label, self._value(self.engine)) as source:
             plan = fit_regression(source.data.profile, self._training(source))
-            machine, bounds = source.data.run(plan)
-        if (np.ptp(machine.targets, axis=0) == 0)[bounds.low < bounds.high].any():
-            warn(
-                FitWarning,
-                f"labelCol {label!r} varies, but is the same at every reference, so its prediction "
-                "is constant; raise numReferences",
-            )
+            machine = source.data.run(plan)
         self._hand_over(model, machine, source)
         model._kind = target_kind(dataset, label)
         return model

@@ -21,7 +21,7 @@ def labelled(x, y, weights=None, parts=3):
 
 def regression(x, y, *training, weights=None):
     data = labelled(x, y, weights)
-    return data.run(fit_regression(data.profile, Training(*training)))[0]
+    return data.run(fit_regression(data.profile, Training(*training)))
 
 
 def classification(x, y, *training, weights=None):
@@ -136,3 +136,21 @@ def test_the_class_is_that_of_the_nearest_reference_in_the_space_of_one_hot_targ
     distances, found = cdist(probes, x[rows]) @ mapping, machine.predict(Block.of(probes))
     np.testing.assert_array_equal(found["index"], y[rows][distances.argmin(axis=1)])
     np.testing.assert_allclose(found["scores"][:, y[rows]], 1 - distances / 2**0.5, atol=1e-9)
+
+
+def test_a_label_that_few_rows_have_is_still_predicted():
+    x = np.linspace(0, 1, 400)[:, None]
+    references = regression(x, np.zeros(400)).references
+    widest = x[np.abs(x - references.T).min(axis=1).argmax(), 0]
+    y = 5.0 * (np.abs(x[:, 0] - widest) < 0.01)  # No reference has it.
+    predicted = regression(x, y).predict_number(Block.of(x))
+    assert predicted[y > 0].max() > 2.5 > 0.5 > np.abs(predicted[abs(x[:, 0] - widest) > 0.2]).max()
+
+
+def test_few_incomplete_rows_are_not_all_references_by_default():
+    x, y = problem(220, missing=0.3)
+    errors = [
+        np.abs(regression(x[:20], y[:20], count).predict(Block.of(x[20:])) - y[20:]).mean()
+        for count in (None, 20)
+    ]
+    assert errors[0] < errors[1] / 1.5

@@ -104,12 +104,10 @@ def test_an_unsuitable_label_is_named(spark, estimator, labels, kind, message):
         estimator(featuresCols=["x"]).fit(line(spark, labels, kind))
 
 
-def test_too_few_rows_and_too_few_references_are_warned_of(spark):
+def test_too_few_rows_are_warned_of(spark):
     frame = line(spark, [0.0, 1.0, 5.0], "double")
     with pytest.warns(UserWarning, match="only 3 distinct rows"):
         MLMRegressor(featuresCols=["x"], numReferences=4).fit(frame)
-    with pytest.warns(UserWarning, match="same at every reference"):
-        MLMRegressor(featuresCols=["x"], numReferences=1).fit(frame)
 
 
 def test_string_classes_with_a_weightless_class_and_an_empty_row(spark):
