@@ -168,6 +168,15 @@ def test_a_saved_note_quotes_no_cell(tmp_path):
     assert any("'team' were not seen" in note for note in loaded(tmp_path / "m").notes)
 
 
+def test_nor_does_the_reason_why_a_group_was_skipped(tmp_path):
+    table = staff().astype({"salary": str})
+    table.loc[0, "salary"] = "ask Maija"
+    model = GroupedClustering(AutoClustering(k=2), ["site"]).fit(table)
+    save_locally(model, tmp_path / "m")
+    assert "column 'salary' has" in model.groups["reason"][0]
+    assert "Maija" not in str(pq.read_table(tmp_path / "m" / "records").to_pylist())
+
+
 def test_only_what_a_note_quotes_is_blanked():
     note = (
         "in 'pay', {} was the rows' first; 'NA' and '-9' aren't; pass kinds={{\"it's\": \"date\"}}"

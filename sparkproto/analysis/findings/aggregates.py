@@ -45,22 +45,21 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
 
 
 def record_without_rows(record: Mapping[str, Any], missing: Iterable[str]) -> dict[str, Any]:
-    """A note may quote a cell as an example, so all that it quotes is blanked.
-
-    Only the columns' names and the spellings of a `missing` value are known to be no cells.
-    """
+    """Only the columns' names and the spellings of a `missing` value are known to be no cells."""
     if not record:
         return {}
-    harmless = {repr(text) for text in (*record["roles"], *MISSING, *missing)}
-    notes = [
-        _QUOTED.sub(lambda quoted: quoted[0] if quoted[0] in harmless else "'…'", note)
-        for note in record["notes"]
-    ]
+    notes = [without_cells(note, [*record["roles"], *missing]) for note in record["notes"]]
     roles = {
         name: [*role, ["text", []] if why and why[0] == "text_like_numbers" else why]
         for name, (*role, why) in record["roles"].items()
     }
     return {**record, "notes": notes, "roles": roles}
+
+
+def without_cells(message: str, harmless: Iterable[str]) -> str:
+    """A message may quote a cell as an example, so all else that it quotes is blanked."""
+    kept = {repr(text) for text in (*harmless, *MISSING)}
+    return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0] in kept else "'…'", message)
 
 
 def _cluster(cluster: Record, clustered: Container[str]) -> Record:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkproto.analysis.estimator import AutoClustering
+from sparkproto.analysis.findings.aggregates import without_cells
 from sparkproto.engine import session
 from sparkproto.engine.groups import in_spark
 from sparkproto.engine.groups.keys import Key, groups_in, key_cells, key_of, spelled_key
@@ -60,7 +61,7 @@ class GroupFitter:
             try:
                 model = self._fitted(rows, about, reasons)
             except ValueError as error:
-                reasons.append("it has one row" if about["rows"] == 1 else str(error))
+                reasons.append("it has one row" if about["rows"] == 1 else _cause(error, rows))
                 return _record(about | {"status": "skipped", "reason": "; ".join(reasons)}, b"")
         about["k"] = len(flattened(model)[-1]._numbers)
         if isinstance(self.estimator, AutoClustering):
@@ -98,6 +99,13 @@ class GroupFitter:
 
 
 _LISTS = ("featuresCols", "explainCols", "categoricalCols", "kinds", "columnWeights")
+
+
+def _cause(error: ValueError, rows: Any) -> str:
+    """It is saved with the model, so a quoted cell goes, with the advice that may repeat it."""
+    names = rows.column_names if isinstance(rows, pa.Table) else rows.columns
+    cause = without_cells(str(error), map(str, names))
+    return cause if cause == str(error) else cause.partition("; ")[0]
 
 
 def _without(listed: Any, names: Sequence[str]) -> Any:
