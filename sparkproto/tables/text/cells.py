@@ -130,6 +130,9 @@ def glance(cells: Sequence[Any], missing: Sequence[str]) -> Survey:
 
 def _survey_filled(filled: pa.Array, missing: Sequence[str]) -> tuple[Survey, pa.Array]:
     """The survey, and the cells that are no numbers under either mark."""
+    if _are_words(filled):
+        words = NumberTally(words=_examples(filled))  # Most categories end here, ten times sooner.
+        return Survey(len(filled), words, words), filled[:0]
     bare = written.tidied(filled)
     matches = [pc.match_substring_regex(bare, written.GRAMMAR[mark]) for mark in MARKS]
     point, comma = (
@@ -161,6 +164,17 @@ def _survey_filled(filled: pa.Array, missing: Sequence[str]) -> tuple[Survey, pa
         largest_unmarked=pc.max(pc.abs(unmarked)).as_py() or 0.0,
     )
     return found, filled.filter(pc.invert(pc.or_(*matches)))
+
+
+def _are_words(filled: pa.Array) -> bool:
+    """Whether no cell is a number, with or without a unit. The first one rules most columns out."""
+
+    def has_number(cells: pa.Array) -> bool:
+        bare = written.tidied(cells)
+        matches = (pc.match_substring_regex(bare, grammar) for grammar in written.GRAMMAR.values())
+        return bool(pc.any(pc.or_(*matches)).as_py() or len(units.split(cells)[0]))
+
+    return not (has_number(filled[:1]) or has_number(pc.unique(filled)))
 
 
 def _examples(cells: pa.Array) -> tuple[str, ...]:
