@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import statistics
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,21 +25,47 @@ ROOT = Path(__file__).resolve().parents[2]
 CHUNK_ROWS = 10_000
 
 
-def start_spark(memory: str = "8g") -> SparkSession:
+def start_spark(memory: str = "8g", connect: bool = False) -> SparkSession:
     """A quiet local session on all cores, listening on loopback."""
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     os.environ["PYSPARK_PYTHON"] = sys.executable
-    spark = (
-        SparkSession.builder.master("local[*]")
-        .config("spark.driver.memory", memory)
-        .config("spark.driver.maxResultSize", "0")
-        .config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .config("spark.executorEnv.PYTHONPATH", str(ROOT))
-        .getOrCreate()
-    )
-    spark.sparkContext.setLogLevel("OFF")
-    return spark
+    settings: dict[str, Any] = {
+        "spark.driver.memory": memory,
+        "spark.driver.maxResultSize": "0",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.log.level": "OFF",
+        "spark.executorEnv.PYTHONPATH": str(ROOT),
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+    }
+    builder = SparkSession.builder.config(map=settings)
+    return (builder.remote if connect else builder.master)("local[*]").getOrCreate()
+
+
+def bare_scan(frame: DataFrame) -> None:
+    """Read every cell in the JVM, and do nothing with it."""
+    frame.write.format("noop").mode("overwrite").save()
+
+
+@contextmanager
+def peak_megabytes() -> Iterator[dict[str, int]]:
+    """The most resident memory of this process, the "driver", and of any Python "worker"."""
+    import psutil
+
+    driver, done, peak = psutil.Process(), threading.Event(), {"driver": 0, "worker": 0}
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            with suppress(psutil.Error):
+                workers = [p for p in driver.children(recursive=True) if "python" in p.name()]
+                for role, process in [("driver", driver), *(("worker", p) for p in workers)]:
+                    peak[role] = max(peak[role], process.memory_info().rss >> 20)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield peak
+    finally:
+        done.set()
 
 
 def public_table(name: str) -> pd.DataFrame:

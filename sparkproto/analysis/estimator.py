@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from pyspark.ml import Estimator
@@ -15,11 +16,12 @@ from sparkproto.analysis.columns.inspection import Inspection
 from sparkproto.analysis.columns.kinds import orders_of
 from sparkproto.analysis.model import AutoClusteringModel
 from sparkproto.analysis.notes import note_columns
-from sparkproto.analysis.options import AnalysisParams
+from sparkproto.analysis.options import MAX_K, AnalysisParams
 from sparkproto.messages import collected
 from sparkproto.ml.base.settings import Setting, integer, setting
 from sparkproto.ml.selection.selector import k_range
 from sparkproto.tables.frames import as_table
+from sparkproto.tables.sample import Wish
 from sparkproto.tables.table import note_conventions
 
 
@@ -67,6 +69,14 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
         model._stages, model._findings, model._record = stages, findings, record | {"notes": notes}
         return model
 
+    def _wish(self, selection: Selection) -> Wish | None:
+        if not self._samples():
+            return None
+        k = (self.getMaxK() or MAX_K) if self.getK() == "auto" else self.getK()
+        return Wish(
+            partial(self._sample_size, k), self.getSeed(), selection.weight, selection.leaves_out
+        )
+
     @contextmanager
     def _inspected(self, data: Any, notes: list[str]) -> Iterator[Inspection]:
         selection = Selection(
@@ -86,7 +96,7 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
         with table, collected(notes):
             if (first := table.preview()) is not None:  # This may save starting Spark.
                 check_early(first, selection)
-            table.cache()
+            table.prepare(self._wish(selection))
             choice, levels = settle_categories(
                 table, choose(table.contents(), selection), orders_of(data)
             )

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -26,9 +28,11 @@ from sparkproto.analysis.segments.baseline import baseline_of
 from sparkproto.analysis.stages import Stages
 from sparkproto.dataset import DerivedDataset
 from sparkproto.engine.reading.columns import Columns
-from sparkproto.engine.reading.source import Source, open_source
+from sparkproto.engine.reading.sample_source import for_sample, open_streamed_sample, standing_for
+from sparkproto.engine.reading.source import Source, open_arrow, open_source
 from sparkproto.messages import (
     FitWarning,
+    LeftOutWarning,
     MissingCodeWarning,
     UnseenLevelWarning,
     announce,
@@ -36,6 +40,7 @@ from sparkproto.messages import (
     option,
     warn,
 )
+from sparkproto.ml.clustering.summary import Totals
 from sparkproto.ml.features.encoder import TableEncoder
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.features.scaler import AvailableDataScaler
@@ -69,8 +74,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
                 f"{MAX_VECTOR_LENGTH:,} for a whole analysis; use KMeans or KSelector on it"
             )
 
-    rows = table.rows(choice.numeric)
-    with muted(UnseenLevelWarning), open_source(rows, columns, check_width=check_width) as source:
+    with muted(UnseenLevelWarning), _opened(params, found, columns, ks, check_width) as source:
         with muted(MissingCodeWarning):  # They would name the codes as they are after scaling.
             announce(f"Scaling ({scaling})")
             finds_codes = params._finds_codes() and (
@@ -100,6 +104,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         note_fit(stages)
         announce("Judging and explaining the clusters")
         findings, profile = examine(source, features, found.levels, stages, choice.kinds)
+        take_totals(stages.model, findings)
         note_outliers(findings, choice)
         note_sizes(stages, findings, choice)
         note_repeated_column(findings, profile, choice)
@@ -109,6 +114,50 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
     told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
     told |= {"roles": found.roles(stages.encoding.says), "baseline": baseline}
     return stages, findings, record_of(stages, fitted) | told
+
+
+@contextmanager
+def _opened(
+    params: AnalysisParams,
+    found: Inspection,
+    columns: Columns,
+    ks: range | None,
+    check_width: Callable[[int], None],
+) -> Iterator[Source]:
+    """The rows to learn from: the table's sample, one that is drawn now, or all."""
+    table, numeric = found.table, found.choice.numeric
+    if sample := table.sample:
+        rows, is_whole = table.looked_at(numeric, columns.weight)[0], sample.stands_for is None
+        with nullcontext() if is_whole else muted(LeftOutWarning):
+            source = open_arrow(rows, columns if is_whole else for_sample(columns), check_width)
+        source = source if is_whole else standing_for(source, table.rows(numeric), columns)
+        yield source.named(sample.frame, columns, 0.0)
+        return
+    rows, width = table.rows(numeric), columns.layout().width
+    size = params._sample_size(ks[-1] if ks else params.getK(), width)
+    if params._samples() and table.contents().rows > size.above:
+        opened = open_streamed_sample(rows, columns, width, size, params.getSeed(), check_width)
+    else:
+        opened = open_source(rows, columns, check_width=check_width)
+    with opened as source:
+        yield source
+
+
+def take_totals(model: Any, findings: Findings) -> None:
+    """Give the summary of a model that learnt from a sample the totals of all the rows."""
+    found = findings.totals
+    if model._summary and found["sampledRows"]:
+        sizes, weights = (
+            np.array([c[key] for c in findings.clusters]) for key in ("size", "weight")
+        )
+        model._summary = replace(
+            model._summary,
+            numSampledRows=found["sampledRows"],
+            numRowsLeftOut=found["rowsLeftOut"],
+            _totals=Totals(
+                sizes, weights, found["cost"], found["inlierCost"], found["numOutliers"]
+            ),
+        )
 
 
 def _range_of_k(params: AnalysisParams, found: Inspection) -> range | None:
@@ -167,6 +216,7 @@ def _cluster(
     kind = METHODS[params.getMethod()]
     estimator = kind(seed=params.getSeed(), outliers=params.getOutliers(), **shared)
     estimator.setParams(minSize=params.getMinSize(), maxSize=params.getMaxSize())
+    estimator.setSampleSize(params.getSampleSize())
     if ks is None:
         announce(f"Clustering with {kind.__name__}, k = {params.getK()}")
         return estimator.setK(params.getK())._fit_source(source)

@@ -12,9 +12,11 @@ from sparkproto.analysis.columns.lookup import find
 from sparkproto.analysis.stages import Stages
 from sparkproto.engine.features.categories import count_spellings
 from sparkproto.engine.reading.rows import Rows
+from sparkproto.engine.reading.sample_source import open_streamed_sample
 from sparkproto.engine.reading.source import Source, open_source
 from sparkproto.engine.reading.spellings import Reader, warn_of_unseen
 from sparkproto.kernels.reading.numbers import NumberFormat
+from sparkproto.ml.clustering.sampling import HasSampling
 from sparkproto.tables.frames import as_rows, how_read
 from sparkproto.tables.table import PACKED, Column, Table, note_conventions
 
@@ -34,10 +36,12 @@ def opened(
     stages: Stages,
     rows: Rows,
     others: Mapping[str, Reader | None] | None = None,
+    sampling: HasSampling | None = None,
 ) -> Iterator[Source]:
     """The model's columns as they are before its encoding, and then the `others`.
 
-    Those without a reader hold numbers, with the model's decimal mark and missing values.
+    Those without a reader hold numbers, with the model's decimal mark and missing values. Under
+    `sampling`, a large table gives a sample, and the caller has to take a pass over its `whole`.
     """
     read, weight = stages.columns, stages.model._columns().weight
     like = replace(next(iter(stages.encoding.formats.values()), NumberFormat()), unit=None)
@@ -54,7 +58,13 @@ def opened(
     def check_width(width: int) -> None:
         stages.listed[0]._check_width(width - len(extra))
 
-    with open_source(rows, columns, check_width=check_width) as source:
+    if sampling and sampling._samples():
+        width = stages.listed[0].numFeatures + len(extra)
+        size, seed = sampling._sample_size(len(stages.centers), width), stages.model.getSeed()
+        opening = open_streamed_sample(rows, columns, width, size, seed, check_width)
+    else:
+        opening = open_source(rows, columns, check_width=check_width)
+    with opening as source:
         yield replace(source, feature_names=[*stages.encoding.columns, *extra])
 
 

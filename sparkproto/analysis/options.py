@@ -15,7 +15,7 @@ from sparkproto.ml.base.shared_params import HasFeatures, HasPrediction, HasSeed
 from sparkproto.ml.clustering.certainty import HasCertaintyCols
 from sparkproto.ml.clustering.lloyd import KMeans, KMedians, KSpatialMedians, LloydParams
 from sparkproto.ml.clustering.model import ClusteringParams
-from sparkproto.ml.clustering.size_limits import HasSizeLimits
+from sparkproto.ml.clustering.sampling import HasSampling
 from sparkproto.ml.features.column_params import RELEVANCE_DOC, HasColumnRoles
 from sparkproto.ml.outliers.params import HasMissingCodes, HasOutlierCols
 
@@ -42,7 +42,7 @@ def spellings(name: str, value: Any) -> list[str]:
 
 class AnalysisParams(
     HasColumnRoles,
-    HasSizeLimits,
+    HasSampling,
     HasMissingCodes,
     HasCertaintyCols,
     HasPrediction,

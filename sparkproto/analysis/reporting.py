@@ -40,7 +40,8 @@ def report(model: Any, frame: Any, *, explainCols: Sequence[str] = ()) -> Report
     extra = [name for name in any_names("explainCols", explainCols) if name not in own]
     levels = usable_levels(rows, text_columns(rows, extra), weight)
     readers = {name: levels.get(name) for name in extra}
-    with collected(notes := list[str]()), opened(stages, rows, readers) as source:
+    sampling = stages.sampling
+    with collected(notes := list[str]()), opened(stages, rows, readers, sampling) as source:
         features = features_of(source, stages.features)
         findings = examine(source, features, {**stages.encoding.levels, **levels}, stages)[0]
     last = model
@@ -48,7 +49,7 @@ def report(model: Any, frame: Any, *, explainCols: Sequence[str] = ()) -> Report
         last = getattr(last, "bestModel", last).stages[-1]
     record: dict[str, Any] = record_of(stages, last) | {
         "notes": notes,
-        "rows": source.data.profile.rows + source.left_out,
+        "rows": findings.rows,
     }
     record["names"] = getattr(model, "names", {})
     record["roles"] |= {name: ["explained", "", None] for name in extra}

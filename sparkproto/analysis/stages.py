@@ -13,6 +13,7 @@ from sparkproto.kernels.arrays import Array
 from sparkproto.messages import option
 from sparkproto.ml.base.row_step import RowStep
 from sparkproto.ml.clustering.alignment import Space, recognised
+from sparkproto.ml.clustering.sampling import HasSampling
 from sparkproto.ml.features.encoding import Encodes
 from sparkproto.ml.outliers.judging import AssignsClusters
 
@@ -66,6 +67,11 @@ class Stages:
     def centers(self) -> Array:
         """(k, features) in the order of the fit."""
         return self.model._row_kernel().centers
+
+    @property
+    def sampling(self) -> HasSampling:
+        """How many rows a look at the clusters needs."""
+        return self.model if isinstance(self.model, HasSampling) else HasSampling()
 
     def row_step(self) -> RowStep:
         step = self.model._row_step()

@@ -27,7 +27,7 @@ ANALYSIS = (
     *("k", "minK", "maxK", "metricName", "method", "scaling", "outliers", "minSize", "maxSize"),
     *("seed", "featuresCols", "excludeCols", "explainCols", "categoricalCols", "categories"),
     *("weightCol", "handleInvalid", "missingCodes", "incompleteRows"),
-    *("relevance", "columnWeights", "kinds", "rowScaling"),
+    *("relevance", "columnWeights", "kinds", "rowScaling", "sampleSize"),
 )
 READING = (
     *("format", "encoding", "delimiter", "decimal", "headerLine", "sheet", "rawCodes"),
@@ -184,6 +184,12 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
     add("groupCols", help="fit a model for each group of rows that share these columns", **_SEVERAL)
     add("previous", metavar="DIR", help="number the clusters like those of this earlier run")
     add("continueFrom", metavar="DIR", help="refit this earlier run, with its columns and names")
+    add(
+        "sampleSize",
+        type=_sample_size,
+        metavar="N",
+        help="about how many rows to learn from: a number, all or auto (default)",
+    )
     add("seed", type=int, metavar="N", help="(default: 0)")
 
 
@@ -309,6 +315,10 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 def _k(text: str) -> int | None:
     return None if text.lower() == "auto" else _at_least(1)(text)
+
+
+def _sample_size(text: str) -> int | str:
+    return text.lower() if text.lower() in ("auto", "all") else _at_least(100)(text)
 
 
 def _size(text: str) -> float:

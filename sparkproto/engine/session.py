@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyspark
 from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from sparkproto.engine.passes.parcels import Parcel
 
@@ -29,6 +30,9 @@ _logger = logging.getLogger(__name__)
 _BATCH_SETTING, _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 16 << 20
 # Under any other limit, Spark adds up the size of a batch again after every row.
 _UNLIMITED = 2**31 - 1
+
+_REFUSAL = re.compile(r'(?m)^  File "[^"]*sparkproto[^"]*", .*\n(?: {4}.*\n)*ValueError: (.*)')
+_COSTLY_STEP = re.compile(r"(?m)^[ :+*()\d-]*(Exchange|\w*(Python|InArrow|InPandas)\w*) ")
 
 _LOCAL_BUDGET_MB = 64
 _WORKER_CACHE_MB = 16_384
@@ -75,6 +79,11 @@ def megabytes(spark: SparkSession, key: str, default: int) -> int:
 def local_budget(spark: SparkSession) -> int:
     """The bytes of rows that one process may hold."""
     return megabytes(spark, "localBudgetMB", _LOCAL_BUDGET_MB)
+
+
+def sample_budget(spark: SparkSession) -> int:
+    """The bytes of a sample on the driver. It gets more, since in Spark it needs a cache."""
+    return 2 * local_budget(spark)
 
 
 def cache_limit(spark: SparkSession) -> int:
@@ -136,7 +145,7 @@ def _use_own_python(spark: SparkSession) -> None:
     """
     if has_context(spark) and "PYSPARK_PYTHON" not in os.environ:
         context = spark.sparkContext
-        if context.master.partition("[")[0] == "local" and context.pythonExec == "python3":
+        if str(context.master).partition("[")[0] == "local" and context.pythonExec == "python3":
             context.pythonExec = sys.executable
 
 
@@ -201,6 +210,28 @@ def keep(
     return frame, try_persist(frame, cleanup, level)
 
 
+def keep_apart(frame: DataFrame, cleanup: ExitStack, level: str) -> tuple[DataFrame, bool]:
+    """As `keep`, with one more column.
+
+    Spark shares a cache between equal plans. A constant of its own keeps ours from being mistaken
+    for, and released with, the user's or another fit's.
+    """
+    return keep(frame.withColumn("sparkproto owner", F.lit(uuid.uuid4().hex)), cleanup, level)
+
+
+def is_costly(frame: DataFrame) -> bool:
+    """Whether computing the rows takes far longer than a scan: by a shuffle, or through Python."""
+    inside: Any = frame
+    try:
+        if _is_remote(frame):
+            plan = inside._explain_string()
+        else:
+            plan = inside._jdf.queryExecution().executedPlan().toString()
+    except Exception:  # Neither is public, and a platform may hide them.
+        return True
+    return bool(_COSTLY_STEP.search(plan))
+
+
 def quietly(release: Any, *args: Any, **kwargs: Any) -> None:
     """Run a clean-up step. If the session has died, the error that matters is the earlier one."""
     try:
@@ -259,4 +290,7 @@ def described(
                     f"the executors' Python cannot import {found[1]}; install it there, or set "
                     "PYSPARK_PYTHON to a Python that has it before Spark starts"
                 ) from error
+            # Our tasks refuse a bad cell so, and Spark wraps that in a page of its own.
+            if refusal := _REFUSAL.search(str(error)):
+                raise ValueError(refusal[1]) from error
             raise

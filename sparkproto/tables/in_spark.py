@@ -31,6 +31,8 @@ from sparkproto.tables.record_batches import (
     convert_batches,
     survey_batches,
 )
+from sparkproto.tables.sample import Sample, Wish
+from sparkproto.tables.spark_sample import sample_in_spark
 from sparkproto.tables.table import Column, Contents, GetSpark, Table, about, classify
 from sparkproto.tables.text import cells, delimited, header_rows
 from sparkproto.tables.text.encoding import decode, decode_cell
@@ -266,9 +268,12 @@ class TypedTable(_InSpark):
         kind = self._given.types.get(name)
         return column(name) if kind is None else carried.analysed(column(name), kind)
 
-    def cache(self) -> None:
-        with self.noting(), about(self.source):
-            given = self._given
+    def _sample(self, wish: Wish) -> Sample | None:
+        announce(f"Reading {self.source or 'the rows'}")
+        return sample_in_spark(self._loaded, self.options, wish)
+
+    def _cache(self) -> None:
+        given = self._given
         if not session.is_cached(given.frame):  # Releasing the user's own cache would take it away.
             self._blocks[0].callback(setattr, self, "_given", given)
             self._given = given._replace(frame=session.keep(given.frame, self._blocks[0])[0])

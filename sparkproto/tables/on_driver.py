@@ -12,10 +12,14 @@ import pyspark
 from sparkproto.engine.reading.decode import is_number
 from sparkproto.engine.reading.held import VECTOR, as_arrow
 from sparkproto.engine.reading.rows import Rows
+from sparkproto.engine.sampling.held_sample import HeldSampler
+from sparkproto.engine.sampling.odds import Odds
+from sparkproto.kernels.reading.names import places_of
 from sparkproto.kernels.reading.numbers import is_text
 from sparkproto.tables import carried
 from sparkproto.tables.options import ReadOptions
 from sparkproto.tables.record_batches import converted, nulled, survey_of, tidied
+from sparkproto.tables.sample import Sample, Wish
 from sparkproto.tables.table import Column, Contents, GetSpark, Table, classify
 from sparkproto.tables.text import cells, delimited, header_rows
 from sparkproto.tables.text.encoding import decode
@@ -54,6 +58,23 @@ class HeldTable(Table):
         surveys = [survey_of(values, self.options.missing) for values in self._held.columns]
         columns = _classified(self._held, surveys, self.options, self._delimiter)
         return Contents(self._held.num_rows, columns)
+
+    def _sample(self, wish: Wish) -> Sample | None:
+        """Only where types say what the columns hold. Text has to be surveyed cell by cell."""
+        held, names = self._held, self._held.column_names
+        size = wish.size_for(held.nbytes // max(8 * len(held), 1))
+        weights = [names[at] for at in places_of(wish.weight, names)] if wish.weight else [None]
+        if len(held) <= size.above or not self.is_typed or len(weights) != 1:
+            return None
+        if (weight := weights[0]) and not is_number(held[weight].type):
+            return None
+        used = [name for name in names if name != weight and not wish.is_unused(name)]
+        sampler = HeldSampler(held, used, weight)
+        if (census := sampler.census()).usable <= size.above:
+            return None
+        places, stands_for = sampler.sample(Odds.of(census, size.rows), wish.seed)
+        drawn = HeldTable(held.take(places), self.options, is_typed=True)
+        return Sample(drawn, len(held), stands_for, places + 1)
 
     def _rows(self, numeric: Collection[str]) -> pa.Table:
         arrays = converted(self._held.columns, self._conversions(numeric))

@@ -156,8 +156,14 @@ class Conversion:
     mark: str
     missing: Sequence[str]
     to_integers: bool
+    #: The column's name and unit, if not all its cells were surveyed and so have to be checked.
+    unchecked: tuple[str, str | None] | None = None
 
     def __call__(self, values: pa.Array) -> pa.Array:
+        if self.unchecked and numbers.is_text(values):
+            name, unit = self.unchecked
+            written = numbers.NumberFormat(self.mark, unit or "bare numbers", self.missing)
+            return pa.array(written.read(values, name), from_pandas=True)
         if numbers.is_text(values) or numbers.sentinels(self.missing):
             values = numbers.to_numbers(values, self.mark, self.missing)
         return values.cast(pa.int64()) if self.to_integers else values

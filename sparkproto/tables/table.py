@@ -13,11 +13,15 @@ import pyarrow as pa
 
 from sparkproto.engine import session
 from sparkproto.engine.reading.rows import Rows
+from sparkproto.engine.reading.source import ROW
+from sparkproto.engine.sampling.held_sample import with_weights
+from sparkproto.engine.sampling.odds import STANDS_FOR
 from sparkproto.kernels.reading.names import folded_name, unused_name
 from sparkproto.kernels.reading.numbers import MARKS, NumberFormat, missing_levels
 from sparkproto.messages import collected, option
 from sparkproto.tables.options import ReadOptions, note
 from sparkproto.tables.record_batches import Conversion
+from sparkproto.tables.sample import Sample, Wish
 from sparkproto.tables.text.cells import NumberTally, Survey
 
 if TYPE_CHECKING:
@@ -56,13 +60,15 @@ class Column:
 class Contents:
     rows: int
     columns: list[Column]
+    is_exact: bool = True  #: false if the columns were judged on a sample
 
     def as_numbers(self, used: Sequence[Column]) -> set[str]:
         """The plain columns that are `used` so, and the others that lose nothing as numbers."""
         return {column.name for column in used if column.kind not in PACKED} | {
             column.name
             for column in self.columns
-            if column.kind == "number"
+            if self.is_exact
+            and column.kind == "number"
             and not (column.problem or column.survey.coded or column.survey.units - {""})
         }
 
@@ -79,6 +85,7 @@ class Table(ABC):
         self._contents: Contents | None = None
         self._blocks: list[ExitStack] = []
         self._kept: tuple[set[str], Rows] | None = None
+        self.sample: Sample | None = None  #: see `prepare`
 
     def __enter__(self) -> Self:
         self._blocks.append(ExitStack())
@@ -123,11 +130,44 @@ class Table(ABC):
                 self._contents = self._survey()
         return self._contents
 
-    def cache(self) -> None:  # noqa: B027 (most tables have nothing to do)
-        """Keep what `contents` reads for `rows`. It must be called in a `with` block."""
+    def prepare(self, wish: Wish | None) -> None:
+        """Get ready for a fit, until the outermost `with` block ends.
+
+        If the driver can hold the `sample` that is wished for, `contents` comes from it. Otherwise
+        all the rows are surveyed, and what is read of them is kept for `rows`.
+        """
+        self._forget_sample()
+        with self.noting(), about(self.source):
+            self.sample = wish and self._sample(wish)
+            if self.sample:
+                self._contents = self.sample.contents()
+                self._blocks[0].callback(self._forget_sample)
+            else:
+                self._cache()
+
+    def _sample(self, wish: Wish) -> Sample | None:
+        return None
+
+    def _forget_sample(self) -> None:
+        if self._contents and not self._contents.is_exact:
+            self._contents = None
+        self.sample = None
+
+    def _cache(self) -> None:  # noqa: B027 (most tables have nothing to do)
+        pass
+
+    def looked_at(self, numeric: set[str], weight: str | None) -> tuple[Rows, str | None]:
+        """What a prepared fit looks at, as `rows` has it, and its column of weights."""
+        if not self.sample:
+            return self.rows(numeric, keep=True), weight
+        rows: pa.Table = self.sample.held.rows(numeric)
+        rows = rows.append_column(ROW, pa.array(self.sample.numbers))
+        if self.sample.stands_for is None:
+            return rows, weight
+        return with_weights(rows, weight, self.sample.stands_for), STANDS_FOR
 
     def rows(self, numeric: set[str], keep: bool = False) -> Rows:
-        """Every row, with at least the columns named as numbers. See `cache` for `keep`."""
+        """Every row, with at least the columns named as numbers. With `keep`, see `prepare`."""
         if self._kept and numeric <= self._kept[0]:
             return self._kept[1]
         rows = self._rows(numeric)
@@ -140,7 +180,7 @@ class Table(ABC):
 
     @property
     def is_kept(self) -> bool:
-        return self._kept is not None
+        return self._kept is not None or self.sample is not None
 
     def _rows(self, numeric: Collection[str]) -> Rows:
         return self.frame(numeric)
@@ -152,6 +192,7 @@ class Table(ABC):
                 column.mark,
                 self.options.missing,
                 not self.is_typed and column.kind == "number" and column.numbers.whole,
+                None if self.contents().is_exact else (column.name, column.format().unit),
             )
             for place, column in enumerate(self.contents().columns)
             if column.name in numeric

@@ -26,19 +26,25 @@ def settle_categories(
     table: Table, choice: ColumnChoice, orders: Mapping[str, Kind]
 ) -> tuple[ColumnChoice, dict[str, Levels]]:
     """The choice with every kind settled and without what is no category, and the levels."""
-    contents, rows = table.contents(), table.rows(choice.numeric, keep=True)
+    contents, (rows, weights) = (
+        table.contents(),
+        table.looked_at(choice.numeric, choice.weight_name),
+    )
+    seen = len(table.sample.numbers) if table.sample else contents.rows
     names = [column.name for column in choice.used if column.name in choice.categorical]
     spelt = [
         c.name for c in choice.used if c.name in choice.kinds and is_spelt(c, choice.kinds[c.name])
     ]
-    counts = count_spellings(rows, names + spelt, choice.weight_name)
+    counts = count_spellings(rows, names + spelt, weights)
     counts = {name: count.without(table.missing_in(count.listed)) for name, count in counts.items()}
     choice = _with_kinds(table, choice, counts, orders)
     choice = replace(choice, kinds=with_zones(rows, choice.kinds))
     names = [name for name in names if name in choice.categorical]
     levels = {name: counts[name].levels() for name in names}
+    if not contents.is_exact:  # Where a sample has rare levels, the table has more of them.
+        levels |= {name: replace(own, pooled=None) for name, own in levels.items() if own.has_pool}
     weight = choice.weight.numbers.total if choice.weight else contents.rows
-    boxes = _tick_boxes(counts, levels, choice, contents.rows)
+    boxes = _tick_boxes(counts, levels, choice, seen)
     levels |= {name: counts[name].as_ticks(weight) for name in boxes}
     unfit = {name: Reason(why) for name in names if (why := levels[name].unfit)}
     for name in (name for name in names if name not in choice.named):
@@ -47,7 +53,7 @@ def settle_categories(
             note_repeats(name, counts[name].spellings, counts[name].rows)
     choice = choice.without(unfit)
     for name, reason in unfit.items():
-        is_whole = reason.code == "constant" and counts[name].rows == contents.rows
+        is_whole = reason.code == "constant" and counts[name].rows == seen
         if reason.code != "identifier" and not is_whole:
             warn(LeftOutWarning, f"{name!r} was left out, as {reason.clause}")
     levels = {name: found for name, found in levels.items() if name not in unfit}

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sparkproto.analysis.columns.identifiers import holds_dates, is_identifier, survey_metadata
 from sparkproto.analysis.columns.kinds import kinds_shown
 from sparkproto.analysis.columns.lookup import find, find_all
 from sparkproto.kernels.features.kinds import Kind, declared
+from sparkproto.kernels.reading.names import places_of
 from sparkproto.messages import Reason, listing, option
 from sparkproto.ml.base.shared_params import no_category
 from sparkproto.ml.features.encoder import all_silenced
@@ -40,6 +41,17 @@ class Selection:
     categories: str = "cluster"
     kinds: Mapping[str, str] = field(default_factory=dict)
     weights: Mapping[str, float] = field(default_factory=dict)
+
+    def leaves_out(self, name: str) -> bool:
+        """Whether a fit will not read this column, whatever it holds."""
+
+        def is_in(*listed: Iterable[str]) -> bool:
+            return any(places_of(own, [name]) for names in listed for own in names)
+
+        if is_in(self.explain):
+            return False
+        is_named = is_in(self.columns, self.categorical, self.kinds)
+        return is_in(self.exclude) or (bool(self.columns) and not is_named)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,16 @@ from sparkproto.analysis.findings.by_kind import KindFindings
 from sparkproto.analysis.findings.descriptions import describe
 from sparkproto.analysis.findings.examples import Examples
 from sparkproto.analysis.findings.judgement import verdict_figures
-from sparkproto.analysis.findings.views import Features, Labelling, draw_examples
+from sparkproto.analysis.findings.views import (
+    Features,
+    Labelling,
+    Totals,
+    count_rows,
+    draw_examples,
+)
 from sparkproto.analysis.stages import Stages
 from sparkproto.dataset import DerivedDataset, new_slot, once, scan, shuffling, together
+from sparkproto.engine.passes.streamed import StreamedDataset
 from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.explaining.kind_moments import kind_moments
 from sparkproto.kernels.explaining.representatives import Candidates
@@ -57,6 +64,11 @@ class Findings:
     def has_rows(self) -> bool:
         return "points" in self.picture
 
+    @property
+    def rows(self) -> int:
+        """Those with a cluster, and those that were left out."""
+        return int(sum(cluster["size"] for cluster in self.clusters) + self.totals["rowsLeftOut"])
+
     def numbered(self, numbers: Sequence[int]) -> Findings:
         def renamed(listed: list[Record]) -> list[Record]:
             return [record | {"cluster": numbers[record["cluster"]]} for record in listed]
@@ -74,14 +86,27 @@ def features_of(source: Source, features: Features) -> Source:
     data = DerivedDataset(source.data, features, remember=True)
     if not data.profile:
         raise ValueError("no row has a value to cluster on")
-    if empty := source.data.profile.rows - data.profile.rows:
+    empty = 0 if source.whole else _count_empty(source.data.profile.rows, data.profile.rows)
+    names, left_out = source.feature_names[: features.width], source.left_out + empty
+    return replace(source, data=data, feature_names=names, left_out=left_out, whole=None)
+
+
+def _count_empty(rows: int, clustered: int) -> int:
+    if empty := rows - clustered:
         verb, they = ("has", "it gets") if empty == 1 else ("have", "they get")
         warn(
             LeftOutWarning,
             f"{counted(empty, 'row')} {verb} no value to cluster on, so {they} no cluster",
         )
-    names = source.feature_names[: features.width]
-    return replace(source, data=data, feature_names=names, left_out=source.left_out + empty)
+    return empty
+
+
+def _totals_of_all(whole: StreamedDataset, stages: Stages) -> tuple[Totals, int]:
+    """The one pass over all the rows. It also gives the number of rows that are left out."""
+    kernel = stages.model._row_kernel(("cluster", "distance", "outlier"))
+    view = Labelling(stages.features, [kernel], stages.encoding.codes, new_slot())
+    rows, totals = whole.aggregate(count_rows, view, len(stages.centers))
+    return totals, whole.report() + _count_empty(rows, int(totals.clusters.sizes.sum()))
 
 
 def examine(
@@ -95,7 +120,7 @@ def examine(
     """The findings, and every column's profile. `features` are what `features_of` made.
 
     `explained` has the kinds of the columns that the stages do not know. `earlier` is the verdict
-    on much the same clusters.
+    on much the same clusters. If `source` is a sample, one pass over all the rows gives the totals.
     """
     kinds = {**(explained or {}), **stages.encoding.kinds}
     names, model, k = source.feature_names, stages.model, len(stages.centers)
@@ -116,8 +141,11 @@ def examine(
     ]
     drawn, (quartiles, tables), moments = data.run(together(plans))
     by_kind = KindFindings(kinds, moments)
-    totals, ranking, leans = drawn.totals, [], None
-    if np.count_nonzero(totals.loads) > 1:
+    (totals, sums), left_out = (
+        _totals_of_all(source.whole, stages) if source.whole else (drawn.totals, features.left_out)
+    )
+    ranking, leans, seen = [], None, drawn.totals.clusters
+    if np.count_nonzero(seen.loads) > 1:
         shuffle = shuffling(replace(view, kernels=[model._row_kernel(["cluster"])]), source.shuffle)
         scores = column_scores(data, shuffle, groups, tables, len(names))
         for name in (name for name in kinds if len(kinds[name].parts) > 1):  # They have no ranks.
@@ -131,11 +159,11 @@ def examine(
     named = {at: (levels[names[at]].names, table) for at, table in tables.items() if sizes[at]}
     shares = {names[at]: table.named_shares(own) for at, (own, table) in named.items()}
     gaps = {names[at]: table.lean() for at, (_, table) in named.items()}
-    rows, width = totals.sizes.sum(axis=0), len(stages.encoding.columns)
+    rows, width = seen.sizes.sum(axis=0), len(stages.encoding.columns)
     clusters = [
         {
             "cluster": place,
-            "size": int(rows[place]),
+            "size": int(totals.sizes[:, place].sum()),
             "weight": float(totals.loads[place]),
             "stability": float(trust.stability[place]),
             "stable": bool(trust.stable[place]),
@@ -144,7 +172,7 @@ def examine(
                 describe(
                     names, quartiles, leans, named, place, by_kind.traits(place), rows[place], width
                 )
-                if totals.loads[place]
+                if seen.loads[place]
                 else {"description": "No rows", "traits": []}
             ),
             "shares": {name: found[place] for name, found in shares.items()},
@@ -173,7 +201,8 @@ def examine(
         trust.verdict,
         {
             **verdict_figures(trust),
-            "rowsLeftOut": features.left_out,
+            "rowsLeftOut": left_out,
+            "sampledRows": source.data.profile.rows if source.whole else None,
             "cost": float(totals.costs.sum()),
             "inlierCost": totals.cost,
             "numOutliers": int(totals.sizes[1].sum()),
@@ -186,7 +215,7 @@ def examine(
         examples.picture(),
         {
             name: float(out / (rest + out))
-            for name, rest, out in zip(names, *drawn.sums.total, strict=True)
+            for name, rest, out in zip(names, *sums.total, strict=True)
             if out and rest + out
         },
     )

@@ -55,7 +55,7 @@ class Examples:
             own = shares[name][label] if name in shares else {}
             listed.append(
                 {
-                    "row": int(rows.extras[ROW][at]) if ROW in rows.extras else None,
+                    "row": (int(rows.extras[ROW][at]) or None) if ROW in rows.extras else None,
                     "cluster": label,
                     "column": name,
                     "value": self._row(rows.values[at])[name],

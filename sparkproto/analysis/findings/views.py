@@ -85,12 +85,30 @@ class Labelling:
         return self.features.results(self.kernels, block)
 
 
+class Totals(NamedTuple):
+    clusters: ClusterTotals
+    sums: Sums  #: of each column, for the inliers and for the outliers
+
+    @classmethod
+    def of(cls, block: Block, k: int) -> Totals:
+        """For a block of a `Labelling`'s view."""
+        found = block.extras
+        totals = ClusterTotals.of(block, found["cluster"], found["distance"], found["outlier"], k)
+        return cls(
+            totals, available_sums(block, found["outlier"].astype(np.intp), block.weights, 2)
+        )
+
+
+def count_rows(block: Block, view: Labelling, k: int) -> tuple[int, Totals]:
+    """All the rows, and the totals of those that have a cluster."""
+    return len(block), Totals.of(view(block), k)
+
+
 class Examined(NamedTuple):
     typical: tuple[Top, ...]
     worst: Top
     sample: DistinctRows
-    totals: ClusterTotals
-    sums: Sums  #: of each column, for the inliers and for the outliers
+    totals: Totals
 
 
 def draw_examples(block: Block, k: int, seed: int) -> Examined:
@@ -101,9 +119,8 @@ def draw_examples(block: Block, k: int, seed: int) -> Examined:
         typical.append(Top.of(block, nearness * (found["cluster"] == cluster), _TYPICAL))
     worst = Top.of(block, np.where(found["outlier"], found["score"], 0.0), _WORST)
     size = min(PICTURE_ROWS, PICTURE_VALUES // block.width)
-    totals = ClusterTotals.of(block, found["cluster"], found["distance"], found["outlier"], k)
-    sums = available_sums(block, found["outlier"].astype(np.intp), block.weights, 2)
-    return Examined(tuple(typical), worst, DistinctRows.fold(None, block, size, seed), totals, sums)
+    sample = DistinctRows.fold(None, block, size, seed)
+    return Examined(tuple(typical), worst, sample, Totals.of(block, k))
 
 
 def _as_sparse(values: Array) -> Matrix:

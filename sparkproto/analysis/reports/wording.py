@@ -155,8 +155,13 @@ def _what_to_try(summary: dict[str, Any]) -> str:
 
 
 def history(summary: dict[str, Any]) -> list[str]:
-    """A sentence on the last refit, and one on the updates since."""
+    """A sentence each on the sample, on the last refit, and on the updates since."""
     lines = []
+    if sampled := summary.get("sampledRows"):
+        lines.append(
+            f"The sizes, the cost and the number of outliers count all the rows. The other figures "
+            f"come from a sample of {sampled:,}."
+        )
     if refit := summary.get("refit"):
         lines.append(f"The refit gave {refit['relabelled']:.1%} of these rows another cluster.")
     if updates := summary.get("updates"):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkproto.algorithms.segments.updating import Change, Clusters, checksum, updated
 from sparkproto.analysis.findings.examining import Findings, examine, features_of
-from sparkproto.analysis.fitting import protect_small_clusters
+from sparkproto.analysis.fitting import protect_small_clusters, take_totals
 from sparkproto.analysis.opening import opened, rows_of
 from sparkproto.analysis.options import METHODS, AnalysisParams
 from sparkproto.analysis.reports.summary import alignment_of, method_of, record_of
@@ -62,7 +62,7 @@ def refitted(
         categories = [name for name, kind in explained.items() if kind == "category"]
         counted = count_levels(rows, categories, weight, blanks)
         levels: dict[str, Levels] = {name: found for name, found in counted.items() if found.names}
-        with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}) as source:
+        with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}, params) as source:
             announce("Clustering from the earlier centers")
             features = features_of(source, old.features)
             stages, facts = _continued(old, features, params.getIncompleteRows() == "shares")
@@ -70,10 +70,11 @@ def refitted(
             earlier = verdict if facts["refit"]["relabelled"] <= _OTHER_CLUSTERS else None
             all_levels = {**old.encoding.levels, **levels}
             findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
+            take_totals(stages.model, findings)
             baseline = baseline_of(source.data, stages)
     told = {
         "input": data.source if is_table else "",
-        "rows": source.data.profile.rows + source.left_out,
+        "rows": findings.rows,
         "notes": notes,
         "baseline": baseline,
         "roles": record["roles"],

@@ -35,12 +35,16 @@ def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) ->
         at: len(levels[m.column].own_names) for at, m in enumerate(measures) if m.column in levels
     }
     view = Measuring(replace(labelling(stages), codes=encoding.codes | _unnamed(levels)), measures)
-    with opened(stages, rows := rows_of(stages, data)) as source:
+    with opened(stages, rows := rows_of(stages, data), sampling=stages.sampling) as source:
         sample = view(source.data.run(sample_of(source.data)).standing_for_all())
         if not len(sample):
             raise ValueError("no row has a value to cluster on")
         rules = fit_rules(sample, counts, most)
-        taken, holes = DerivedDataset(source.data, view).aggregate(rule_totals, rules, k)
+        taken, holes = DerivedDataset(source.whole or source.data, view).aggregate(
+            rule_totals, rules, k
+        )
+        if source.whole:
+            source.whole.report()
     used = {measures[at]: bool(holes[at]) for rule in rules for at in rule.conditions}
     writer, found = RuleWriter(encoding, rows, used, is_pandas(data)), []
     for (place, conditions), weights in zip(rules, taken, strict=True):

@@ -131,6 +131,12 @@ def scan_input(task: Scan, layout: Layout, batches: Iterable[pa.RecordBatch]) ->
     return task.over(read_blocks(batches, layout, Tally()))
 
 
+def scan_stream(task: Scan, layout: Layout, batches: Iterable[pa.RecordBatch]) -> tuple[Any, Tally]:
+    """The result for rows that are read only once, and the rows that were left out."""
+    left_out = Tally()
+    return task.over(read_blocks(batches, layout, left_out, keyed=False)), left_out
+
+
 def clear(cache: WorkerCache, folders: list[str], _: object) -> list[str]:
     return sorted(cache.remove(folders))
 

@@ -134,6 +134,16 @@ class Columns:
         return selected, replace(layout, kind=kind, coded=tuple(coded))
 
     @property
+    def inputs(self) -> list[str]:
+        """The frame's columns that the features come from."""
+        if self.made_by:
+            return self.made_by.columns.inputs
+        listed = (
+            [self.features, *self.appended] if isinstance(self.features, str) else self.features
+        )
+        return [name for name in listed if getattr(self.coded.get(name), "names", True)]
+
+    @property
     def levels(self) -> dict[str, Levels]:
         return {name: found for name, found in self.coded.items() if isinstance(found, Levels)}
 

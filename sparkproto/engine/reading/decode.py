@@ -135,13 +135,17 @@ class Decoded(NamedTuple):
 
 
 def read_blocks(
-    batches: Iterable[pa.RecordBatch], layout: Layout, left_out: Tally, size: int = BLOCK_VALUES
+    batches: Iterable[pa.RecordBatch],
+    layout: Layout,
+    left_out: Tally,
+    size: int = BLOCK_VALUES,
+    keyed: bool = True,
 ) -> Iterator[Block]:
     """Blocks of about `size` values. What is left out is added to `left_out` on the way."""
 
     def blocks() -> Iterator[Block]:
         for batch in batches:
-            decoded = decode(batch, layout)
+            decoded = decode(batch, layout, keyed)
             left_out.update(decoded.left_out)
             yield decoded.block
 

@@ -249,6 +249,11 @@ def _is_number(data_type: T.DataType) -> bool:
     return isinstance(data_type, T.NumericType | T.BooleanType | T.NullType)
 
 
+def is_packed(data_type: T.DataType) -> bool:
+    """Whether `packed_features` reads it."""
+    return is_vector(data_type) or _is_bare_vector(data_type) or is_numeric_array(data_type)
+
+
 def _is_bare_vector(data_type: T.DataType) -> bool:
     """A Vector that lost its type in storage, as it does in ORC files."""
     return data_type.simpleString() == _VECTOR_FIELDS

@@ -20,12 +20,18 @@ class InputShape(NamedTuple):
     width: int
     partitions: int
     sparse_rows: int
+    is_exact: bool = True
+
+    def scaled(self, share: float) -> InputShape:
+        """The expected shape of a sample."""
+        rows, entries = round(share * self.rows), round(share * self.entries)
+        return self._replace(rows=rows, entries=entries, is_exact=False)
 
 
 def survey_frame(rows: DataFrame, layout: Layout, skip_invalid: bool) -> InputShape:
     """Measure the input inside the JVM."""
     # As SQL text, since each Column operation takes several calls to the JVM.
-    entries = str(layout.width) if layout.kind == "columns" else "size(`values`)"
+    entries = str(layout.width) if layout.width else "size(`values`)"
     length = f"coalesce(`size`, {entries})" if layout.kind == "vector" else entries
     is_present = f"{length} > 0" + (" AND NOT weight <=> 0" if layout.weight is not None else "")
     length = f"if({is_present}, {length}, null)"
@@ -71,4 +77,4 @@ def survey_batches(batches: list[pa.RecordBatch], layout: Layout) -> InputShape 
     if not len(lengths) or lengths.min() != lengths.max():
         return None
     figures = counts.sum(), len(counts), lengths[0], numbers(PART).max() + 1, is_listed.sum()
-    return InputShape(*map(int, figures))
+    return InputShape._make([*map(int, figures), True])

@@ -9,11 +9,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 
 from sparkproto.engine import session
 from sparkproto.engine.reading.columns import Columns, Maker
-from sparkproto.engine.reading.decode import Layout
 
 _ATTRIBUTE = "_sparkproto_shortcut"
 
@@ -32,14 +31,11 @@ class Shortcut:
         return frame
 
 
-def select_features(
-    frame: DataFrame, columns: Columns
-) -> tuple[DataFrame, dict[str, Column], Layout]:
-    """The frame that a fit should read, what to send to Python, and how to read it there."""
-    selected, layout = columns.select(frame, floats=True)
+def behind(frame: DataFrame, columns: Columns) -> tuple[DataFrame, Columns, int]:
+    """The frame that a fit should read, its columns, and the Vector's width if they make one."""
     shortcut: Shortcut | None = vars(frame).get(_ATTRIBUTE)
     is_read = shortcut is not None and shortcut.name == columns.features and not columns.appended
     if shortcut is None or not is_read or session.is_cached(frame):
-        return frame, selected, layout
-    made = replace(columns, made_by=shortcut.maker)
-    return shortcut.base, *made.select(shortcut.base, width=shortcut.width)
+        return frame, columns, 0
+    columns.select(frame)  # It checks the columns as the user knows them.
+    return shortcut.base, replace(columns, made_by=shortcut.maker), shortcut.width

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-import uuid
 from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -13,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.dataset import Dataset, LocalDataset, Shuffle
 from sparkproto.engine import session
 from sparkproto.engine.passes.dataframe import DataFrameDataset
 from sparkproto.engine.passes.rdd import RddDataset
+from sparkproto.engine.passes.streamed import StreamedDataset, row_bytes
 from sparkproto.engine.passes.tasks import PART
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.decode import (
@@ -30,10 +30,16 @@ from sparkproto.engine.reading.decode import (
 )
 from sparkproto.engine.reading.expressions import require_batch
 from sparkproto.engine.reading.held import HeldRows
-from sparkproto.engine.reading.input_shape import survey_batches, survey_cache, survey_frame
+from sparkproto.engine.reading.input_shape import (
+    InputShape,
+    survey_batches,
+    survey_cache,
+    survey_frame,
+)
 from sparkproto.engine.reading.rows import Rows
 from sparkproto.engine.reading.sampled import sampled
-from sparkproto.engine.reading.shortcut import select_features
+from sparkproto.engine.reading.shortcut import behind
+from sparkproto.engine.sampling.odds import STANDS_FOR
 from sparkproto.engine.shuffle.scatter_gather import in_memory
 from sparkproto.engine.shuffle.spark_jobs import Stream
 from sparkproto.kernels.compiled import is_large
@@ -41,7 +47,8 @@ from sparkproto.kernels.compiled import is_large
 _logger = logging.getLogger(__name__)
 
 ENGINES = ("auto", "local", "rdd", "dataframe")
-#: The name in `Block.extras` of a row's number, from 1, in an Arrow table.
+#: The name in `Block.extras` of a row's number, from 1, in an Arrow table. A table may
+#: bring these as a column, with 0 for rows that have no order.
 ROW = "sparkproto row"
 _PARTITION_BYTES = 512 << 20
 
@@ -58,6 +65,20 @@ class Source:
     shuffle: Shuffle = partial(in_memory, ())  #: always of all the rows  # noqa: RUF009
     share: float = 1.0  #: of the rows that `data` holds, if it is a sample
     scales: Mapping[str, Any] | None = None  #: see `TableEncoding.scales`
+    whole: StreamedDataset | None = (
+        None  #: if `data` is a weighted sample, the rows that it stands for
+    )
+
+    def named(self, frame: DataFrame | None, columns: Columns, seconds: float) -> Source:
+        """With what the user's `frame` says of the features."""
+        profile = self.data.profile
+        _logger.info(
+            "read %d rows of %d features in %.1f s (%s engine)",
+            *(profile.rows, profile.width, seconds, self.engine),
+        )
+        names = columns.feature_names(frame, profile.width)
+        scales = None if frame is None else columns.scales(frame)
+        return replace(self, feature_names=names, seconds=seconds, scales=scales)
 
     def refuse_absent_features(self, ignored: Container[str] = ()) -> None:
         names = [self.feature_names[index] for index in self.data.profile.absent_features]
@@ -96,22 +117,25 @@ def open_source(
     started, frame = time.perf_counter(), None if isinstance(rows, pa.Table) else rows
     with ExitStack() as cleanup:
         if frame is None:
-            source = _open_arrow(rows, columns, check_width)
+            source = open_arrow(rows, columns, check_width)
         else:
-            source = _open_frame(frame, columns, engine, check_width, storage, sample_from, cleanup)
-        profile, seconds = source.data.profile, time.perf_counter() - started
-        _logger.info(
-            "read %d rows of %d features in %.1f s (%s engine)",
-            *(profile.rows, profile.width, seconds, source.engine),
-        )
-        names = columns.feature_names(frame, profile.width)
-        scales = None if frame is None else columns.scales(frame)
-        yield replace(source, feature_names=names, seconds=seconds, scales=scales)
+            require_batch(frame)
+            source = _ranked_sample(frame, columns, engine, sample_from) or open_frame(
+                *behind(frame, columns), engine, check_width, storage, cleanup
+            )
+        yield source.named(frame, columns, time.perf_counter() - started)
 
 
-def _open_arrow(rows: pa.Table, columns: Columns, check_width: Callable[[int], None]) -> Source:
+def _ranked_sample(frame: DataFrame, columns: Columns, engine: str, rows: int) -> Source | None:
+    with session.described(frame.sparkSession, "reading"):
+        found = None if engine == "local" else sampled(frame, columns, rows)
+    return found and Source(found[0], engine, [], 0, 0.0, *found[1:])
+
+
+def open_arrow(rows: pa.Table, columns: Columns, check_width: Callable[[int], None]) -> Source:
     held, width = HeldRows.of(rows), 0
-    held.added[ROW] = np.arange(1.0, len(rows) + 1)
+    if ROW not in rows.column_names:
+        held.added[ROW] = np.arange(1.0, len(rows) + 1)
     if isinstance(columns.features, str):
         width = held.usual_length(columns.features) + len(columns.appended)
     layout = replace(columns, extras={ROW: ROW}).layout(width)
@@ -126,48 +150,59 @@ def _local(batches: list[pa.RecordBatch], layout: Layout, columns: Columns) -> S
     return Source(data, "local", [], skipped, 0.0, partial(in_memory, data.blocks))
 
 
-def _open_frame(
+def open_frame(
     frame: DataFrame,
     columns: Columns,
+    width: int,
     engine: str,
     check_width: Callable[[int], None],
     storage: str,
-    sample_from: int,
     cleanup: ExitStack,
+    shape: InputShape | None = None,
 ) -> Source:
-    require_batch(frame)
+    """The first three are as `behind` gives them. With a `shape`, few rows need no cache."""
     spark = frame.sparkSession
     if engine == "rdd" and not session.has_context(spark):
         raise ValueError('engine="rdd" needs a SparkContext, which this session lacks; use "auto"')
-    base, selected, layout = select_features(frame, columns)
+    rows, layout = selected_rows(frame, columns, width)
     if layout.width:
         check_width(layout.width)
+
+    is_sample = columns.weight == STANDS_FOR
+    budget = session.sample_budget(spark) if is_sample else session.local_budget(spark)
+
+    def is_local(size: int) -> bool:
+        return engine == "local" or (engine == "auto" and size <= budget)
+
     with session.described(spark, "reading"):
-        if engine != "local" and (sample := sampled(frame, columns, sample_from)):
-            return Source(sample[0], engine, [], 0, 0.0, *sample[1:])
-        rows, stable = _steady_rows(base, selected, cleanup, storage)
-        is_small = engine in ("auto", "local") and _is_surely_small(base, layout)
+        stable = session.is_cached(frame)
+        if shape:
+            is_small = is_local(_bytes_of(shape, layout))
+        else:
+            is_small = engine in ("auto", "local") and _is_surely_small(frame, layout)
+        if not (is_small or stable):  # Every look at them must find the same rows.
+            rows, stable = session.keep_apart(rows, cleanup, storage)
+            rows = rows.drop(rows.columns[-1])
         batches = session.collect_arrow(rows) if is_small else []
-        survey = survey_batches(batches, layout) or survey_cache(base, layout)
+        known = shape if shape and shape.is_exact else survey_cache(frame, layout)
+        survey = survey_batches(batches, layout) or known
         survey = survey or survey_frame(rows, layout, columns.skip_invalid)
         if layout.expansion:
             survey = survey._replace(width=layout.width)
         check_width(survey.width)
+        size, is_sparse = _bytes_of(survey, layout), _is_sparse(survey, layout)
         if layout.kind == "vector" and not survey.sparse_rows:
             rows, layout = rows.drop("indices", "size"), replace(layout, kind="array")
-        is_sparse = layout.kind == "vector" and prefers_sparse(*survey[:3])
         layout = replace(layout, width=survey.width, sparse=is_sparse)
         layout = replace(layout, is_large=is_large(survey.rows, survey.entries))
-        size = 12 * survey.entries if is_sparse else 8 * survey.rows * survey.width
-        size += 8 * survey.rows * (2 + len(layout.extras))
-        if engine == "local" or (engine == "auto" and session.fits_driver(spark, size)):
+        if is_small or is_local(size):
             return _local(batches or session.collect_arrow(rows.drop(PART)), layout, columns)
         if engine == "auto":
             engine = "rdd" if session.has_context(spark) else "dataframe"
         # A task costs tens of milliseconds, so small partitions are read several at once.
         wanted = max(session.task_slots(spark), size // _PARTITION_BYTES)
         kind = RddDataset if engine == "rdd" else DataFrameDataset
-        with session.described(spark, "reading", row_bytes=_row_bytes(layout)):
+        with session.described(spark, "reading", row_bytes=row_bytes(layout)):
             data = kind(rows, layout, min(survey.partitions, wanted), stable, cleanup)
     skipped = layout.report(data.left_out, bool(data.profile), columns.skip_invalid)
 
@@ -177,25 +212,20 @@ def _open_frame(
     return Source(data, engine, [], skipped, 0.0, shuffle)
 
 
-def _steady_rows(
-    frame: DataFrame, selected: dict[str, Column], cleanup: ExitStack, storage: str
-) -> tuple[DataFrame, bool]:
-    """The columns to read, cached if possible so that every look at them finds the same rows."""
+def selected_rows(frame: DataFrame, columns: Columns, width: int) -> tuple[DataFrame, Layout]:
+    """What to send to Python, with each row's partition, and how to read it there."""
+    selected, layout = columns.select(frame, floats=True, width=width)
     named = [expression.alias(name) for name, expression in selected.items()]
-    rows = frame.select(*named, F.spark_partition_id().alias(PART))
-    if session.is_cached(frame):
-        return rows, True
-    # Spark shares a cache between equal plans. A constant of its own keeps ours from being
-    # mistaken for, and released with, the user's or another fit's.
-    marked = rows.withColumn("owner", F.lit(uuid.uuid4().hex))
-    marked, is_kept = session.keep(marked, cleanup, storage)
-    return marked.drop("owner"), is_kept
+    return frame.select(*named, F.spark_partition_id().alias(PART)), layout
 
 
-def _row_bytes(layout: Layout) -> int:
-    """About the size of a row on its way to Python, or 0 where rows may differ widely."""
-    is_even = layout.kind != "vector" and not layout.extras
-    return 8 * (layout.width + 2) * is_even
+def _is_sparse(shape: InputShape, layout: Layout) -> bool:
+    return layout.kind == "vector" and bool(shape.sparse_rows) and prefers_sparse(*shape[:3])
+
+
+def _bytes_of(shape: InputShape, layout: Layout) -> int:
+    size = 12 * shape.entries if _is_sparse(shape, layout) else 8 * shape.rows * shape.width
+    return size + 8 * shape.rows * (2 + len(layout.extras))
 
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:

@@ -1,1 +1,4 @@
-"""Giving each row of a DataFrame its fold. Imports Spark, `reading` and kernels."""
+"""Drawing a weighted sample of a table, and giving each row its fold.
+
+Imports Spark, `reading` and kernels.
+"""

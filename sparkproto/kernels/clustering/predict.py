@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from sparkproto.kernels.distance.to_centers import (
 )
 from sparkproto.kernels.outliers.rule import OutlierRule
 from sparkproto.kernels.sizes.prices import Prices, cheapest
+from sparkproto.kernels.statistics.groups import ClusterTotals
 
 RESULTS = ("cluster", "distance", "outlier", "score")
 
@@ -130,6 +131,12 @@ def cluster_costs(block: Block, results: RowResults) -> tuple[Array, Array]:
     rows, k = results.rule.inliers(block), len(results.centers)
     labels, distances = results.measure(rows)
     return np.bincount(labels, rows.weights * distances, k), np.bincount(labels, rows.weights, k)
+
+
+def cluster_totals(block: Block, results: RowResults) -> ClusterTotals:
+    found = replace(results, wanted=("cluster", "distance", "outlier"), numbers=None)(block)
+    k = len(results.centers)
+    return ClusterTotals.of(block, found["cluster"], found["distance"], found["outlier"], k)
 
 
 def total_cost(block: Block, centers: Array, metric: Metric) -> float:

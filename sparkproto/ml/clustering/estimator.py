@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -62,8 +64,15 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
         check_prototype_values(k * width, f"k × features is {k:,} × {width:,}", "lower k")
 
     def _fit(self, dataset: DataFrame) -> M:
-        with self._open(dataset, partial(self._check_width, self._num_clusters())) as source:
+        k = self._num_clusters()
+        with self._open_to_fit(dataset, k, partial(self._check_width, k)) as source:
             return self._fit_source(source, dataset)
+
+    def _open_to_fit(
+        self, frame: DataFrame, k: int, check_width: Callable[[int], None]
+    ) -> AbstractContextManager[Source]:
+        """The rows that a fit of up to `k` clusters learns from."""
+        return self._open(frame, check_width)
 
     def _fit_source(self, source: Source, frame: DataFrame | None = None) -> M:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`."""

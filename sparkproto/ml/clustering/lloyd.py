@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from pyspark.sql import DataFrame
 
 from sparkproto.algorithms.clustering.fit import Recipe, cluster
 from sparkproto.algorithms.clustering.geometry import (
@@ -22,12 +26,14 @@ from sparkproto.algorithms.seeding.swap_search import sample_size
 from sparkproto.algorithms.sizes.limits import SizeLimits
 from sparkproto.algorithms.sizes.priced_fit import Limiter, PricedFit
 from sparkproto.dataset import Plan, scan, viewing
+from sparkproto.engine.reading.sample_source import open_sample
+from sparkproto.engine.reading.source import Source
 from sparkproto.kernels.statistics.moments import Bounds, Profile
 from sparkproto.ml.base.persistence import State
 from sparkproto.ml.base.settings import Setting, integer, one_of, real, setting
 from sparkproto.ml.clustering.estimator import ClusteringEstimator
 from sparkproto.ml.clustering.model import ClusteringModel
-from sparkproto.ml.clustering.size_limits import HasSizeLimits
+from sparkproto.ml.clustering.sampling import HasSampling
 from sparkproto.ml.clustering.summary import KMeansSummary
 from sparkproto.ml.outliers.params import OUTLIERS_DOC, HasMissingCodes, outlier_policy
 from sparkproto.ml.seeding.init_modes import SeedingParams
@@ -35,14 +41,14 @@ from sparkproto.ml.seeding.init_modes import SeedingParams
 M = TypeVar("M", bound=ClusteringModel)
 
 
-class LloydParams(HasSizeLimits, HasMissingCodes, SeedingParams):
+class LloydParams(HasSampling, HasMissingCodes, SeedingParams):
     numRestarts: Setting[int] = setting(
         "fits from different seeds, sharing their passes; the lowest cost wins",
         integer(1),
         default=1,
     )
     maxIter: Setting[int] = setting(
-        "the most iterations on all the rows; 0 returns the seeds", integer(0), default=100
+        "the most iterations after the seeding; 0 returns the seeds", integer(0), default=100
     )
     tol: Setting[float] = setting(
         "stop when the cost falls by less than this share; 0 runs until nothing changes",
@@ -64,6 +70,15 @@ class LloydParams(HasSizeLimits, HasMissingCodes, SeedingParams):
 
 class LloydEstimator(LloydParams, ClusteringEstimator[M]):
     """Seeds, then alternates assignment and update in the subclass's geometry."""
+
+    def _open_to_fit(
+        self, frame: DataFrame, k: int, check_width: Callable[[int], None]
+    ) -> AbstractContextManager[Source]:
+        is_default = self.getInitMode() == "auto" and not self.getInitialCenters()
+        if not self._samples(is_default and self.getTol() > 0):
+            return self._open(frame, check_width)
+        how = self.getSeed(), self.getEngine(), check_width, self._storage()
+        return open_sample(frame, self._columns(), partial(self._sample_size, k), *how)
 
     def _recipe(self, profile: Profile) -> Plan[Recipe]:
         yield from ()

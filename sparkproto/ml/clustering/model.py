@@ -32,7 +32,7 @@ from sparkproto.ml.base.shared_params import HasPrediction, HasSeed, ReadsRows
 from sparkproto.ml.clustering.alignment import Space, alignment_table, recognised
 from sparkproto.ml.clustering.certainty import HasCertaintyCols
 from sparkproto.ml.clustering.size_limits import restored_prices, saved_prices
-from sparkproto.ml.clustering.summary import ClusteringSummary
+from sparkproto.ml.clustering.summary import ClusteringSummary, LaterTotals, Totals
 from sparkproto.ml.explaining.representatives import nearest_rows
 from sparkproto.ml.outliers.judging import AssignsClusters, nearest_output
 from sparkproto.ml.outliers.params import HasOutlierCols
@@ -64,7 +64,7 @@ class ClusteringParams(
         default=None,
     )
     intermediateStorageLevel: Setting[str] = setting(
-        "how Spark keeps the features during a fit, unless the frame is cached already",
+        "how Spark keeps the features where a fit has to cache them",
         one_of(*STORAGE_LEVELS),
         default="MEMORY_AND_DISK",
     )
@@ -144,8 +144,7 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         model = self.copy()
         model._numbering = numbered_like(partners, earlier._numbers, earlier._numbers_issued)
         if self._summary is not None:
-            order = self._numbers.argsort().argsort()[model._numbers.argsort()]
-            model._summary = self._summary._reordered(order, model)
+            model._summary = self._summary._renumbered(model)
         return model
 
     @property
@@ -254,15 +253,15 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         # As in MLlib, it takes an iteration to find that the seeds do not move.
         was_settled = self.hasParam("maxIter") and fit.converged and not fit.iterations
         costs = list(fit.costs) * (2 if was_settled else 1)
+        sizes, weights = fit.sizes + outliers.sizes, fit.weights + outliers.weights
+        totals = Totals(
+            sizes, weights, fit.cost + outliers.cost, fit.cost, int(outliers.sizes.sum())
+        )
         self._summary = self._summary_class(
             k=len(fit.centers),
             numIter=len(costs) - 1,
             clusterNumbers=self.clusterNumbers,
-            clusterSizes=(fit.sizes + outliers.sizes).tolist(),
-            clusterWeights=(fit.weights + outliers.weights).tolist(),
-            trainingCost=fit.cost + outliers.cost,
-            inlierCost=fit.cost,
-            numOutliers=int(outliers.sizes.sum()),
+            numSampledRows=source.data.profile.rows if source.whole else None,
             initialCost=fit.costs[0],
             objectiveHistory=costs,
             converged=fit.converged,
@@ -272,6 +271,7 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
             timings={"reading": source.seconds, **timings},
             featuresCol=self._value(self.featuresCol),
             predictionCol=self._value(self.predictionCol),
+            _totals=LaterTotals(source.whole, self._row_kernel()) if source.whole else totals,
             _frame=frame,
             _model=self.copy(),
         )

@@ -124,7 +124,8 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     """
 
     def _fit(self, dataset: DataFrame) -> KSelectorModel:
-        with self._inner()._open(dataset, partial(check_range_width, self._range())) as source:
+        ks = self._range()
+        with self._inner()._open_to_fit(dataset, ks[-1], partial(check_range_width, ks)) as source:
             return self._fit_source(source, dataset)
 
     def _range(self) -> range:

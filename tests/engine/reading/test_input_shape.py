@@ -31,10 +31,9 @@ def frame(spark):
     [("v", (5, 4, 3, 2, 1)), ("a", (5, 4, 2, 2, 0)), (["x"], (4, 4, 1, 2, 0))],
 )
 def test_the_driver_measures_as_the_jvm_does(frame, features, expected):
-    selected, layout = Columns(features, weight="w").select(frame)
-    rows, _ = source._steady_rows(frame, selected, None, "MEMORY_AND_DISK")
-    assert survey_frame(rows, layout, False) == expected
-    assert survey_batches(session.collect_arrow(rows), layout) == expected
+    rows, layout = source.selected_rows(frame, Columns(features, weight="w"), 0)
+    assert survey_frame(rows, layout, False) == (*expected, True)
+    assert survey_batches(session.collect_arrow(rows), layout) == (*expected, True)
 
 
 def test_a_small_cached_frame_takes_one_job_and_still_gets_its_errors(frame, monkeypatch):

@@ -94,9 +94,9 @@ def test_the_features_are_kept_at_the_intermediate_storage_level(three_groups, m
     monkeypatch.setattr(
         type(three_groups), "persist", lambda it, level: levels.append(level) or persist(it, level)
     )
-    kmeans = sparkproto.KMeans(featuresCols=["x"])
+    kmeans = sparkproto.KMeans(featuresCols=["x"], engine="rdd")
     assert kmeans.getIntermediateStorageLevel() == "MEMORY_AND_DISK"
     kmeans.setIntermediateStorageLevel("DISK_ONLY").fit(three_groups)
-    assert levels == [pyspark.StorageLevel.DISK_ONLY]
+    assert levels[0] == pyspark.StorageLevel.DISK_ONLY
     with pytest.raises(ValueError, match="intermediateStorageLevel"):
         kmeans.setIntermediateStorageLevel("NONE")

@@ -13,7 +13,7 @@ from sparkproto.engine.features.level_tally import tally
 from sparkproto.engine.reading import spellings
 from sparkproto.engine.reading.columns import Columns
 from sparkproto.engine.reading.decode import read_features
-from sparkproto.engine.reading.shortcut import select_features
+from sparkproto.engine.reading.shortcut import behind
 from sparkproto.engine.session import collect_arrow
 from sparkproto.kernels.features.levels import LevelCount
 from sparkproto.ml.scoring.scorer import Scorer
@@ -104,8 +104,8 @@ def test_a_fit_that_reads_the_raw_columns_equals_one_that_reads_the_vectors(spar
     encoder = sp.TableEncoder(featuresCols=[*names_of(x), "c"], handleInvalid="skip")
     encoded = encoder.fit(frame).transform(frame)
     derived = encoded.select("*")
-    assert select_features(encoded, Columns("features"))[2].expansion
-    assert not select_features(derived, Columns("features"))[2].expansion
+    assert behind(encoded, Columns("features"))[1].made_by
+    assert not behind(derived, Columns("features"))[1].made_by
     short, long = (sp.KMeans(k=3, weightCol="w", engine=engine).fit(f) for f in (encoded, derived))
     np.testing.assert_array_equal(short.clusterCenters(), long.clusterCenters())
     assert short.featureNames == long.featureNames

@@ -47,7 +47,7 @@ def test_a_large_table_is_checked_on_its_way_into_the_shuffle(spark, read_once, 
     x[0], counts[1] = np.nan, 0
     frame = frame_of(spark, x, prediction=labels, w=counts)
     frame = frame.withColumn("features", F.array(*names_of(x)))
-    monkeypatch.delattr(source, "_steady_rows")
+    monkeypatch.delattr(source, "open_frame")
     with pytest.warns(UserWarning, match="'features' has 1 row with no available value$"):
         ranking = KruskalWallisRanker(weightCol="w").fit(frame).ranking.sort_values("feature")
     np.testing.assert_allclose(ranking["statistic"], repeated_kruskal(x, labels, counts), rtol=1e-9)

@@ -1,0 +1,145 @@
+"""What the census and the draw need of each row of a DataFrame, as SQL. See `odds`.
+
+It is text, since each Column operation takes several calls to the JVM. Most of these expressions
+run twice on every row of the table, so each is the cheapest that will do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from sparkproto.engine.reading.decode import LARGEST_VALUE
+from sparkproto.engine.reading.expressions import is_packed, is_vector, resolve, sort_in
+from sparkproto.engine.sampling.odds import LEADING_NUMBER, MOST_COLUMNS, MOST_ENTRIES, evenly
+
+_NAN = "double('NaN')"
+#: No row is too large for weighted distances unless a value or its weight is past this.
+_SUSPECT = "1e100D"
+
+
+class FrameCells:
+    """`rows` has the `names` as c0, c1, ..., a `weight`, and what the expressions refer to.
+
+    The first `count` columns bear on the draw. See `FrameSampler` for the other arguments.
+    """
+
+    def __init__(
+        self,
+        frame: DataFrame,
+        names: Sequence[str],
+        count: int,
+        weight: str | None,
+        width: int,
+        nonzero: bool,
+    ) -> None:
+        self.measures: list[str] = []  #: null where the value is missing or invalid
+        self.text_hashes: list[str] = []  #: of the texts that set marks
+        self.bytes = [str(8 * len(names))]
+        self.size = len(names)  #: of the code for a row, in units of that for one number
+        self._width, self._nonzero = width, nonzero
+        self._hashed: list[str] = []
+        self._odd: list[str] = []  #: conditions, of which one makes a row a suspect
+        self._empty: list[str] = []  #: conditions, which together do
+        selected, numbers, longs, texts = list[Column](), list[str](), list[str](), list[str]()
+        for at, name in enumerate(names):
+            (found, field), own = resolve(frame, name, "column"), f"c{at}"
+            kind, is_text = field.dataType, sort_in(frame, name) == "text"
+            selected.append(found.alias(own))
+            if is_text:
+                self.bytes.append(f"coalesce(octet_length({own}), 0)")
+            if at >= count:
+                continue
+            if is_packed(kind):
+                selected.append((F.unwrap_udt(found) if is_vector(kind) else found).alias(f"p{at}"))
+                self._add_array(f"p{at}", isinstance(kind, T.ArrayType))
+            elif isinstance(kind, T.NumericType | T.BooleanType):
+                (longs if isinstance(kind, T.LongType) else numbers).append(f"double({own})")
+            elif is_text:
+                texts.append(f"string({own})")
+            else:
+                self._hashed.append(f"xxhash64({own})")
+        self._add_texts(texts)
+        # A hash skips null, so rows that differ only in where they have one would share it.
+        self._hashed += [f"coalesce({value}, {_NAN})" for value in longs]
+        #: Equal only for copies of a row.
+        self.exact_key = _hash([*self._hashed, *(f"coalesce({x}, {_NAN})" for x in numbers)])
+        #: Quicker, but also equal for rows that differ only far below their largest number. That
+        #: is why a bigint, which may be a time in nanoseconds, is hashed by itself.
+        self.key = _hash([*self._hashed, _combined(numbers)])
+        self._add_numbers(numbers, longs)
+        if self._empty:
+            self._odd.append(" AND ".join(self._empty))
+        if weight:
+            self._odd.append(f"coalesce(weight NOT BETWEEN 0 AND {_SUSPECT}, true)")
+        self.is_suspect = f"coalesce({' OR '.join(['false', *self._odd])}, false)"
+        own = f"double(c{names.index(weight)})" if weight else "1D"
+        self.rows = frame.select(*selected).selectExpr("*", f"{own} AS weight")
+
+    def _add_numbers(self, numbers: Sequence[str], longs: Sequence[str]) -> None:
+        if numbers:
+            self._odd.append(f"NOT abs({_combined(numbers)}) <= {_SUSPECT}")
+            self._empty.append(f"{_combined(numbers)} = {_combined(['null'] * len(numbers))}")
+        self._empty += [f"{value} IS NULL" for value in longs]
+        values = [*numbers, *longs]
+        known = ", ".join(["null", *(f"nanvl({value}, null)" for value in values)])
+        ends = [f"least({known})", f"greatest({known})"]
+        if self._nonzero and values:
+            self._odd.append(f"({ends[0]} = 0 AND {ends[1]} = 0)")
+            self.size += len(values)
+        measured = [values[at] for at in evenly(len(values), MOST_COLUMNS)]
+        self.measures += map(_finite, measured + (ends if len(values) > MOST_COLUMNS else []))
+
+    def _add_texts(self, texts: Sequence[str]) -> None:
+        self._hashed += [f"hash({text})" for text in texts]
+        self._empty += [f"coalesce({text}, '') = ''" for text in texts]
+        for text in (texts[at] for at in evenly(len(texts), MOST_COLUMNS)):
+            digits = f"regexp_extract({text}, '{LEADING_NUMBER}', 0)"
+            number = f"double(nullif(replace({digits}, ',', '.'), ''))"
+            # Digits and signs come before the colon, which spares words the regular expression.
+            self.measures.append(f"if({text} < ':', {number}, null)")
+            self.text_hashes.append(f"hash({text})")
+            self.size += 1
+
+    def _add_array(self, own: str, is_array: bool) -> None:
+        values, size = (own, "null") if is_array else (f"{own}.values", f"{own}.size")
+        most = f"array_max({values})"  # It is NaN if any entry is.
+        ends = f"array_min({values})", f"nanvl({most}, array_max(array_remove({values}, {_NAN})))"
+        places = evenly(self._width or MOST_ENTRIES, MOST_ENTRIES)
+        entries = (f"if({size} IS NULL, get({values}, {at}), null)" for at in places)
+        self.measures += map(_finite, [*ends, *entries])
+        self._hashed.append(own)
+        self.size += 2 * len(places) + 4
+        length = f"coalesce({size}, if({values} IS NULL, 0, size({values})))"
+        self.bytes.append(f"8 * {length}")
+        self._odd += [f"abs({end}) > {_SUSPECT}" for end in ends]
+        self._empty.append(f"{ends[1]} IS NULL")
+        if self._width:
+            self._odd.append(f"{length} != {self._width}")
+        if self._nonzero:
+            self._odd.append(f"({ends[0]} = 0 AND {ends[1]} = 0)")
+
+
+def _hash(values: Sequence[str]) -> str:
+    return f"xxhash64({', '.join(['0', *values])})"
+
+
+def _combined(values: Sequence[str]) -> str:
+    """A sum with irrational factors, so that whole numbers seldom give the same one."""
+    filled = (f"coalesce(nanvl({value}, null), 0.37D)" for value in values)
+    return total(["0D", *(f"{x} * {math.exp(1 / (at + 2))!r}D" for at, x in enumerate(filled))])
+
+
+def _finite(value: str) -> str:
+    """Spark sorts NaN above infinity."""
+    return f"if(abs({value}) <= {LARGEST_VALUE}D, double({value}), null)"
+
+
+def total(terms: Sequence[str]) -> str:
+    """Their sum, by halves, since Spark recurses through a long chain."""
+    half = len(terms) // 2
+    return f"({total(terms[:half])} + {total(terms[half:])})" if half else terms[0]
