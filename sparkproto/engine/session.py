@@ -221,15 +221,26 @@ def keep_apart(frame: DataFrame, cleanup: ExitStack, level: str) -> tuple[DataFr
 
 def is_costly(frame: DataFrame) -> bool:
     """Whether computing the rows takes far longer than a scan: by a shuffle, or through Python."""
+    plan = _explained(frame, "simple")
+    return plan is None or bool(_COSTLY_STEP.search(plan))
+
+
+def longest_method(frame: DataFrame) -> int | None:
+    """The most bytes in a method that Spark generates for a query, where it will tell."""
+    sizes = re.findall(r"maxMethodCodeSize:(\d+)", _explained(frame, "codegen") or "")
+    return max(map(int, sizes), default=None)
+
+
+def _explained(frame: DataFrame, mode: str) -> str | None:
+    """What `explain` would print."""
     inside: Any = frame
     try:
         if _is_remote(frame):
-            plan = inside._explain_string()
-        else:
-            plan = inside._jdf.queryExecution().executedPlan().toString()
+            return str(inside._explain_string(mode=mode))
+        utilities = inside.sparkSession._jvm.PythonSQLUtils
+        return str(utilities.explainString(inside._jdf.queryExecution(), mode))
     except Exception:  # Neither is public, and a platform may hide them.
-        return True
-    return bool(_COSTLY_STEP.search(plan))
+        return None
 
 
 def quietly(release: Any, *args: Any, **kwargs: Any) -> None:

@@ -7,19 +7,30 @@ run twice on every row of the table, so each is the cheapest that will do.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from sparkproto.engine import session
 from sparkproto.engine.reading.decode import LARGEST_VALUE
 from sparkproto.engine.reading.expressions import is_packed, is_vector, resolve, sort_in
-from sparkproto.engine.sampling.odds import LEADING_NUMBER, MOST_COLUMNS, MOST_ENTRIES, evenly
+from sparkproto.engine.sampling.odds import (
+    LEADING_NUMBER,
+    MARK_SHIFTS,
+    MOST_COLUMNS,
+    MOST_ENTRIES,
+    evenly,
+)
 
 _NAN = "double('NaN')"
 #: No row is too large for weighted distances unless a value or its weight is past this.
 _SUSPECT = "1e100D"
+#: The JVM only interprets a longer method, which is some fifty times as slow.
+_MOST_METHOD_BYTES = 8000
+#: Spark has no compiler for `map_filter`, so it compiles a step that holds this zero in pieces.
+IN_PIECES = "if(spark_partition_id() < 0, size(map_filter(map(0, 0), (k, v) -> true)), 0)"
 
 
 class FrameCells:
@@ -38,11 +49,11 @@ class FrameCells:
         nonzero: bool,
     ) -> None:
         self.measures: list[str] = []  #: null where the value is missing or invalid
-        self.text_hashes: list[str] = []  #: of the texts that set marks
+        self.marks: list[str] = []  #: a shift takes only the last six bits of its count
         self.bytes = [str(8 * len(names))]
-        self.size = len(names)  #: of the code for a row, in units of that for one number
         self._width, self._nonzero = width, nonzero
         self._hashed: list[str] = []
+        self._shared: list[str] = []  #: columns of `rows`, beside `combined`
         self._odd: list[str] = []  #: conditions, of which one makes a row a suspect
         self._empty: list[str] = []  #: conditions, which together do
         selected, numbers, longs, texts = list[Column](), list[str](), list[str](), list[str]()
@@ -63,6 +74,9 @@ class FrameCells:
                 texts.append(f"string({own})")
             else:
                 self._hashed.append(f"xxhash64({own})")
+        self._add_numbers(numbers, longs)
+        #: The later measures are the numbers that texts start with.
+        self.true_numbers = len(self.measures)
         self._add_texts(texts)
         # A hash skips null, so rows that differ only in where they have one would share it.
         self._hashed += [f"coalesce({value}, {_NAN})" for value in longs]
@@ -70,40 +84,49 @@ class FrameCells:
         self.exact_key = _hash([*self._hashed, *(f"coalesce({x}, {_NAN})" for x in numbers)])
         #: Quicker, but also equal for rows that differ only far below their largest number. That
         #: is why a bigint, which may be a time in nanoseconds, is hashed by itself.
-        self.key = _hash([*self._hashed, _combined(numbers)])
-        self._add_numbers(numbers, longs)
+        self.key = _hash([*self._hashed, "combined"])
         if self._empty:
             self._odd.append(" AND ".join(self._empty))
         if weight:
             self._odd.append(f"coalesce(weight NOT BETWEEN 0 AND {_SUSPECT}, true)")
         self.is_suspect = f"coalesce({' OR '.join(['false', *self._odd])}, false)"
         own = f"double(c{names.index(weight)})" if weight else "1D"
-        self.rows = frame.select(*selected).selectExpr("*", f"{own} AS weight")
+        self.rows = compiled(
+            # Spark would copy these to each use, but not past one that looks nondeterministic.
+            lambda zero: frame.select(*selected).selectExpr(
+                "*",
+                f"{own} AS weight",
+                f"{_combined(numbers)} + 0 * spark_partition_id() + {zero} AS combined",
+                *self._shared,
+            )
+        )
 
     def _add_numbers(self, numbers: Sequence[str], longs: Sequence[str]) -> None:
         if numbers:
-            self._odd.append(f"NOT abs({_combined(numbers)}) <= {_SUSPECT}")
-            self._empty.append(f"{_combined(numbers)} = {_combined(['null'] * len(numbers))}")
+            self._odd.append(f"NOT abs(combined) <= {_SUSPECT}")
+            self._empty.append(f"combined = {_combined(['null'] * len(numbers))}")
         self._empty += [f"{value} IS NULL" for value in longs]
         values = [*numbers, *longs]
         known = ", ".join(["null", *(f"nanvl({value}, null)" for value in values)])
-        ends = [f"least({known})", f"greatest({known})"]
-        if self._nonzero and values:
-            self._odd.append(f"({ends[0]} = 0 AND {ends[1]} = 0)")
-            self.size += len(values)
+        ends = ["low", "high"] if len(values) > MOST_COLUMNS else []
+        if values and (ends or self._nonzero):
+            self._shared += [f"least({known}) AS low", f"greatest({known}) AS high"]
+        if values and self._nonzero:
+            self._odd.append("(low = 0 AND high = 0)")
         measured = [values[at] for at in evenly(len(values), MOST_COLUMNS)]
-        self.measures += map(_finite, measured + (ends if len(values) > MOST_COLUMNS else []))
+        self.measures += map(_finite, measured + ends)
 
     def _add_texts(self, texts: Sequence[str]) -> None:
-        self._hashed += [f"hash({text})" for text in texts]
+        self._shared += [f"hash({text}) AS h{at}" for at, text in enumerate(texts)]
+        self._hashed += [f"h{at}" for at in range(len(texts))]
         self._empty += [f"coalesce({text}, '') = ''" for text in texts]
-        for text in (texts[at] for at in evenly(len(texts), MOST_COLUMNS)):
+        for at in evenly(len(texts), MOST_COLUMNS):
+            text = texts[at]
             digits = f"regexp_extract({text}, '{LEADING_NUMBER}', 0)"
             number = f"double(nullif(replace({digits}, ',', '.'), ''))"
             # Digits and signs come before the colon, which spares words the regular expression.
             self.measures.append(f"if({text} < ':', {number}, null)")
-            self.text_hashes.append(f"hash({text})")
-            self.size += 1
+            self.marks += [f"shiftleft(1L, shiftright(h{at}, {by}))" for by in MARK_SHIFTS]
 
     def _add_array(self, own: str, is_array: bool) -> None:
         values, size = (own, "null") if is_array else (f"{own}.values", f"{own}.size")
@@ -113,7 +136,6 @@ class FrameCells:
         entries = (f"if({size} IS NULL, get({values}, {at}), null)" for at in places)
         self.measures += map(_finite, [*ends, *entries])
         self._hashed.append(own)
-        self.size += 2 * len(places) + 4
         length = f"coalesce({size}, if({values} IS NULL, 0, size({values})))"
         self.bytes.append(f"8 * {length}")
         self._odd += [f"abs({end}) > {_SUSPECT}" for end in ends]
@@ -122,6 +144,16 @@ class FrameCells:
             self._odd.append(f"{length} != {self._width}")
         if self._nonzero:
             self._odd.append(f"({ends[0]} = 0 AND {ends[1]} = 0)")
+
+
+def compiled(query: Callable[[str], DataFrame]) -> DataFrame:
+    """The `query`, given a zero to add to its long expression, in a form that the JVM compiles.
+
+    Spark makes one method of a whole stage, which is quickest if the JVM will take it.
+    """
+    plain = query("0")
+    size = session.longest_method(plain)
+    return plain if size is not None and size < _MOST_METHOD_BYTES else query(IN_PIECES)
 
 
 def _hash(values: Sequence[str]) -> str:

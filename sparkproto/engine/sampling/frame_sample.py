@@ -11,10 +11,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.engine import session
-from sparkproto.engine.sampling.frame_cells import FrameCells, total
+from sparkproto.engine.sampling.frame_cells import IN_PIECES, FrameCells, compiled, total
 from sparkproto.engine.sampling.odds import (
     BUCKETS,
-    MARK_SHIFTS,
     STANDS_FOR,
     TURNS,
     Census,
@@ -25,11 +24,6 @@ from sparkproto.kernels.arrays import Array
 
 _INFINITY = "double('Infinity')"
 _IS_USABLE = f"coalesce(weight > 0 AND weight < {_INFINITY}, false)"
-#: Spark compiles a whole stage into one method, and past 8,000 bytes the JVM only interprets a
-#: method, which is some fifty times as slow. Spark has no compiler for `map_filter`, so it compiles
-#: a step that holds this zero in pieces. That costs time too, so a short one goes without it.
-_IN_PIECES = "if(spark_partition_id() < 0, size(map_filter(map(0, 0), (k, v) -> true)), 0)"
-_MOST_IN_ONE_PIECE = 16  #: numbers, of about 400 bytes each
 
 
 class FrameSampler:
@@ -51,35 +45,23 @@ class FrameSampler:
     ) -> None:
         self._names = list(dict.fromkeys([*names, *filter(None, [weight]), *carried]))
         self._cells = FrameCells(frame, self._names, len({*names}), weight, width, nonzero)
-        self._pieces = _IN_PIECES if self._cells.size > _MOST_IN_ONE_PIECE else ""
         self._is_weighted = weight is not None
         self._bucket = f"({self._cells.key} & {BUCKETS - 1})"
 
     def census(self) -> Census:
         cells = self._cells
-        bucket = f"if({_IS_USABLE}, {self._bucket}, {BUCKETS}L)"
-        # The sums then see plain numbers, and Spark does not merge this step into theirs.
-        bucket += " + " + (self._pieces or "0 * spark_partition_id()")
-        hashes = [f"h{at}" for at in range(len(cells.text_hashes))]
         rounds = [cells.measures[at : at + TURNS] for at in range(0, len(cells.measures), TURNS)]
-        rows = cells.rows.selectExpr(
-            f"{bucket} AS bucket",
-            "weight",
-            f"{cells.is_suspect} AS suspect",
-            f"double({total(cells.bytes)}) AS bytes",
-            *(f"{self._in_turn(measures)} AS m{at}" for at, measures in enumerate(rounds)),
-            *(f"{own} AS {name}" for own, name in zip(cells.text_hashes, hashes, strict=True)),
-        )
         sums = [
             "count(1)",
             "sum(weight)",
-            "count_if(suspect)",
-            "sum(bytes)",
+            f"count_if({cells.is_suspect})",
+            f"sum(double({total(cells.bytes)}))",
             "min(weight) = max(weight)" if self._is_weighted else "true",
-            *(f"avg(m{at})" for at in range(len(rounds))),
-            *(f"bit_or({word})" for word in _marks(hashes)),
+            *(f"avg({_in_turn(measures)})" for measures in rounds),
+            *(f"bit_or({word})" for word in cells.marks),
         ]
-        buckets = rows.groupBy("bucket")
+        bucket = f"if({_IS_USABLE}, {self._bucket}, {BUCKETS}L) + 0 * spark_partition_id()"
+        buckets = cells.rows.selectExpr("*", f"{bucket} AS bucket").groupBy("bucket")
         named = [F.expr(f"{text} AS sum{at}") for at, text in enumerate(sums)]
         with session.described(cells.rows.sparkSession, "taking the census"):
             batches = session.collect_arrow(buckets.agg(*named))
@@ -106,14 +88,9 @@ class FrameSampler:
             bool(by_bucket([are_even], True).all()),
         )
 
-    def _in_turn(self, measures: Sequence[str]) -> str:
-        """The one of these whose turn it is in the row's bucket."""
-        cases = " ".join(f"WHEN {at} THEN {measure}" for at, measure in enumerate(measures))
-        return f"CASE {self._cells.key} & {TURNS - 1} {cases} END"
-
     def suspects(self) -> DataFrame:
         """The rows that may be empty, or invalid by their numbers, their length or their weight."""
-        return self._named(self._cells.rows.where(f"{self._cells.is_suspect} AND {_IN_PIECES} = 0"))
+        return self._named(self._cells.rows.where(f"{self._cells.is_suspect} AND {IN_PIECES} = 0"))
 
     def sample(self, odds: Odds, seed: int) -> DataFrame:
         """The drawn rows, with the column `STANDS_FOR`. It is lazy."""
@@ -125,14 +102,14 @@ class FrameSampler:
         plain = f"({odds.alike!r}D + {odds.by_weight!r}D * {relative})"
         chance, rows = self._chance(odds, plain), cells.rows.where(_IS_USABLE)
         if not odds.counts_copies:
-            is_long = self._pieces or cells.size + len(odds.rare_marks) > _MOST_IN_ONE_PIECE
-            pieces = _IN_PIECES if is_long else "0"
-            drawn = rows.where(f"{draw} < {chance} + {pieces}")
-            return self._named(drawn, f"1 / least({chance} + {_IN_PIECES}, 1D)")
+            stands_for = f"1 / least({chance} + {IN_PIECES}, 1D)"
+            return compiled(
+                lambda zero: self._named(rows.where(f"{draw} < {chance} + {zero}"), stands_for)
+            )
         is_crowded = f"{self._bucket} IN ({', '.join(map(str, [-1, *odds.crowded]))})"
         reach = _INFINITY if odds.takes_all else f"if({is_crowded}, {_INFINITY}, {odds.reach!r}D)"
         terms = (
-            f"{draw} + {_IN_PIECES} AS draw",
+            f"{draw} + {IN_PIECES} AS draw",
             f"if({is_crowded}, {plain}, {chance}) AS chance",
             f"{reach} AS reach",
         )
@@ -149,14 +126,18 @@ class FrameSampler:
         return self._named(repeated, "`count` / sure / times")
 
     def _chance(self, odds: Odds, plain: str) -> str:
-        measures, marks = self._cells.measures, _marks(self._cells.text_hashes)
+        measures, marks = self._cells.measures, self._cells.marks
         terms = [
             plain,
             *(
                 f"coalesce(pow(({measures[at]} - {center!r}D) * {factor!r}D, 2), 0D)"
                 for at, (center, factor) in odds.far.items()
             ),
-            *(f"double({measures[at]} IS NOT NULL)" for at in odds.rare_values),
+            *(
+                f"double({measures[at]} IS NOT NULL)"
+                for at in odds.rare_values
+                if at < self._cells.true_numbers
+            ),
             *(
                 f"double(({marks[at]} & bigint('{mask}')) != 0)"
                 for at, mask in odds.rare_marks.items()
@@ -172,6 +153,7 @@ class FrameSampler:
         return rows.selectExpr(*self._own, stands_for).toDF(*self._names, STANDS_FOR)
 
 
-def _marks(hashes: Sequence[str]) -> list[str]:
-    """A shift takes only the last six bits of its count."""
-    return [f"shiftleft(1L, shiftright({own}, {by}))" for own in hashes for by in MARK_SHIFTS]
+def _in_turn(measures: Sequence[str]) -> str:
+    """The one of these whose turn it is in the row's bucket."""
+    cases = " ".join(f"WHEN {at} THEN {measure}" for at, measure in enumerate(measures))
+    return f"CASE bucket & {TURNS - 1} {cases} END"

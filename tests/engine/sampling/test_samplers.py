@@ -142,7 +142,7 @@ def test_an_array_with_one_far_entry_is_drawn(draw, width):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbers", "texts", "arrays"),
-    [(16, 0, 0), (17, 0, 0), (90, 0, 0), (0, 4, 0), (0, 8, 0), (0, 40, 0), (16, 8, 0), (0, 0, 1)],
+    [(16, 0, 0), (30, 0, 0), (60, 0, 0), (90, 0, 0), (0, 8, 0), (0, 40, 0), (16, 8, 0), (0, 0, 1)],
 )
 def test_no_method_on_all_the_rows_is_too_long_for_the_jvm_to_compile(
     spark, tmp_path, monkeypatch, numbers, texts, arrays
