@@ -113,19 +113,22 @@ class Columns:
         self, frame: DataFrame, layout: Layout, floats: bool
     ) -> tuple[dict[str, Column], Layout]:
         plain, kind = layout.names[layout.kind != "columns" :], layout.kind
-        # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
-        filled = (filled_sql(frame, name, self.coded.get(name)) for name in plain)
-        selected = {"values": F.expr(f"array({', '.join(filled)})")} if plain else {}
-        if kind != "columns" and plain:
-            entries = F.concat(entries_of(frame, layout.names[0]), selected["values"])
-            kind, selected = "array", {"values": as_doubles(entries)}
-        elif kind != "columns":
-            kind, selected = packed_features(frame, layout.names[0], floats)
         coded = [
             found._replace(is_real=is_real(frame, found.name))
             for found in layout.coded
             if getattr(found.reader, "names", True) and is_spelt(frame, found.name, found.reader)
         ]
+        # In a list of columns, those that are spelt need no place among the numbers.
+        spelt = {found.name for found in coded} if kind == "columns" else set()
+        # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
+        filled = (filled_sql(frame, n, self.coded.get(n)) for n in plain if n not in spelt)
+        numbers = f"cast(array({', '.join(filled)}) AS array<double>)"
+        selected = {"values": F.expr(numbers)} if plain else {}
+        if kind != "columns" and plain:
+            entries = F.concat(entries_of(frame, layout.names[0]), selected["values"])
+            kind, selected = "array", {"values": as_doubles(entries)}
+        elif kind != "columns":
+            kind, selected = packed_features(frame, layout.names[0], floats)
         if coded:
             zoned = {found.name for found in coded if has_zone(found.reader)}
             selected["spellings"] = joined_spellings(frame, [found.name for found in coded], zoned)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from sparkproto.engine.reading.spellings import Coded, with_codes
+from sparkproto.engine.reading.spellings import Coded, fill_codes
 from sparkproto.kernels.arrays import (
     Array,
     Matrix,
@@ -26,8 +26,8 @@ from sparkproto.kernels.hashing import row_keys
 from sparkproto.messages import LeftOutWarning, option, warn
 
 BLOCK_VALUES = 1 << 20
-#: Encoded, a missing category is a missing value for each level, so many levels get small blocks.
-_MANY_LEVELS, _CODED_VALUES = 1000, 1 << 17
+#: Each level becomes a feature, so categories get smaller blocks, down to this many values.
+_LEAST_CODED_VALUES = 1 << 17
 _NUMBERS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
 
 #: Why a row is left out. The first three are no error.
@@ -153,7 +153,8 @@ def read_blocks(
     wanted = (64 if layout.sparse else 4096) * layout.width
     size = max(size, min(wanted, 1 << 22))
     levels = sum(len(getattr(column.reader, "names", ())) for column in layout.coded)
-    return rebatch(blocks(), min(size, _CODED_VALUES) if levels > _MANY_LEVELS else size)
+    encoded = size * layout.width // (layout.width + levels)
+    return rebatch(blocks(), max(encoded, _LEAST_CODED_VALUES) if levels else size)
 
 
 def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded:
@@ -233,10 +234,17 @@ def _extent(entries: Array) -> tuple[bool, float]:
 
 def read_features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
     """The rows, (n, width), and the length that each had. A row of another length has no values."""
-    values, lengths = _read_values(batch, layout)
-    if layout.coded and "spellings" in batch.schema.names:
-        values = with_codes(values, batch.column("spellings"), layout.coded)
-        values[lengths != layout.width] = np.nan
+    if not (layout.coded and "spellings" in batch.schema.names):
+        return _read_values(batch, layout)
+    if layout.kind == "columns":  # The numbers come without the places of the spellings.
+        places = np.delete(np.arange(layout.width), [column.place for column in layout.coded])
+        values, lengths = np.empty((len(batch), layout.width)), np.full(len(batch), layout.width)
+        values[:, places] = _flatten(batch.column("values"))[0].reshape(len(batch), len(places))
+    else:
+        values, lengths = _read_values(batch, layout)
+        values = values.copy()
+    fill_codes(values, batch.column("spellings"), layout.coded)
+    values[lengths != layout.width] = np.nan
     return values, lengths
 
 

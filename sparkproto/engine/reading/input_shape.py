@@ -70,6 +70,7 @@ def survey_batches(batches: list[pa.RecordBatch], layout: Layout) -> InputShape 
         return pa.chunked_array([batch.column(name) for batch in batches]).to_numpy()
 
     counts = np.concatenate([batch.column("values").value_lengths() for batch in batches])
+    counts = np.full(len(counts), layout.width) if layout.width else counts
     sizes = numbers("size") if layout.kind == "vector" else np.full(len(counts), np.nan)
     is_listed = ~np.isnan(sizes)
     lengths = np.where(is_listed, sizes, counts)

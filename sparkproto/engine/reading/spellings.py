@@ -68,13 +68,11 @@ def columns(joined: pa.Array, are_real: Sequence[bool]) -> Iterator[tuple[list[s
         yield spellings, (np.cumsum(occurs) - 1).take(places)
 
 
-def with_codes(values: Array, joined: pa.Array, coded: Sequence[Coded]) -> Array:
-    """A copy of the rows, with what each spelling stands for in its column's place."""
-    values = values.copy()
+def fill_codes(values: Array, joined: pa.Array, coded: Sequence[Coded]) -> None:
+    """Write what each spelling stands for into its column's place in the rows."""
     found = columns(joined, [column.is_real for column in coded])
     for column, spelt in zip(coded, found, strict=True):
         values[:, column.place] = values_of(column, *spelt)
-    return values
 
 
 def values_of(column: Coded, spellings: Sequence[str], places: Array) -> Array:
