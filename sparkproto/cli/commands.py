@@ -54,10 +54,19 @@ class Run:
     def table(self, **more: Any) -> Any:
         if self.spark.is_submitted:
             self.spark()  # A cluster manager fails an application that starts no session.
+        self.spark.is_preferred = self._works_on_all_rows()
         table = sparkproto.open_table(
             self.arguments.file, self.spark, **self.given(READING), **more
         )
         return self.cleanup.enter_context(table)
+
+    def _works_on_all_rows(self) -> bool:
+        """Whether it does more with them than a fit on a sample, and writing them as Parquet."""
+        heavy = self.given(["sampleSize", "minSize", "maxSize", "groupCols", "continueFrom"])
+        is_csv = getattr(self.arguments, "output_format", None) == "csv"
+        return (
+            bool(heavy) or is_csv or self.arguments.command not in ("cluster", "inspect", "predict")
+        )
 
     def load(self, given: str, flag: str) -> Any:
         """The model of an earlier run. Spark starts only for a URI."""
@@ -103,7 +112,9 @@ class Run:
         kind = self.arguments.output_format or ("csv" if rows.is_text else "parquet")
         is_one = rows.is_text and kind == "csv" and not is_uri(output.folder)
         write = partial(rows.write, format=kind, one_file=is_one)
-        (output.copy_in if rows.is_held else output.write_in)(f"rows.{kind}", write)
+        (output.copy_in if rows.is_held and is_uri(output.folder) else output.write_in)(
+            f"rows.{kind}", write
+        )
         return f"rows.{kind}", rows.count
 
     def write_results(self, fit: Callable[[Any], Any], table: Any, output: OutputFolder) -> None:

@@ -38,11 +38,18 @@ class LazySpark:
         self._master, self._conf, self._progress = master, conf, progress
         self._cleanup = cleanup.enter_context(ExitStack())  # The session outlives what comes later.
         self._session: SparkSession | None = None
+        self.is_preferred = False  #: for work on all the rows, which the driver has no room for
 
     @property
     def is_submitted(self) -> bool:
         """Whether spark-submit has started the JVM and set it up."""
         return "PYSPARK_GATEWAY_PORT" in os.environ
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether the work fits the driver, and the session would be a new, local, default one."""
+        is_chosen = self._master or self._conf or os.environ.get("SPARK_REMOTE")
+        return not (self.is_preferred or is_chosen or self.is_submitted or _active())
 
     def __call__(self) -> SparkSession:
         if self._session is None:

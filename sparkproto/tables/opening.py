@@ -20,6 +20,9 @@ from sparkproto.tables.workbook import read_xlsx
 
 #: A single file of at most this many bytes, decompressed, is read on the driver.
 DRIVER_BYTES = 16 << 20
+#: Where Spark would only be started on this machine, that alone takes as long as the whole analysis
+#: of a Parquet file so many times as large. Its rows then take a third of the driver's gigabyte.
+_TIMES_WITHOUT_CLUSTER = 20
 #: Spark has no reader for workbooks, so they are always read on the driver.
 MAX_WORKBOOK_BYTES = 64 << 20
 
@@ -46,7 +49,8 @@ def _table(source: str, options: ReadOptions, spark: GetSpark, may_spread: bool)
     kind = options.format or _detected_format(files)
     if kind == "parquet":
         if may_spread:
-            return open_parquet(files, options, DRIVER_BYTES)
+            times = _TIMES_WITHOUT_CLUSTER if getattr(spark, "is_optional", False) else 0
+            return open_parquet(files, options, DRIVER_BYTES, times * DRIVER_BYTES)
         return whole_parquet(files, options)
     if kind == "orc":
         return TypedTable(lambda: files.load(spark().read.format(kind), mergeSchema=True), options)

@@ -30,8 +30,8 @@ _LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
 _INT96 = {"coerce_int96_timestamp_unit": "us"}
 
 
-def open_parquet(files: Files, options: ReadOptions, most_bytes: int) -> Table:
-    """One local file is held on the driver if its values take about `most_bytes` as text."""
+def open_parquet(files: Files, options: ReadOptions, most_bytes: int, most_held: int) -> Table:
+    """The driver holds one local file of `most_bytes` as text, or of `most_held` in memory."""
     load = partial(_in_spark, files)
     if not (files.is_local and files.is_single):
         return TypedTable(load, options)
@@ -41,10 +41,21 @@ def open_parquet(files: Files, options: ReadOptions, most_bytes: int) -> Table:
         if not about.num_rows:
             raise ValueError("the table has no rows")
         size = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
-        if max(size, 4 * about.num_rows * width) <= most_bytes and _is_plain(file):
-            return held_as_typed(file.read(), options, files.spark)
         first = pa.Table.from_batches([next(file.iter_batches(_PREVIEW_ROWS))])
+        is_small = max(size, 4 * about.num_rows * width) <= most_bytes
+        # The first rows show what dictionaries hide, and the file what later rows add.
+        held = max(about.num_rows * max(first.nbytes / len(first), 8 * width), size / 2)
+        if (is_small or held <= most_held) and _is_plain(file):
+            return held_as_typed(_read_whole(file), options, files.spark)
     return TypedTable(load, options, _preview(first, options))
+
+
+def _read_whole(file: pq.ParquetFile) -> pa.Table:
+    """A column at a time, so that only one is ever held twice while its row groups are joined."""
+    names = file.schema_arrow.names
+    if len(set(names)) < len(names):
+        return file.read()
+    return pa.table([file.read([name]).column(0).combine_chunks() for name in names], names)
 
 
 def _is_plain(file: pq.ParquetFile) -> bool:

@@ -67,15 +67,17 @@ class OutputRows:
         """
         if not isinstance(self._rows, pa.Table):
             return self._write_in_spark(self._rows, path, format)
-        data = _as_csv(self._rows) if format == "csv" else _as_parquet(self._rows, self._carried)
         if not one_file:
             os.makedirs(path)
-            Path(path, f"part-00000.{format}").write_bytes(data)
-            Path(path, "_SUCCESS").touch()
-        elif format == "csv" and not data.isascii():  # Excel needs the mark to recognise UTF-8.
-            Path(path).write_bytes(codecs.BOM_UTF8 + data)
+        file = Path(path) if one_file else Path(path, f"part-00000.{format}")
+        if format == "parquet":
+            pq.write_table(_with_numbers(self._rows, self._carried), file, version=_PARQUET_VERSION)
         else:
-            Path(path).write_bytes(data)
+            data = _as_csv(self._rows)
+            # Excel needs the mark to recognise UTF-8.
+            file.write_bytes(codecs.BOM_UTF8 + data if one_file and not data.isascii() else data)
+        if not one_file:
+            Path(path, "_SUCCESS").touch()
 
     def _write_in_spark(self, rows: DataFrame, path: str, kind: str) -> None:
         # Only Arrow can write Parquet's other types, and it can reach only this machine's disk.
@@ -95,15 +97,13 @@ class OutputRows:
                 _restore_types(part, later)
 
 
-def _as_parquet(rows: pa.Table, numbers: Iterable[str]) -> bytes:
+def _with_numbers(rows: pa.Table, numbers: Iterable[str]) -> pa.Table:
     """The columns of `numbers` hold text, and stay so only if a double would lose digits."""
     for name in numbers:
         if not pc.any(pc.match_substring_regex(rows[name], carried.TOO_PRECISE)).as_py():
             place = rows.column_names.index(name)
             rows = rows.set_column(place, name, rows[name].cast(pa.float64()))
-    sink = pa.BufferOutputStream()
-    pq.write_table(rows, sink, version=_PARQUET_VERSION)
-    return bytes(sink.getvalue())
+    return rows
 
 
 def _as_csv(rows: pa.Table) -> bytes:

@@ -1,5 +1,7 @@
 """Types that Parquet has and Spark has not."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -61,3 +63,36 @@ def test_a_vector_stays_one_column_without_spark(tmp_path):
     pq.write_table(pa.table({"v": rows, "s": [{"x": x} for x in X]}), tmp_path / "t.parquet")
     columns = sp.open_table(tmp_path / "t.parquet").contents().columns
     assert {column.name: column.kind for column in columns} == {"v": "vector", "s.x": "number"}
+
+
+@pytest.fixture
+def middling(tmp_path, monkeypatch):
+    """Several row groups, too large for the driver unless Spark would run on this machine alone."""
+    x = np.tile(X, 100) + np.random.default_rng(0).normal(0, 0.1, 600)
+    table = pa.table({"a": x, "a.b": -x, "kind": list("aaabbb") * 100})
+    pq.write_table(table, tmp_path / "t.parquet", row_group_size=70)
+    monkeypatch.setattr(opening, "DRIVER_BYTES", 2000)
+    monkeypatch.setattr("sparkproto.cli.lazy_spark._active", lambda: None)
+    monkeypatch.setattr("sparkproto.cli.lazy_spark.LazySpark._start", lambda _: sys.exit("Spark"))
+    for name in ("SPARK_REMOTE", "PYSPARK_GATEWAY_PORT"):
+        monkeypatch.delenv(name, raising=False)
+    return tmp_path / "t.parquet"
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_command_starts_no_local_spark_for_a_file_that_fits_in_memory(middling, tmp_path):
+    run("cluster", middling, "--k", 2, "--output", tmp_path / "out")
+    rows, given = rows_of(tmp_path / "out"), pd.read_parquet(middling)
+    pd.testing.assert_frame_equal(rows[list(given)], given)
+    assert rows.groupby("kind")["cluster"].unique().map(len).tolist() == [1, 1]
+    assert summary_of(tmp_path / "out")["clusterSizes"] == [300, 300]
+
+
+@pytest.mark.parametrize(
+    ("flags", "limit"),
+    [(["--master", "local[1]"], 2000), (["--sample-size", "all"], 2000), ([], 500)],
+)
+def test_but_does_if_asked_or_if_the_work_is_too_large(middling, monkeypatch, flags, limit):
+    monkeypatch.setattr(opening, "DRIVER_BYTES", limit)
+    with pytest.raises(SystemExit, match="Spark"):
+        run("cluster", middling, "--k", 2, "--output", middling.parent / "out", *flags)

@@ -167,7 +167,7 @@ def _readable(cells: pa.Array, column: Coded) -> pa.Array:
 def as_arrow(column: Any, mark: str = ".") -> pa.Array:
     """One plain array. Numbers among text become text, with this decimal mark."""
     if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if not isinstance(column, pa.Array):
         column = _converted(column.sparse.to_dense() if hasattr(column, "sparse") else column, mark)
     if pa.types.is_dictionary(column.type):

@@ -24,6 +24,7 @@ from sparkproto.kernels.arrays import Array
 
 DOUBLES = T.ArrayType(T.DoubleType())
 _RESULT = "sparkproto result"
+_MOST_HELD_VALUES = 1 << 22  #: that are decoded at once, so that a table is not held twice
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,13 @@ class RowStep:
 
     def on_table(self, table: pa.Table) -> pa.Table:
         """Add the outputs to an Arrow table."""
-        found, kept = self.on_held(HeldRows.of(table))
+        step = max(_MOST_HELD_VALUES // max(self.layout.width, 1), 1 << 16)
+        runs = (table.slice(start, step) for start in range(0, max(len(table), 1), step))
+        results = [self.on_held(HeldRows.of(run)) for run in runs]
         for output in self.outputs:
             refuse_existing(table.column_names, output.name, output.param)
-            table = table.append_column(output.name, to_arrow(found[output.name], kept))
+            parts = [to_arrow(found[output.name], kept) for found, kept in results]
+            table = table.append_column(output.name, pa.chunked_array(parts))
         return table
 
     @cached_property
