@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.ml import clustering as mllib
@@ -46,6 +45,7 @@ class Result:
     passes: int | None = None
     peak_mb: int = 0
     note: str = ""
+    summary_seconds: float = 0.0  #: for the exact figures of a fit on a sample
 
 
 class Case:
@@ -58,28 +58,29 @@ class Case:
 
     def measure(self, name: str, work: Callable[[], Any], repeats: int) -> tuple[Result, Any]:
         """The median time, and the peak resident memory of this (the driver's) Python process."""
-        process, done, peak = psutil.Process(), threading.Event(), [0]
-
-        def watch() -> None:
-            while not done.wait(0.02):
-                peak[0] = max(peak[0], process.memory_info().rss)
-
-        threading.Thread(target=watch, daemon=True).start()
-        try:
+        with common.peak_megabytes() as peak:
             seconds, value = common.timed(work, repeats)
-        finally:
-            done.set()
-        self.results.append(Result(name, seconds, peak_mb=peak[0] >> 20))
+        self.results.append(Result(name, seconds, peak_mb=peak["driver"]))
         print(f"  {name}: {seconds:.2f} s", file=sys.stderr, flush=True)
         return self.results[-1], value
 
     def ours(self, name: str, estimator: Any, frame: DataFrame, repeats: int = 0) -> Any:
         result, model = self.measure(name, lambda: estimator.fit(frame), repeats or self.repeats)
         summary = model.summary
-        result.cost, result.passes = summary.trainingCost, summary.numPasses
+        result.summary_seconds, result.cost = common.timed(lambda: summary.trainingCost, 1)
+        result.passes = summary.numPasses
         stages = ("reading", "seeding", "refinement")
         result.note = ", ".join(f"{stage} {summary.timings[stage]:.1f}" for stage in stages)
         return model
+
+    def against_all_rows(self, estimator: Any, frame: DataFrame, seeds: int) -> None:
+        """The exact cost, averaged over seeds, of fits on a sample and on all the rows."""
+        for size in ("auto", "all"):
+            fits = (estimator.copy().setParams(seed=n, sampleSize=size) for n in range(seeds))
+            runs = [common.timed(partial(fit.fit, frame), 1) for fit in fits]
+            seconds = float(np.median([took for took, _ in runs]))
+            cost = float(np.mean([model.summary.trainingCost for _, model in runs]))
+            self.results.append(Result(f"sampleSize={size}, {seeds} seeds", seconds, cost))
 
     def against_mllib(self, k: int, frame: DataFrame) -> dict[str, Any]:
         """Each library's model. They take turns, so that a slow spell falls on both."""
@@ -91,6 +92,8 @@ class Case:
             if turn < self.peer_repeats:
                 models["MLlib"] = self._mllib(k, frame)
         self.keep_medians()
+        if models["sparkproto"].summary.numSampledRows:
+            self.against_all_rows(estimator, frame, self.repeats)
         return models
 
     def keep_medians(self) -> None:
@@ -212,8 +215,11 @@ def huge(case: Case) -> None:
             )
         tenth, whole = (case.spark.read.parquet(f"{folder}/{p}.parquet") for p in ("0?", "??"))
         estimator.fit(tenth)
-        case.ours("10,000,000 rows", estimator, tenth)
-        case.ours("100,000,000 rows", estimator, whole, repeats=1)
+        for name, frame in {"10,000,000 rows": tenth, "100,000,000 rows": whole}.items():
+            common.bare_scan(frame)
+            case.ours(name, estimator, frame)
+            case.measure(f"{name}, a bare scan", partial(common.bare_scan, frame), case.repeats)
+        case.against_all_rows(estimator, tenth, case.repeats)
 
 
 def growth(case: Case) -> None:
@@ -280,15 +286,16 @@ def report(name: str, title: str) -> None:
         (
             result.name,
             f"{result.seconds:.2f}",
+            f"{result.summary_seconds:.2f}" if result.summary_seconds else "",
             f"{result.seconds / first.seconds:.2f}" if result.cost or result.note else "",
-            f"{result.cost:.6g}" if result.cost else "",
+            f"{result.cost:.7g}" if result.cost else "",
             result.passes or "",
             result.peak_mb or "",
             result.note,
         )
         for result in results
     ]
-    header = ("", "seconds", "ratio", "cost", "passes", "driver MB", "notes")
+    header = ("", "seconds", "summary, s", "ratio", "cost", "passes", "driver MB", "notes")
     common.print_table(title, header, rows)
 
 

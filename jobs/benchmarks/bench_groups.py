@@ -18,8 +18,8 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from jobs.benchmarks.common import print_table, start_spark, timed
-from sparkproto import GroupedClustering, GroupedClusteringModel, KMeans
+from jobs.benchmarks.common import peak_megabytes, print_table, start_spark, timed
+from sparkproto import AutoClustering, GroupedClustering, GroupedClusteringModel, KMeans
 
 K, NAMES = 5, [f"x{at}" for at in range(10)]
 _LOOPED = 20  # groups, which stand for all in the loop of MLlib fits
@@ -111,9 +111,21 @@ def at_the_limit(frame: DataFrame, title: str) -> None:
     print_table(title, ["step", "s", "the Python driver's peak, MB"], lines)
 
 
+def with_many_levels(spark: SparkSession) -> None:
+    """Rows that are small until they are encoded. The first group is just too small to sample."""
+    level = "concat('l', if(rand({0}) < 0.5, id % 4 * 7 + {0}, floor(30 * rand(10 + {0}))))"
+    columns, lines = [f"{level.format(at)} AS c{at}" for at in range(8)], []
+    estimator = GroupedClustering(estimator=AutoClustering(), groupCols=["g"])
+    for rows in (199_000, 300_000):
+        frame = spark.range(rows).selectExpr("0 AS g", *columns)
+        with peak_megabytes() as peak:
+            lines.append([f"{rows:,}", timed(partial(estimator.fit, frame), 1)[0], peak["worker"]])
+    print_table("One group, with 8 categories of 30 levels", ["rows", "s", "the task's MB"], lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["many", "skewed", "peers"])
+    parser.add_argument("cases", nargs="*", default=["many", "skewed", "levels", "peers"])
     parser.add_argument("--groups", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
     given, spark = parser.parse_args(), start_spark()
@@ -122,6 +134,8 @@ def main() -> None:
     if "skewed" in given.cases:
         frame = rows_of(spark, 5_000_000, "if(id % 10 > 0, 0, 1 + id div 10 % 1000)", 3)
         at_the_limit(frame, "5,000,000 × 10, with 90% in one of 1,001 groups")
+    if "levels" in given.cases:
+        with_many_levels(spark)
     for spread in (3.0, 1.0) * ("peers" in given.cases):
         against_peers(spark, given.groups, spread, given.repeats)
 

@@ -38,15 +38,6 @@ def by_ranker(frame: DataFrame, names: list[str], method: str = "population") ->
     return ranker.fit(frame).ranking.set_index("feature").loc[names, "statistic"].to_numpy()
 
 
-def by_shuffling_all(frame: DataFrame, names: list[str]) -> Array:
-    """The ranker as it runs on a cluster, where no piece can go round the shuffle."""
-    frame.sparkSession.conf.set("spark.sparkproto.workerCacheMB", "0")
-    try:
-        return by_ranker(frame, names)
-    finally:
-        frame.sparkSession.conf.unset("spark.sparkproto.workerCacheMB")
-
-
 def by_windows(frame: DataFrame, names: list[str]) -> Array:
     """A window over all rows runs in one task, so each core is given a feature of its own."""
     with ThreadPoolExecutor(frame.sparkSession.sparkContext.defaultParallelism) as pool:
@@ -89,12 +80,11 @@ def main() -> None:
             by_ranker(frame, names)
             by_windows(frame, names[:4])
         seconds, ours = timed(partial(by_ranker, frame, names), options.repeats)
-        shuffling = timed(partial(by_shuffling_all, frame, names), options.repeats)[0]
         peak = peak_megabytes()
         print(f"{rows:,} rows: the ranker took {seconds:.1f} s; now the windows", flush=True)
         peer, theirs = timed(partial(by_windows, frame, names), options.peer_repeats)
         gap = f"{np.abs(ours / theirs - 1).max():.0e}"
-        figures = (peer, seconds, peer / seconds, shuffling, peer / shuffling)
+        figures = (peer, seconds, peer / seconds)
         table.append([f"{rows:,}", *(f"{figure:.1f}" for figure in figures), gap, peak])
         if options.extras and rows == options.rows:
             for name, work in {
@@ -105,7 +95,7 @@ def main() -> None:
             }.items():
                 others.append([name, f"{timed(work, 1)[0]:.1f}"])
         frame.unpersist(blocking=True)
-    times = ["windows, s", "ranker, s", "ratio", "without the worker cache, s", "ratio"]
+    times = ["windows, s", "ranker, s", "ratio"]
     header = ["rows", *times, "largest gap in H", "driver's peak, MB"]
     print_table(f"{options.features} features, {CLUSTERS} clusters", header, table)
     if others:

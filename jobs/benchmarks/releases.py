@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jobs.benchmarks.common import ROOT
 
-LATEST = "6a4bb71"
+LATEST = "26e92ac"
 
 
 @contextmanager
