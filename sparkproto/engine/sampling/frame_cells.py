@@ -131,9 +131,14 @@ class FrameCells:
     def _add_array(self, own: str, is_array: bool) -> None:
         values, size = (own, "null") if is_array else (f"{own}.values", f"{own}.size")
         most = f"array_max({values})"  # It is NaN if any entry is.
-        ends = f"array_min({values})", f"nanvl({most}, array_max(array_remove({values}, {_NAN})))"
+        ends = f"low_{own}", f"high_{own}"
+        self._shared += [
+            f"array_min({values}) AS {ends[0]}",
+            f"nanvl({most}, array_max(array_remove({values}, {_NAN}))) AS {ends[1]}",
+        ]
         places = evenly(self._width or MOST_ENTRIES, MOST_ENTRIES)
-        entries = (f"if({size} IS NULL, get({values}, {at}), null)" for at in places)
+        entries = {f"{own}_{at}": f"if({size} IS NULL, get({values}, {at}), null)" for at in places}
+        self._shared += [f"{entry} AS {name}" for name, entry in entries.items()]
         self.measures += map(_finite, [*ends, *entries])
         self._hashed.append(own)
         length = f"coalesce({size}, if({values} IS NULL, 0, size({values})))"
