@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 CONTRACT := $(wildcard tests/ml/test_contract*.py)
+SAMPLING := tests/engine/sampling tests/ml/clustering/test_sampling.py tests/analysis/test_sampling.py
 # The folder for the environments of other versions, which later runs reuse.
 ENVS ?= build
 TEST_WITH := CONTRACT='$(CONTRACT)' bash .ci/test-with
@@ -35,7 +36,7 @@ test-slow: setup
 	$(MAKE) test-connect
 
 test-connect: setup
-	$(BIN)/python -m pytest -q -m "" --session connect $(CONTRACT)
+	$(BIN)/python -m pytest -q -m "" --session connect $(CONTRACT) $(SAMPLING)
 
 # A master, a driver and two workers, each in Linux namespaces of its own. Skipped without root.
 test-hosts: setup

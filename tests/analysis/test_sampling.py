@@ -6,6 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import sparkproto as sp
+from sparkproto.engine import session
 from tests.support import blobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
@@ -124,6 +125,8 @@ def test_refit_report_and_rules_count_all_the_rows(given):
 
 @pytest.mark.parametrize("rows", [pytest.param(ROWS // 20, marks=pytest.mark.slow), ROWS])
 def test_a_frame_is_read_at_most_three_times_and_never_cached(spark, tmp_path, monkeypatch, rows):
+    if not session.has_context(spark):
+        pytest.skip("this session has no SparkContext")
     customers(rows).to_parquet(tmp_path / "rows.parquet")
     stored, seen = spark.read.parquet(str(tmp_path)), spark.sparkContext.accumulator(0)
 

@@ -147,6 +147,8 @@ def test_an_array_with_one_far_entry_is_drawn(draw, width):
 def test_no_method_on_all_the_rows_is_too_long_for_the_jvm_to_compile(
     spark, tmp_path, monkeypatch, numbers, texts, arrays
 ):
+    if not session.has_context(spark):
+        pytest.skip("this session has no SparkContext")
     columns = ["double(id)"] * numbers + ["string(id)"] * texts + ["array(double(id))"] * arrays
     written = spark.range(3).selectExpr(*(f"{own} AS x{at}" for at, own in enumerate(columns)))
     written.write.parquet(str(tmp_path / "rows"))

@@ -9,6 +9,7 @@ from pyspark.ml import Pipeline
 from pyspark.sql import functions as F
 
 from sparkproto import KMeans, KMedians, KSelector, KSpatialMedians, LeftOutWarning, TableEncoder
+from sparkproto.engine import session
 from sparkproto.ml.clustering.sampling import rows_needed
 from tests.support import blobs, naive_distances, ordered, persisted
 
@@ -50,7 +51,9 @@ def test_the_size_grows_with_k_and_with_the_width():
         pytest.param(KSpatialMedians, "euclidean", "dataframe", marks=pytest.mark.slow),
     ],
 )
-def test_the_summary_counts_all_the_rows(stored, kind, metric, engine):
+def test_the_summary_counts_all_the_rows(spark, stored, kind, metric, engine):
+    if engine == "rdd" and not session.has_context(spark):
+        pytest.skip("this session has no SparkContext")
     x, weights = X.copy(), np.resize([1.0, 2.0, 0.0, 0.5], len(X))
     x[:20:4], x[5] = np.nan, 1e4
     with pytest.warns(LeftOutWarning, match="5 rows with no available value"):
@@ -154,6 +157,8 @@ class TestAtFullSize:
         assert sorted(summary.clusterSizes) == [1, *[90_909] * 11]
 
     def test_a_sample_too_large_for_the_driver_stays_in_spark(self, spark, stored):
+        if not session.has_context(spark):
+            pytest.skip("this session has no SparkContext")
         frame, before = stored(table_of(X)), persisted(spark)
         held = KMeans(k=4, **SMALL).fit(frame)
         spark.conf.set("spark.sparkproto.localBudgetMB", "0")
@@ -165,6 +170,8 @@ class TestAtFullSize:
         np.testing.assert_allclose(model.clusterCenters(), held.clusterCenters())
 
     def test_rows_that_python_computes_are_computed_once(self, spark, stored):
+        if not session.has_context(spark):
+            pytest.skip("this session has no SparkContext")
         seen, frame = spark.sparkContext.accumulator(0), stored(table_of(X))
 
         def counting(batches):
