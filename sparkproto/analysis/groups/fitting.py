@@ -61,7 +61,8 @@ class GroupFitter:
             try:
                 model = self._fitted(rows, about, reasons)
             except ValueError as error:
-                reasons.append("it has one row" if about["rows"] == 1 else _cause(error, rows))
+                cause = _cause(error, rows, self.estimator)
+                reasons.append("it has one row" if about["rows"] == 1 else cause)
                 return _record(about | {"status": "skipped", "reason": "; ".join(reasons)}, b"")
         about["k"] = len(flattened(model)[-1]._numbers)
         if isinstance(self.estimator, AutoClustering):
@@ -101,9 +102,12 @@ class GroupFitter:
 _LISTS = ("featuresCols", "explainCols", "categoricalCols", "kinds", "columnWeights")
 
 
-def _cause(error: ValueError, rows: Any) -> str:
+def _cause(error: ValueError, rows: Any, estimator: Any) -> str:
     """It is saved with the model, so a quoted cell goes, with the advice that may repeat it."""
     names = rows.column_names if isinstance(rows, pa.Table) else rows.columns
+    for param, given in estimator.extractParamMap().items():  # A misspelt name is no cell either.
+        if given and (param.name.endswith(("Col", "Cols")) or param.name in _LISTS):
+            names = [*names, *([given] if isinstance(given, str) else given)]
     cause = without_cells(str(error), map(str, names))
     return cause if cause == str(error) else cause.partition("; ")[0]
 
