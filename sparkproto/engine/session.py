@@ -259,6 +259,9 @@ def ml_functions(frame: DataFrame) -> ModuleType:
 
 def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
     # Looked up on the class: a DataFrame takes any unknown attribute for a column name.
+    if hasattr(type(frame), "_to_table") and "vector" in dict(frame.dtypes).values():
+        over_connect: Any = frame  # Its `toArrow` ends in a cast that refuses a null Vector.
+        return over_connect._to_table()[0].to_batches()
     if hasattr(type(frame), "toArrow"):
         return frame.toArrow().to_batches()
     before_spark_4: Any = frame

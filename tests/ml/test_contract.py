@@ -83,7 +83,8 @@ def reloaded(instance, folder):
     folder.mkdir()
     (folder / "mine").touch()
     instance.write().overwrite().save(str(folder))
-    assert (folder / "mine").exists()
+    is_ours = type(instance).__module__.startswith("sparkproto")
+    assert (folder / "mine").exists() or not is_ours  # PySpark's own writers clear the folder.
     return type(instance).load(str(folder))
 
 
