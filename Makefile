@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-CONTRACT := $(wildcard tests/ml/test_contract*.py)
-SAMPLING := tests/engine/sampling tests/ml/clustering/test_sampling.py tests/analysis/test_sampling.py
+CONTRACT := $(wildcard tests/contract/test_contract*.py)
+SAMPLING := tests/spark/sample tests/cluster/test_sampling.py tests/auto/test_sampling.py
 # The folder for the environments of other versions, which later runs reuse.
 ENVS ?= build
 TEST_WITH := CONTRACT='$(CONTRACT)' bash .ci/test-with
@@ -45,7 +45,7 @@ test-hosts: setup
 # The SQL of a model in a PostgreSQL that the test starts on loopback. It needs Debian's
 # `postgresql`, or conda-forge's on the PATH.
 test-postgresql: setup
-	NEEDS_POSTGRESQL=1 $(BIN)/python -m pytest -q -m slow -k postgresql tests/ml/scoring
+	NEEDS_POSTGRESQL=1 $(BIN)/python -m pytest -q -m slow -k postgresql tests/export
 
 # The default tests and the whole contract, classic and over Connect, on other versions.
 # `make -j2 -O test-versions` runs two at a time.

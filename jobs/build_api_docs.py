@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import sparkproto
-from sparkproto.ml.base.settings import Setting, _settings_of
+from sparkproto.spark.settings import Setting, _settings_of
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "api.md"
 #: A parameter that at least this many estimators declare alike is described only once.

@@ -17,7 +17,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import NamedTuple
 
 from sparkproto.cli.main import main
-from sparkproto.engine.session import has_context
+from sparkproto.spark.session import has_context
 
 #: Besides `sparkproto`, an `sh` block may only look at files.
 VIEWERS = ("cat", "head", "ls")

@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from sparkproto.ml.base.storage import HadoopStorage, SparkStorage
+from sparkproto.spark.storage import HadoopStorage, SparkStorage
 
 ON_DISK = [(os, name) for name in ("mkdir", "fsync", "rename", "unlink", "rmdir")]
 IN_SPARK = [

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparkproto.kernels.block import Block
+from sparkproto.core.block import Block
 from tests.support import naive_distances
 
 CONTAMINATIONS = ("one far row", "five scattered rows", "1% Cauchy", "5% uniform")

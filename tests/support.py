@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparkproto.dataset import LocalDataset
-from sparkproto.engine.reading.source import Source
-from sparkproto.kernels.block import Block
-from sparkproto.ml.base.persistence import read_model
-from sparkproto.ml.base.storage import LocalStorage
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import LocalDataset
+from sparkproto.spark.persistence import read_model
+from sparkproto.spark.reading.source import Source
+from sparkproto.spark.storage import LocalStorage
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SPARKPROTO_DATA") or ROOT.parent / "shared" / "data")

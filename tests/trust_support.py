@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from sparkproto import KMeans
-from sparkproto.algorithms.clustering.geometry import GEOMETRIES
-from sparkproto.algorithms.validation.trust import assess
-from sparkproto.kernels.distance.to_centers import nearest_labels
+from sparkproto.cluster.geometry import GEOMETRIES
+from sparkproto.core.distance.to_centers import nearest_labels
+from sparkproto.selection.trust import assess
 from tests.support import fit_locally, local
 
 

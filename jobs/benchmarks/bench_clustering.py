@@ -27,12 +27,12 @@ from pyspark.sql import DataFrame
 
 import sparkproto
 from jobs.benchmarks import common
-from sparkproto.algorithms.clustering.geometry import Means
-from sparkproto.engine.reading.columns import Columns
-from sparkproto.engine.reading.source import open_source
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block
-from sparkproto.kernels.clustering.predict import total_cost
+from sparkproto.cluster.assignment import total_cost
+from sparkproto.cluster.geometry import Means
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.spark.reading.columns import Columns
+from sparkproto.spark.reading.source import open_source
 
 RESULTS = common.ROOT / "build" / "bench"
 

@@ -18,7 +18,7 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 from jobs.benchmarks.common import print_table, public_table
 from sparkproto.cli.main import main as command
-from sparkproto.kernels.arrays import Array
+from sparkproto.core.arrays import Array
 
 TABLES = (
     *("breast_w", "colic", "dermatology", "ecoli", "heart_c", "iris", "mushroom", "pendigits"),

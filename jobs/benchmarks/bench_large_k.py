@@ -26,9 +26,9 @@ from pyspark.sql import DataFrame
 import sparkproto
 from jobs.benchmarks import common
 from jobs.benchmarks.bench_clustering import RESULTS, Case, Result, report
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block
-from sparkproto.kernels.clustering.predict import total_cost
+from sparkproto.cluster.assignment import total_cost
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
 
 Trainer: TypeAlias = Callable[[Array], Array]
 

@@ -17,7 +17,7 @@ from pyspark.sql import DataFrame
 
 from jobs.benchmarks import common
 from sparkproto import KMedians, KSpatialMedians
-from sparkproto.kernels.arrays import Array
+from sparkproto.core.arrays import Array
 
 
 def spoiled(missing: float, strays: int) -> Callable[[int], Array]:

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 
 from jobs.benchmarks.common import print_table, start_spark, timed
 from sparkproto import KruskalWallisRanker, cluster_profile
-from sparkproto.kernels.arrays import Array
+from sparkproto.core.arrays import Array
 
 CLUSTERS = 10
 

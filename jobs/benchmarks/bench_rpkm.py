@@ -11,7 +11,7 @@ from jobs.benchmarks.common import gaussians, print_table, start_spark, timed, v
 from jobs.benchmarks.plans import fit_on
 from jobs.benchmarks.reproduce_rpkm import lloyd_distances
 from sparkproto import KMeans, RecursivePartitionKMeans
-from sparkproto.algorithms.variants.rpkm import GridFit
+from sparkproto.cluster.rpkm import GridFit
 
 K = 9
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jobs.benchmarks.common import ROOT, print_table, timed
 from sparkproto.cli.main import main as command
-from sparkproto.ml.scoring.scorer import load_scorer
+from sparkproto.export.scorer import load_scorer
 
 PENGUINS = ROOT / "examples" / "penguins.csv"
 

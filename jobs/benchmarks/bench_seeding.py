@@ -19,10 +19,10 @@ from jobs.benchmarks.common import (
 )
 from jobs.benchmarks.plans import fit_on
 from sparkproto import KMeans
-from sparkproto.algorithms.clustering.geometry import Means
-from sparkproto.dataset import Dataset, LocalDataset
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block, rebatch
+from sparkproto.cluster.geometry import Means
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block, rebatch
+from sparkproto.core.dataset import Dataset, LocalDataset
 
 
 def smooth(width: int) -> Callable[[int], Array]:

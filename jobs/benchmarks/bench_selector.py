@@ -10,8 +10,8 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from jobs.benchmarks.common import gaussians, print_table, start_spark, timed, vector_frame
-from sparkproto.ml.clustering.lloyd import KMeans, KMedians, KSpatialMedians
-from sparkproto.ml.selection.selector import KSelector
+from sparkproto.cluster.lloyd import KMeans, KMedians, KSpatialMedians
+from sparkproto.selection.selector import KSelector
 
 ESTIMATORS: dict[str, Any] = {kind.__name__: kind for kind in (KMeans, KMedians, KSpatialMedians)}
 MAX_K = 25

@@ -18,7 +18,7 @@ import pyarrow as pa
 from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame, SparkSession
 
-from sparkproto.kernels.arrays import Array
+from sparkproto.core.arrays import Array
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]

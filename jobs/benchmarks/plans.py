@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkproto.algorithms.clustering.refine import Fit
-from sparkproto.dataset import Dataset, LocalDataset
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block
+from sparkproto.cluster.refine import Fit
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import Dataset, LocalDataset
 
 
 def in_memory(x: Array) -> LocalDataset:

@@ -7,12 +7,12 @@ clustering validation indices for prototype-based clustering", Algorithms 10(3),
 from __future__ import annotations
 
 from jobs.benchmarks.common import print_table, public_table, to_unit_range
-from sparkproto.algorithms.validation.validity import ranked
-from sparkproto.dataset import LocalDataset
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block
-from sparkproto.ml.clustering.lloyd import KMeans, KMedians, KSpatialMedians
-from sparkproto.ml.selection.inner_estimator import chooser_for
+from sparkproto.cluster.lloyd import KMeans, KMedians, KSpatialMedians
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import LocalDataset
+from sparkproto.selection.inner_estimator import chooser_for
+from sparkproto.selection.validity import ranked
 
 INDICES = ("kce", "wb", "ch", "db", "pbm", "rt", "wg")
 #: For each index, the k chosen under city-block, squared Euclidean and Euclidean distance.

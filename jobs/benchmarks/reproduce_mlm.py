@@ -11,12 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from jobs.benchmarks.common import print_table, public_table, to_unit_range
-from sparkproto.algorithms.learning.mlm import Training, fit_regression
-from sparkproto.dataset import LocalDataset
-from sparkproto.kernels.arrays import Array
-from sparkproto.kernels.block import Block
-from sparkproto.kernels.sampling.dob_scv import deal, neighbour_order
-from sparkproto.kernels.statistics.groups import LABEL
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import LocalDataset
+from sparkproto.core.dob_scv import deal, neighbour_order
+from sparkproto.core.moments import LABEL
+from sparkproto.mlm.machine import Training, fit_regression
 
 MODES = ("random", "k-means++", "k-medoids++", "upgma", "maximin")
 PAPER = {

@@ -9,12 +9,12 @@ import numpy as np
 
 from jobs.benchmarks.common import print_table, public_table, to_unit_range
 from sparkproto import KSpatialMedians
-from sparkproto.algorithms.ranking.feature_order import Entrants, standings, tau_distance
-from sparkproto.algorithms.ranking.kruskal_wallis import METHODS, kruskal_wallis
-from sparkproto.dataset import LocalDataset
-from sparkproto.engine.shuffle.scatter_gather import in_memory
-from sparkproto.kernels.block import Block
-from sparkproto.kernels.statistics.groups import LABEL, Groups
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import LocalDataset
+from sparkproto.core.moments import LABEL, Groups
+from sparkproto.ranking.feature_order import Entrants, standings, tau_distance
+from sparkproto.ranking.kruskal_wallis import METHODS, kruskal_wallis
+from sparkproto.spark.passes.scatter_gather import in_memory
 
 
 def iris(runs: int = 10) -> None:

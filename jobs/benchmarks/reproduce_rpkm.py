@@ -7,8 +7,8 @@ import numpy as np
 from jobs.benchmarks.common import print_table
 from jobs.benchmarks.plans import fit_on, in_memory
 from sparkproto import KMeans, RecursivePartitionKMeans
-from sparkproto.algorithms.clustering.refine import Fit
-from sparkproto.algorithms.variants.rpkm import GridFit
+from sparkproto.cluster.refine import Fit
+from sparkproto.cluster.rpkm import GridFit
 
 ROWS, K, RUNS = 10_000, 3, 10
 # For each level, the paper's representatives, distances so far and error; then K-means++'s.

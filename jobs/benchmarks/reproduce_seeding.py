@@ -10,7 +10,7 @@ import numpy as np
 from jobs.benchmarks.common import print_table, public_table, to_unit_range
 from jobs.benchmarks.plans import fit_on, in_memory
 from sparkproto import KMeans, KSpatialMedians, centroid_index, matched_prototype_distance
-from sparkproto.kernels.arrays import Array
+from sparkproto.core.arrays import Array
 
 # The settings, and the paper's median SSE / 10⁴ after seeding and at convergence (table 4).
 LETTER: dict[str, tuple[dict[str, Any], float, float]] = {

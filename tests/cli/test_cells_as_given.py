@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkproto as sp
-from sparkproto.engine import session
-from sparkproto.tables import opening
+from sparkproto.io import opening
+from sparkproto.spark import session
 from tests.cli.running import run, summary_of
-from tests.tables.saving import joined, saved
+from tests.io.saving import joined, saved
 
 pytestmark = [pytest.mark.usefixtures("no_pictures"), pytest.mark.filterwarnings("ignore")]
 

@@ -12,12 +12,12 @@ import pytest
 from pyspark.ml import PipelineModel
 from scipy.stats import kruskal
 
-from sparkproto.analysis.reports import page as report
+from sparkproto.auto.report import page as report
 from sparkproto.cli.main import main
 from tests.cli.running import PLAIN, run, summary_of
+from tests.io.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
 from tests.support import blobs, naive_distances, public_table
 from tests.support import persisted as cached
-from tests.tables.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
 
 
 def pictures(page):

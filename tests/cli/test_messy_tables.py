@@ -11,8 +11,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from sparkproto.cli.main import main
 from tests.cli.running import clustered, rows_of, run
+from tests.io.saving import MEASURES, PENGUINS, penguins
 from tests.support import ROOT, labelled_set, public_table
-from tests.tables.saving import MEASURES, PENGUINS, penguins
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 

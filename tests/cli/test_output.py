@@ -10,9 +10,9 @@ from sparkproto import AutoClusteringModel
 from sparkproto.cli import output
 from sparkproto.cli.main import main
 from sparkproto.cli.output import OutputFolder
+from tests.io.saving import PENGUINS, no_spark, saved
 from tests.killing import files, left_by_failures, left_by_kills
 from tests.support import ROOT
-from tests.tables.saving import PENGUINS, no_spark, saved
 
 ENTRIES = ("a", "b", "c")
 KILLED = """

@@ -7,7 +7,7 @@ import pytest
 from sparkproto import load_scorer
 from sparkproto.cli.main import main
 from tests.cli.running import clustered
-from tests.tables.saving import MEASURES, PENGUINS, penguins
+from tests.io.saving import MEASURES, PENGUINS, penguins
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 

@@ -8,16 +8,16 @@ import pandas as pd
 import pytest
 
 from sparkproto import AutoClustering
-from sparkproto.algorithms.validation.validity import FINE, INDICES
-from sparkproto.analysis.columns.choice import MAX_COLUMNS
-from sparkproto.analysis.options import METHODS, SCALINGS
+from sparkproto.auto.columns.choice import MAX_COLUMNS
+from sparkproto.auto.options import METHODS, SCALINGS
 from sparkproto.cli import arguments
 from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.main import main
-from sparkproto.tables import opening
-from sparkproto.tables.options import FORMATS
+from sparkproto.io import opening
+from sparkproto.io.options import FORMATS
+from sparkproto.selection.validity import FINE, INDICES
+from tests.io.saving import PENGUINS, TEXT, no_spark, penguins, saved
 from tests.support import ROOT
-from tests.tables.saving import PENGUINS, TEXT, no_spark, penguins, saved
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import subprocess
 import pytest
 
 from tests.cli.running import run, summary_of
+from tests.io.saving import PENGUINS
 from tests.support import DATA
-from tests.tables.saving import PENGUINS
 
 BROWSER = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), ""

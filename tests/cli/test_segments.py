@@ -6,7 +6,7 @@ import pytest
 from sparkproto import AutoClusteringModel, open_table
 from sparkproto.cli.arguments import DIALECTS
 from sparkproto.cli.main import main
-from sparkproto.ml.scoring import sql_dialects
+from sparkproto.core import sql
 from tests.cli.running import rows_of, run, summary_of
 from tests.segments_support import shoppers
 
@@ -18,7 +18,7 @@ def folder(tmp_path_factory):
     shoppers().to_csv(folder / "old.csv", index=False)
     new().to_csv(folder / "new.csv", index=False, sep=";", decimal=",")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparkproto.analysis.reports.page.image", lambda *_: "")
+        patch.setattr("sparkproto.auto.report.page.image", lambda *_: "")
         run(
             "cluster",
             folder / "old.csv",
@@ -85,7 +85,7 @@ def test_the_answers_are_those_of_the_library(folder, capsys, command, flags, li
 
 
 def test_sql_gives_the_names_that_the_rows_have(folder, capsys):
-    assert tuple(sql_dialects.DIALECTS) == DIALECTS
+    assert tuple(sql.DIALECTS) == DIALECTS
     run("sql", "--model", folder / "first", "--dialect", "DuckDB", "--name")
     found = duckdb.from_df(shoppers()).select(capsys.readouterr().out).fetchall()
     assert [name for (name,) in found] == rows_of(folder / "first")["cluster_name"].tolist()

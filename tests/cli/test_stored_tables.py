@@ -10,11 +10,11 @@ from pyspark.ml import PipelineModel
 from pyspark.ml.feature import VectorAssembler
 
 from sparkproto.cli.main import main
-from sparkproto.engine import session
-from sparkproto.tables import opening, writing
+from sparkproto.io import opening, writing
+from sparkproto.spark import session
 from tests.cli.running import rows_of, run, summary_of
+from tests.io.saving import MEASURES, penguins
 from tests.support import persisted, public_table
-from tests.tables.saving import MEASURES, penguins
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pyspark
 import pytest
 
 from tests.deployment.servers import connect_server
+from tests.io.saving import penguins
 from tests.support import ROOT
-from tests.tables.saving import penguins
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ import pytest
 from packaging.requirements import Requirement
 
 import sparkproto
+from tests.io.saving import PENGUINS
 from tests.support import ROOT
-from tests.tables.saving import PENGUINS
 
 
 def test_the_zip_holds_the_sources_and_is_repeatable(tmp_path):

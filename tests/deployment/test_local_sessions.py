@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sparkproto.engine import session
+from sparkproto.spark import session
 from tests.support import ROOT
 
 START = """

@@ -8,8 +8,8 @@ import sys
 import pandas as pd
 import pytest
 
+from tests.io.saving import PENGUINS
 from tests.support import ROOT
-from tests.tables.saving import PENGUINS
 
 START = f"""
 from pyspark.sql import SparkSession

@@ -11,8 +11,8 @@ import yaml
 
 from tests.cli.running import PLAIN
 from tests.deployment.servers import end, free_port, wait_for
+from tests.io.saving import FORMS, PENGUINS, saved
 from tests.support import ROOT
-from tests.tables.saving import FORMS, PENGUINS, saved
 
 NODE = ROOT / "docker" / "spark-node"
 SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]

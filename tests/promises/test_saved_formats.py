@@ -10,7 +10,7 @@ from pyspark.ml.tuning import CrossValidatorModel
 
 import sparkproto
 from sparkproto.cli.main import main
-from sparkproto.ml.base.persistence import FORMAT_VERSION
+from sparkproto.spark.persistence import FORMAT_VERSION
 from tests.promises.recording import NEW_ROWS as TABLE
 from tests.promises.recording import frame_of
 from tests.support import ROOT

@@ -60,7 +60,7 @@ def fit_with_a_pause(spark, shared, engine):
             while not (shared / "resume").exists():
                 time.sleep(0.1)
 
-    logger = logging.getLogger("sparkproto.algorithms.clustering.refine")
+    logger = logging.getLogger("sparkproto.cluster.refine")
     logger.setLevel(logging.INFO)
     logger.addFilter(pause)
     model = long_fit(engine=engine).fit(spark.read.parquet(f"{shared}/rows"))

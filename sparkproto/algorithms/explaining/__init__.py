@@ -1,1 +1,0 @@
-"""What each cluster looks like. Imports the dataset, kernels and other algorithms."""

@@ -1,4 +1,0 @@
-"""Learning how to turn columns into features.
-
-Imports the dataset, kernels and other algorithms.
-"""

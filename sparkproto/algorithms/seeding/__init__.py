@@ -1,4 +1,0 @@
-"""Finding the centers that a fit starts from.
-
-Imports the dataset, kernels, `clustering` and `sampling`.
-"""

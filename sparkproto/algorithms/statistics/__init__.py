@@ -1,1 +1,0 @@
-"""Exact weighted quantiles in a few passes. Imports the dataset and kernels."""

@@ -1,1 +1,0 @@
-"""What the clusters look like, and whether to believe them. Imports `stages`."""

@@ -1,1 +1,0 @@
-"""What an analysis shows: a page, a summary and a digest. Imports `findings` and `ml.display`."""

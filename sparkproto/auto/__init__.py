@@ -1,0 +1,1 @@
+"""AutoClustering: from a table to its clusters, and what they mean."""

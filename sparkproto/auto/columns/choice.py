@@ -1,0 +1,384 @@
+"""Which columns to cluster, to rank and to leave out."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from sparkproto.auto.columns.identifiers import holds_dates, is_identifier, survey_metadata
+from sparkproto.auto.columns.kinds import find, find_all, kinds_shown
+from sparkproto.columns.encoder import all_silenced
+from sparkproto.columns.kinds.kinds import Kind, declared
+from sparkproto.core.cells.names import places_of
+from sparkproto.core.messages import Reason, listing, option
+from sparkproto.io.cells import Survey
+from sparkproto.io.table import PACKED, Column, Contents
+from sparkproto.spark.shared_params import no_category
+
+#: The most columns that an analysis clusters and ranks. Wider data belongs in a Vector column.
+MAX_COLUMNS = 2000
+#: The most entries of a Vector or array column.
+MAX_VECTOR_LENGTH = 5000
+_PLAIN = ("number", "text")
+_FEATURE_NAMES = ("features", "embedding", "embeddings", "vector")
+#: A text column with more distinct numbers than this is a numeric one that was misread.
+_MOST_NUMBERS_AS_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The parameters about columns, as they were given."""
+
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    explain: Sequence[str] = ()
+    weight: str | None = None
+    skip_invalid: bool = False
+    categorical: Sequence[str] = ()
+    categories: str = "cluster"
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
+
+    def leaves_out(self, name: str) -> bool:
+        """Whether a fit will not read this column, whatever it holds."""
+
+        def is_in(*listed: Iterable[str]) -> bool:
+            return any(places_of(own, [name]) for names in listed for own in names)
+
+        if is_in(self.explain):
+            return False
+        is_named = is_in(self.columns, self.categorical, self.kinds)
+        return is_in(self.exclude) or (bool(self.columns) and not is_named)
+
+
+@dataclass(frozen=True)
+class ColumnChoice:
+    clustered: list[Column]  #: plain columns, or one Vector or array column
+    explained: list[Column]
+    weight: Column | None
+    left_out: dict[str, Reason]
+    categorical: set[str]  #: those of `clustered` and `explained` that hold categories
+    named: set[str]  #: the columns that the user asked for
+    numeric: set[str]  #: the columns to carry as numbers; the others stay as they were written
+    kinds: dict[str, Kind]  #: of those that are neither numbers nor categories
+    declared: set[str]  #: the columns whose kind the user gave
+    weights: dict[str, float]  #: that the user gave
+
+    @property
+    def used(self) -> list[Column]:
+        return [*self.clustered, *self.explained, *([self.weight] if self.weight else [])]
+
+    @property
+    def weight_name(self) -> str | None:
+        return self.weight.name if self.weight else None
+
+    @property
+    def features(self) -> list[Column]:
+        """The clustered columns that hold plain numbers."""
+        return [c for c in self.clustered if c.name not in {*self.categorical, *self.kinds}]
+
+    @property
+    def packed(self) -> str | None:
+        """The Vector or array column that holds the features, if there is one."""
+        return self.clustered[0].name if self.clustered[0].kind in PACKED else None
+
+    def without(self, unfit: Mapping[str, Reason]) -> ColumnChoice:
+        """Leave out the columns that proved unfit, for the reasons given."""
+        for name in sorted(self.named.intersection(unfit)):
+            raise no_category(name, unfit[name])
+        clustered, explained = (
+            [column for column in columns if column.name not in unfit]
+            for columns in (self.clustered, self.explained)
+        )
+        left_out = {**self.left_out, **unfit}
+        if not clustered:
+            raise _nothing_to_cluster(left_out)
+        _refuse_too_many(len(clustered) + len(explained))
+        categorical = self.categorical - set(unfit)
+        return replace(
+            self,
+            clustered=clustered,
+            explained=explained,
+            left_out=left_out,
+            categorical=categorical,
+        )
+
+
+def check_early(first: Sequence[Column], selection: Selection) -> None:
+    """Refuse what the first rows already show to be hopeless."""
+    named = _resolve_all(first, selection)
+    for column in (*named.columns, *named.explain, *named.weight):
+        if column.kind == "other" and not column.is_date and column.name not in named.specs:
+            require_numbers(column)
+    hopeless = ("other",) if selection.categories == "cluster" else ("text", "other")
+    if not (named.columns or named.specs) and all(column.kind in hopeless for column in first):
+        raise _nothing_to_cluster(
+            {column.name: _unfit(column, 0) or Reason("empty") for column in first}
+        )
+    numbers = [c for c in named.others if c.kind == "number" and not _unfit(c, c.numbers.count)]
+    # Some text may prove to be no category, so it counts only where it is past the limit alone.
+    texts = [c for c in named.others if c.kind == "text" and len(c.numbers.words) > 1]
+    taken = named.columns or numbers + texts * (
+        len(texts) > MAX_COLUMNS and selection.categories != "ignore"
+    )
+    _refuse_too_many(len(taken) + len(named.explain))
+
+
+def choose(contents: Contents, selection: Selection) -> ColumnChoice:
+    """Columns of categories are taken on trust, until their levels have been counted."""
+    named = _resolve_all(contents.columns, selection)
+    codes = {column.name for column in named.categorical}
+    left_out = dict.fromkeys((column.name for column in named.exclude), Reason("excluded"))
+    clustered, explained = list(named.columns), list(named.explain)
+    packed = None if named.columns else _packed_features(named.others, contents.rows)
+    ticks: set[str] = set()
+    metadata = survey_metadata([column.name for column in contents.columns])
+    wanted = {*named.specs, *named.weights}
+    asked = codes | wanted | {column.name for column in (*named.columns, *named.explain)}
+    is_open = {c.name: c.name not in {*codes, *named.specs, *metadata} for c in contents.columns}
+    candidates = [
+        *(named.columns or named.others * (not packed)),
+        *(c for c in explained if c.is_date),
+    ]
+    kinds = kinds_shown([column for column in candidates if is_open[column.name]], asked)
+    kinds |= {name: kind for name, spec in named.specs.items() if (kind := declared(spec))}
+
+    def is_categorical(column: Column) -> bool:
+        is_text = column.kind == "text" and column.name not in {*named.specs, *kinds}
+        return is_text or column.name in codes | ticks
+
+    for column in named.others:
+        if column is packed:
+            why = None
+        elif column.name in codes:
+            why = Reason("ignored_category") if selection.categories == "ignore" else None
+        elif named.columns or packed:
+            why = Reason("not_named", [packed.name if packed else option("featuresCols")])
+        elif column.name in wanted or column.name in kinds:
+            why = None
+        elif column.name in metadata:
+            why = Reason("survey_metadata")
+        elif selection.categories != "ignore" and column.kind == "text":
+            why = _unfit_as_categories(column)
+        elif selection.categories != "ignore" and _may_be_ticks(column, contents.rows):
+            why, ticks = None, ticks | {column.name}
+        else:
+            why = _unfit(column, contents.rows)
+        if why:
+            left_out[column.name] = why
+        elif is_categorical(column) and (selection.categories == "explain" or packed):
+            explained.append(column)
+        else:
+            clustered.append(column)
+    if not clustered:
+        raise _nothing_to_cluster(left_out | {c.name: Reason("only_explained") for c in explained})
+    clustered, silenced = _by_weight(clustered, named.weights)
+    explained += silenced
+    used = [*clustered, *explained]
+    kinds = {column.name: kinds[column.name] for column in used if column.name in kinds}
+    for column in (c for c in used if c.name in kinds and c.kind in (*PACKED, "empty")):
+        require_numbers(column)
+    categorical = {column.name for column in used if is_categorical(column)}
+    numbers = [c for c in used if c.name not in {*categorical, *kinds}] + named.weight
+    if len(clustered) == 1 and clustered[0].kind in PACKED:
+        numbers.remove(clustered[0])
+    _refuse_too_many(len(numbers) - len(named.weight))
+    for column in (*numbers, *(c for c in used if c.name in codes and c.kind not in _PLAIN)):
+        require_numbers(column)
+    weight = named.weight[0] if named.weight else None
+    if weight and not selection.skip_invalid:
+        _check_weights(weight, contents.rows)
+    carried = contents.as_numbers(numbers) - {n for n in kinds if not kinds[n].takes_numbers}
+    given = {*named.specs, *codes}
+    return ColumnChoice(
+        clustered,
+        explained,
+        weight,
+        left_out,
+        categorical,
+        asked,
+        carried,
+        kinds,
+        given,
+        named.weights,
+    )
+
+
+def _by_weight(
+    clustered: list[Column], weights: Mapping[str, float]
+) -> tuple[list[Column], list[Column]]:
+    """The columns that stay clustered, and those of weight 0, which are only explained."""
+    for name in sorted({*weights} - {c.name for c in clustered if c.kind not in PACKED}):
+        raise ValueError(
+            f"{option('columnWeights')} names {name!r}, which is no plain, clustered column"
+        )
+    silenced = [column for column in clustered if weights.get(column.name) == 0]
+    if len(silenced) == len(clustered):
+        raise all_silenced()
+    return [column for column in clustered if column not in silenced], silenced
+
+
+@dataclass(frozen=True)
+class _Named:
+    columns: list[Column]
+    exclude: list[Column]
+    explain: list[Column]
+    weight: list[Column]
+    categorical: list[Column]
+    others: list[Column]
+    specs: dict[str, str]  #: the declared kinds, but for "category"
+    weights: dict[str, float]
+
+
+def _resolve_all(columns: Sequence[Column], selection: Selection) -> _Named:
+    exclude = find_all(columns, selection.exclude, "excludeCols")
+    listed = [c for c in find_all(columns, selection.columns, "featuresCols") if c not in exclude]
+    if selection.columns and not listed:
+        raise ValueError(f"{option('excludeCols')} leaves none of {option('featuresCols')}")
+    # What is clustered is ranked in any case.
+    explain = [c for c in find_all(columns, selection.explain, "explainCols") if c not in listed]
+    weight = (
+        [find(columns, selection.weight, option("weightCol"))]
+        if selection.weight is not None
+        else []
+    )
+    if weight and weight[0] in listed:
+        raise ValueError(
+            f"{weight[0].name!r} is the weight, so take it out of {option('featuresCols')}"
+        )
+    categorical = find_all(columns, selection.categorical, "categoricalCols")
+    specs = {
+        find(columns, name, option("kinds")).name: own for name, own in selection.kinds.items()
+    }
+    weights = {
+        find(columns, n, option("columnWeights")).name: w for n, w in selection.weights.items()
+    }
+    categorical = [c for c in categorical if c.name not in specs]
+    categorical += [c for c in columns if specs.get(c.name) == "category"]
+    specs = {name: spec for name, spec in specs.items() if spec != "category"}
+    if weight and weight[0] in categorical:
+        raise ValueError(
+            f"{weight[0].name!r} is the weight, so take it out of {option('categoricalCols')}"
+        )
+    taken = {column.name for column in (*listed, *exclude, *explain, *weight)}
+    exclude = [column for column in exclude if column not in (*explain, *weight)]
+    others = [column for column in columns if column.name not in taken]
+    return _Named(listed, exclude, explain, weight, categorical, others, specs, weights)
+
+
+def _unfit(column: Column, rows: int) -> Reason | None:
+    """Why a column is not clustered unless it is asked for."""
+    survey, numbers = column.survey, column.numbers
+    if column.kind == "text":
+        count = max(survey.point.count, survey.comma.count)
+        if count:
+            return Reason("text_with_numbers", [count, survey.filled])
+        example = survey.point.words[0]
+        return (
+            Reason("text_like_numbers", [example])
+            if re.match("[-+<>]?[0-9]", example)
+            else Reason("text")
+        )
+    if column.kind in PACKED:
+        return Reason("packed", [option("featuresCols")])
+    if column.is_date:
+        return Reason("dates")
+    if column.kind != "number":
+        return Reason("empty" if column.kind == "empty" else "not_numeric")
+    if is_identifier(column, rows):
+        return Reason("identifier")
+    # 0.3 and 0.1 + 0.2 differ in the last digit, which scaling would blow up to the whole range.
+    is_constant = math.isclose(numbers.low, numbers.high, rel_tol=0 if numbers.whole else 1e-13)
+    return Reason("constant") if is_constant and not column.problem else None
+
+
+def _may_be_ticks(column: Column, rows: int) -> bool:
+    numbers = column.numbers
+    return not column.problem and numbers.low == numbers.high == 1 and numbers.count < rows
+
+
+def _unfit_as_categories(column: Column) -> Reason | None:
+    if holds_dates(column):
+        return Reason("dates")
+    if _has_many_numbers(column.survey):
+        return _unfit(column, 0)
+    measures = column.survey.measures
+    # "1st" and "2nd", or "1 year" and "6 months", are levels. "39.1 mm" and "3.9 cm" are not.
+    if measures and 2 * measures.filled >= column.survey.filled and _has_many_numbers(measures):
+        return Reason("mixed_units")
+    return None
+
+
+def _has_many_numbers(survey: Survey) -> bool:
+    numbers = max(survey.point, survey.comma, key=lambda reading: reading.count)
+    has_few = numbers.whole and numbers.distinct.count <= _MOST_NUMBERS_AS_LEVELS
+    return not has_few and numbers.count > _MOST_NUMBERS_AS_LEVELS
+
+
+def _packed_features(columns: Sequence[Column], rows: int) -> Column | None:
+    """A Vector is made to be features. An array is taken by its name, or for want of others."""
+    packed = [column for column in columns if column.kind in PACKED]
+    has_numbers = any(column.kind == "number" and not _unfit(column, rows) for column in columns)
+    for fitting in (
+        [column for column in packed if column.name.lower() in _FEATURE_NAMES],
+        [column for column in packed if column.kind == "vector"],
+        [] if has_numbers else packed,
+    ):
+        if len(fitting) > 1:
+            names = listing([repr(column.name) for column in fitting], 6)
+            raise ValueError(
+                f"any of {names} could be the features; name one with {option('featuresCols')}"
+            )
+        if fitting:
+            return fitting[0]
+    return None
+
+
+def require_numbers(column: Column) -> None:
+    if column.problem:
+        raise ValueError(column.problem)
+    if column.kind == "empty":
+        raise ValueError(f"column {column.name!r} has no values; leave it out")
+    if column.kind in PACKED:
+        raise ValueError(
+            f"column {column.name!r} holds several numbers a row, so it can only be clustered, "
+            "and alone"
+        )
+    if column.kind != "number":
+        words = column.numbers.words
+        example = f" (it holds {', '.join(map(repr, words))})" if words else ""
+        raise ValueError(f"column {column.name!r} is not numeric{example}; encode it as numbers")
+
+
+def _check_weights(weight: Column, rows: int) -> None:
+    absent = rows - weight.numbers.count
+    if absent or weight.numbers.low < 0:
+        cause = f"no value in {absent:,} of {rows:,} rows" if absent else "negative values"
+        raise ValueError(
+            f"{option('weightCol')} {weight.name!r} has {cause}; correct them or pass "
+            f"{option('handleInvalid', 'skip')}"
+        )
+    if not weight.numbers.high:
+        raise ValueError(f"{option('weightCol')} {weight.name!r} is zero in every row")
+
+
+def _refuse_too_many(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"{count:,} columns are past the limit of {MAX_COLUMNS:,}; choose some with "
+            f"{option('featuresCols')}, or put them in one Vector or array column"
+        )
+
+
+def _nothing_to_cluster(left_out: dict[str, Reason]) -> ValueError:
+    reasons = listing([f"{name!r} ({why})" for name, why in left_out.items()], 6)
+    if any(why.code in ("identifier", "constant") for why in left_out.values()):
+        way_out = f"name the ones to use with {option('featuresCols')}"
+    else:
+        way_out = (
+            f"if a file was misread, read it with {option('delimiter')} or {option('headerLine')}"
+        )
+    found = f": {reasons}" if reasons else ""
+    return ValueError(f"there is no numeric column to cluster, nor categories{found}; {way_out}")

@@ -1,0 +1,88 @@
+"""Rows worth showing: typical ones, the worst outliers, and a sample for the picture.
+
+They hold only the clustered and the explained columns, since the report gets passed around.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparkproto.auto.report.scatter_plane import flatten
+from sparkproto.auto.stages import Stages
+from sparkproto.auto.views import PICTURE_VALUES, Examined
+from sparkproto.columns.kinds.kinds import Kind
+from sparkproto.core.cells.levels import Levels
+from sparkproto.spark.reading.source import ROW
+
+_TYPICAL_COLUMNS = 8
+#: A row of the table, by column: a number, a level's name, or None.
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Reads the rows that were drawn."""
+
+    drawn: Examined
+    stages: Stages
+    names: list[str]
+    levels: Mapping[str, Levels]
+    kinds: Mapping[str, Kind]
+
+    def typical(self, best_first: list[str]) -> list[dict[str, Any]]:
+        shown = best_first[:_TYPICAL_COLUMNS]
+        return [
+            {"cluster": place, "values": {name: row[name] for name in shown}}
+            for place, top in enumerate(self.drawn.typical)
+            for row in map(self._row, top.rows.values)
+        ]
+
+    def worst(self, shares: Mapping[str, list[dict[str, float]]]) -> list[dict[str, Any]]:
+        """Each with the column that adds most to its distance. `shares` are those of the levels."""
+        rows, stages, listed = self.drawn.worst.rows, self.stages, []
+        labels, scores, encoding = rows.extras["cluster"], rows.extras["score"], stages.encoding
+        gaps = stages.features.of(rows)[0] - stages.centers[labels]
+        numbers = encoding.values_of(stages.centers).T.tolist()
+        centers = dict(zip(encoding.numeric, numbers, strict=True))
+        centers |= encoding.kind_values(stages.centers)
+        for at, label in enumerate(labels.tolist()):
+            name = self.names[np.bincount(encoding.sources, np.nan_to_num(gaps[at] ** 2)).argmax()]
+            usual = centers[name][label] if name in centers else None
+            own = shares[name][label] if name in shares else {}
+            listed.append(
+                {
+                    "row": (int(rows.extras[ROW][at]) or None) if ROW in rows.extras else None,
+                    "cluster": label,
+                    "column": name,
+                    "value": self._row(rows.values[at])[name],
+                    "prototypeValue": max(own, key=own.__getitem__, default=usual),
+                    "score": float(scores[at]) if np.isfinite(scores[at]) else None,
+                }
+            )
+        return listed
+
+    def picture(self) -> dict[str, Any]:
+        rows, stages = self.drawn.sample.standing_for_all(), self.stages
+        # Categories make many features of few columns.
+        rows = rows.take(slice(max(PICTURE_VALUES // stages.centers.shape[1], 50)))
+        kernel = stages.model._row_kernel(["cluster"])
+        points, labels = (
+            stages.features.of(rows)[0],
+            stages.features.results([kernel], rows)[0]["cluster"],
+        )
+        found = flatten(points, labels, stages.centers, stages.model.featureNames, kernel.metric)
+        found = found._replace(weights=rows.weights)
+        return {name: np.asarray(part).tolist() for name, part in found._asdict().items()}
+
+    def _row(self, values: np.ndarray) -> Row:
+        row: Row = dict.fromkeys(self.names)
+        for name, value in zip(self.names, values.tolist(), strict=True):
+            if name in self.kinds and not np.isnan(value):
+                row[name] = self.kinds[name].shown(value)
+            elif not np.isnan(value):
+                row[name] = self.levels[name].names[int(value)] if name in self.levels else value
+        return row

@@ -1,0 +1,246 @@
+"""From the chosen columns to fitted stages and their findings, on one reading of the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparkproto.auto.columns.choice import MAX_VECTOR_LENGTH
+from sparkproto.auto.columns.inspection import Inspection
+from sparkproto.auto.findings import Findings, examine, features_of
+from sparkproto.auto.notes import (
+    note_fit,
+    note_outliers,
+    note_repeated_column,
+    note_sizes,
+    note_squeezed,
+)
+from sparkproto.auto.options import MAX_K, METHODS, AnalysisParams
+from sparkproto.auto.report.summary import record_of
+from sparkproto.auto.segments.baseline import baseline_of
+from sparkproto.auto.stages import Stages
+from sparkproto.auto.views import Features
+from sparkproto.cluster.shares import cluster_shares
+from sparkproto.cluster.summary import Totals
+from sparkproto.columns.encoder import TableEncoder
+from sparkproto.columns.encoding_model import Encodes
+from sparkproto.columns.scaler import AvailableDataScaler
+from sparkproto.core.dataset import DerivedDataset
+from sparkproto.core.messages import (
+    FitWarning,
+    LeftOutWarning,
+    MissingCodeWarning,
+    UnseenLevelWarning,
+    announce,
+    muted,
+    option,
+    warn,
+)
+from sparkproto.selection.selector import KSelector, NoFittingK
+from sparkproto.spark.reading.columns import Columns
+from sparkproto.spark.reading.source import Source, open_arrow, open_source
+from sparkproto.spark.sample.opening import for_sample, open_streamed_sample, standing_for
+
+_LEAST_ROWS = 3  #: in each cluster of a chosen k
+
+
+def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, dict[str, Any]]:
+    """The stages, what was found, and the record of how."""
+    table, choice, scaling = found.table, found.choice, params.getScaling()
+    ks, keeps_all = _range_of_k(params, found), params.getOutliers() == "keep"
+    for line in found.overview():
+        announce(line)
+    plain = [c.name for c in (*choice.clustered, *choice.explained) if c.name != choice.packed]
+    columns = Columns(
+        choice.packed or plain,
+        choice.weight_name,
+        skip_invalid=params.getHandleInvalid() == "skip",
+        keep_empty=True,
+        bounded=scaling == "none" or not keeps_all,  # Otherwise the scaling shrinks huge values.
+        appended=plain if choice.packed else (),
+        coded={**found.levels, **choice.kinds},
+    )
+    shared = {"weightCol": columns.weight, "handleInvalid": params.getHandleInvalid()}
+
+    def check_width(width: int) -> None:
+        if (entries := width - len(choice.explained)) > MAX_VECTOR_LENGTH:
+            raise ValueError(
+                f"{choice.packed!r} has {entries:,} entries a row, past the limit of "
+                f"{MAX_VECTOR_LENGTH:,} for a whole analysis; use KMeans or KSelector on it"
+            )
+
+    with muted(UnseenLevelWarning), _opened(params, found, columns, ks, check_width) as source:
+        with muted(MissingCodeWarning):  # They would name the codes as they are after scaling.
+            announce(f"Scaling ({scaling})")
+            finds_codes = params._finds_codes() and (
+                params.getMissingValues() != [] or params.isSet("missingCodes")
+            )
+            screening = {
+                "outliers": "keep" if keeps_all else "auto",
+                "missingCodes": "auto" if finds_codes else "none",
+            }
+            width = len(source.feature_names) - len(choice.explained)
+            preparer = _prepare(source, width, found, params, **screening, **shared)
+            features = features_of(
+                source, Features(width, preparer._encoding.apply if preparer else None)
+            )
+            if preparer:
+                encoding = preparer._encoding
+                features = replace(
+                    features, feature_names=encoding.feature_names, scales=encoding.scales()
+                )
+            shared["featuresCol"] = preparer.getOutputCol() if preparer else choice.packed
+            shared["missingCodes"] = "none" if preparer else screening["missingCodes"]
+            fitted = _cluster(features, params, ks, shared)
+        stages = Stages(preparer, getattr(fitted, "bestModel", fitted))
+        if params.getIncompleteRows() == "shares":
+            protect_small_clusters(stages.model, features)
+        stages.model._calibrate(features)
+        note_fit(stages)
+        announce("Judging and explaining the clusters")
+        findings, profile = examine(source, features, found.levels, stages, choice.kinds)
+        take_totals(stages.model, findings)
+        note_outliers(findings, choice)
+        note_sizes(stages, findings, choice)
+        note_repeated_column(findings, profile, choice)
+        baseline = baseline_of(source.data, stages)
+    if scaling == "minmax" and keeps_all and not choice.packed:
+        note_squeezed(found, profile)
+    told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
+    told |= {"roles": found.roles(stages.encoding.says), "baseline": baseline}
+    return stages, findings, record_of(stages, fitted) | told
+
+
+@contextmanager
+def _opened(
+    params: AnalysisParams,
+    found: Inspection,
+    columns: Columns,
+    ks: range | None,
+    check_width: Callable[[int], None],
+) -> Iterator[Source]:
+    """The rows to learn from: the table's sample, one that is drawn now, or all."""
+    table, numeric = found.table, found.choice.numeric
+    if sample := table.sample:
+        rows, is_whole = table.looked_at(numeric, columns.weight)[0], sample.stands_for is None
+        with nullcontext() if is_whole else muted(LeftOutWarning):
+            source = open_arrow(rows, columns if is_whole else for_sample(columns), check_width)
+        source = source if is_whole else standing_for(source, table.rows(numeric), columns)
+        yield source.named(sample.frame, columns, 0.0)
+        return
+    rows, width = table.rows(numeric), columns.layout().width
+    size = params._sample_size(ks[-1] if ks else params.getK(), width)
+    if params._samples() and table.contents().rows > size.above:
+        opened = open_streamed_sample(rows, columns, width, size, params.getSeed(), check_width)
+    else:
+        opened = open_source(rows, columns, check_width=check_width)
+    with opened as source:
+        yield source
+
+
+def take_totals(model: Any, findings: Findings) -> None:
+    """Give the summary of a model that learnt from a sample the totals of all the rows."""
+    found = findings.totals
+    if model._summary and found["sampledRows"]:
+        sizes, weights = (
+            np.array([c[key] for c in findings.clusters]) for key in ("size", "weight")
+        )
+        model._summary = replace(
+            model._summary,
+            numSampledRows=found["sampledRows"],
+            numRowsLeftOut=found["rowsLeftOut"],
+            _totals=Totals(
+                sizes, weights, found["cost"], found["inlierCost"], found["numOutliers"]
+            ),
+        )
+
+
+def _range_of_k(params: AnalysisParams, found: Inspection) -> range | None:
+    """Every index favours clusters of one row each, so few rows get a short range.
+
+    Where `maxSize` asks for many clusters, the range reaches a little past the fewest.
+    """
+    rows, weights, least = found.table.contents().rows, found.choice.weight, params.getMinK()
+    if params.getK() != "auto":
+        return None
+    if rows <= least:
+        raise ValueError(f"{rows} rows are too few to choose k from; pass {option('k')}")
+    reach, weight = (
+        max(math.isqrt(rows), min(rows // 2, 5)),
+        weights.numbers.total if weights else rows,
+    )
+    fewest = math.ceil(weight / params.getMaxSize()) + 2 if params.getMaxSize() else 0
+    return range(least, (params.getMaxK() or max(min(reach, MAX_K), least, fewest)) + 1)
+
+
+def _prepare(
+    source: Source, width: int, found: Inspection, params: AnalysisParams, **settings: Any
+) -> Encodes | None:
+    """The encoder or scaler for the first `width` columns."""
+    choice, names = found.choice, source.feature_names[:width]
+    scaling, rows = params.getScaling(), params.getRowScaling()
+    settings["outputCol"] = found.table.unused_name("scaledFeatures")
+    if not choice.packed:
+        codes = [name for name in names if name in found.levels]
+        encoder = TableEncoder(
+            featuresCols=names, categoricalCols=codes, scaling=scaling, **settings
+        )
+        weights = {name: weight for name, weight in choice.weights.items() if name in names}
+        encoder.setParams(
+            relevance=params.getRelevance(), rowScaling=rows, columnWeights=weights or None
+        )
+        model = encoder._fit_source(source, found.levels, choice.kinds)
+        formats = {c.name: c.format(found.table.options.missing) for c in choice.features}
+        return model._with_encoding(replace(model._encoding, formats=formats))
+    if rows != "none":
+        raise ValueError(
+            f"{option('rowScaling')} takes plain columns, but {choice.packed!r} holds several "
+            "numbers a row; give each a column"
+        )
+    if scaling == "none":
+        return None
+    method = "standard" if scaling == "auto" else scaling
+    scaler = AvailableDataScaler(featuresCol=choice.packed, method=method, **settings)
+    data = DerivedDataset(source.data, Features(width))
+    return scaler._fit_source(replace(source, data=data, feature_names=names))
+
+
+def _cluster(
+    source: Source, params: AnalysisParams, ks: range | None, shared: dict[str, Any]
+) -> Any:
+    kind = METHODS[params.getMethod()]
+    estimator = kind(seed=params.getSeed(), outliers=params.getOutliers(), **shared)
+    estimator.setParams(minSize=params.getMinSize(), maxSize=params.getMaxSize())
+    estimator.setSampleSize(params.getSampleSize())
+    if ks is None:
+        announce(f"Clustering with {kind.__name__}, k = {params.getK()}")
+        return estimator.setK(params.getK())._fit_source(source)
+    announce(f"Clustering with {kind.__name__}, k = {ks[0]} to {ks[-1]}")
+    selector = KSelector(
+        estimator=estimator, minK=ks[0], maxK=ks[-1], metricName=params.getMetricName()
+    )
+    is_tiny = source.data.profile.rows < _LEAST_ROWS * ks[0]
+    is_limited = params.getMinSize() or params.getMaxSize()
+    by_shares = params.getIncompleteRows() == "shares" and not (is_tiny or is_limited)
+    try:
+        return selector._fit_source(source, None, 1 if is_tiny else _LEAST_ROWS, by_shares)
+    except NoFittingK:
+        warn(
+            FitWarning,
+            f"every k from {ks[0]} to {ks[-1]} gives a cluster of one or two rows, so all the rows "
+            f"were left in one; {option('k', ks[0])} shows it",
+        )
+        return estimator.setK(1)._fit_source(source)
+
+
+def protect_small_clusters(model: Any, features: Source) -> None:
+    """Have the model assign rows by `labels_by_shares`, if it has a small cluster and no prices."""
+    if model._prices is None and len(model._centers) > 1:
+        data, weights = features.data, np.array(model.summary.clusterWeights)
+        plan = cluster_shares(model._row_kernel(), weights, data.profile.complete)
+        model._shares = data.run(plan)

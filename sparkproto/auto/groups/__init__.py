@@ -1,0 +1,1 @@
+"""GroupedClustering: a model for each group of rows."""

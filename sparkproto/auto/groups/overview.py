@@ -1,0 +1,109 @@
+"""The report that compares the groups."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import sparkproto
+from sparkproto.auto.report.markup import pair, scrolling, section
+from sparkproto.auto.report.report import Report
+from sparkproto.core.messages import counted, listing
+from sparkproto.spark.html import shortened, table
+
+_MOST_GROUPS, _MOST_COUNTS = 500, 8
+_VERDICTS = {
+    "groups": "distinct groups",
+    "segments": "segments of a continuum",
+    "unstable": "not to be relied on",
+    "few rows": "too few rows to tell",
+}
+
+
+class Overview(Report):
+    """What `GroupedClusteringModel.report` returns."""
+
+    def __init__(self, keys: Sequence[str], groups: Sequence[dict[str, Any]]) -> None:
+        self._keys, self._groups = list(keys), groups
+        rows = sum(group["rows"] for group in groups)
+        self.summary = {
+            "by": self._keys,
+            "rows": rows,
+            "groups": list(groups),
+            "version": sparkproto.__version__,
+        }
+
+    @property
+    def lines(self) -> list[str]:
+        lines = [f"{self._title}, from {counted(self.summary['rows'], 'row')}"]
+        for label, counts in self._counts().items():
+            lines.append(f"{label}: {listing([f'{what} ({n:,})' for what, n in counts], 8)}")
+        return lines
+
+    @property
+    def _title(self) -> str:
+        return f"{counted(len(self._groups), 'group')} by {', '.join(self._keys)}"
+
+    def _counts(self) -> dict[str, list[tuple[Any, int]]]:
+        """How many groups have each answer."""
+        fitted = [group for group in self._groups if "k" in group]
+        verdicts = (group["verdict"] for group in fitted if "verdict" in group)
+        counts = {
+            "Status": Counter(group["status"] for group in self._groups).most_common(),
+            "Clusters": sorted(Counter(group["k"] for group in fitted).items()),
+            "Verdict": Counter(
+                _VERDICTS.get(verdict, verdict) for verdict in verdicts
+            ).most_common(),
+            "Columns that matter": Counter(
+                n for group in fitted for n in group.get("columns", ())
+            ).most_common(),
+        }
+        return {label: found for label, found in counts.items() if found}
+
+    @cached_property
+    def _content(self) -> tuple[str, list[str]]:
+        counts = "".join(
+            f"<div>{table([label, 'groups'], found[:_MOST_COUNTS])}</div>"
+            for label, found in self._counts().items()
+        )
+        # If some must be left out, the odd and the largest are the ones to see.
+        order = sorted(
+            self._groups, key=lambda group: (group["status"] == "fitted", -group["rows"])
+        )
+        wanted = {id(group) for group in order[:_MOST_GROUPS]}
+        cells = [self._cells(group) for group in self._groups if id(group) in wanted]
+        heads = [head for head in cells[0] if any(own[head] != "" for own in cells)]
+        listed = table(
+            [head for _, head in heads], [[own[head] for head in heads] for own in cells]
+        )
+        text = "The columns that matter are the three that best part a group's clusters. " * (
+            "Verdict" in counts
+        )
+        text += f"Shown are {len(cells):,}: the odd and the largest." * (len(order) > len(cells))
+        return self._title, [
+            f"<p>{escape(counted(self.summary['rows'], 'row'))}. Each group was clustered by "
+            "itself, so a cluster's number means nothing in another group.</p>",
+            section("Across the groups", "", pair(counts, "")),
+            section(
+                "Each group", text, scrolling(listed.replace("<table", '<table class="profile"', 1))
+            ),
+        ]
+
+    def _cells(self, group: dict[str, Any]) -> dict[tuple[int, str], Any]:
+        verdict = group.get("verdict", "")
+        cells = [
+            *zip(
+                self._keys,
+                ("(missing)" if v is None else str(v) for v in group["key"]),
+                strict=True,
+            ),
+            ("rows", group["rows"]),
+            ("k", group.get("k", "–")),
+            ("verdict", _VERDICTS.get(verdict, verdict)),
+            ("columns that matter", ", ".join(shortened(group.get("columns", []), 28))),
+            ("note", group["reason"][:200]),
+        ]
+        return {(at, head): cell for at, (head, cell) in enumerate(cells)}

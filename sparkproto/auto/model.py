@@ -1,0 +1,364 @@
+"""The result of an analysis."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from pyspark.ml import Model
+
+from sparkproto.auto.aggregates import findings_without_rows, record_without_rows
+from sparkproto.auto.columns.inspection import columns_table
+from sparkproto.auto.findings import Findings, rejudged
+from sparkproto.auto.new_rows import transformed
+from sparkproto.auto.options import AnalysisParams
+from sparkproto.auto.report.report import Report
+from sparkproto.auto.report.summary import alignment_of, record_of
+from sparkproto.auto.segments.continuing import refitted, with_batch
+from sparkproto.auto.segments.drift import Drift, drift_in
+from sparkproto.auto.segments.names import checked, name_output, names_of
+from sparkproto.auto.segments.profile import profile_of
+from sparkproto.auto.segments.rules import rules_for
+from sparkproto.auto.stages import Stages
+from sparkproto.cluster.lloyd import KMeansModel
+from sparkproto.columns.encoder import original_columns
+from sparkproto.core.cells.numbers import NAME_LIKE, NumberFormat, missing_levels
+from sparkproto.export.scorer import flattened
+from sparkproto.export.sql import expression
+from sparkproto.spark.persistence import State, read_model
+from sparkproto.spark.settings import Setting, any_names, integer, real, setting, text
+from sparkproto.spark.storage import Storage
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+OUTPUTS = (
+    "predictionCol",
+    "distanceCol",
+    "outlierCol",
+    "scoreCol",
+    "probabilityCol",
+    "coverageCol",
+)
+_TOO_OLD = "this model was saved without the figures that {} needs; refit it on a whole table first"
+
+
+class AutoClusteringModel(AnalysisParams, Model):
+    """The result of `AutoClustering.fit`. Saved or pickled, it keeps aggregates and no rows.
+
+    `load` also takes the output folder of `sparkproto cluster`. Without a running session, `save`
+    and `load` use the local disk and start no JVM.
+    """
+
+    nameCol: Setting[str | None] = setting(
+        "a column for the name of each row's cluster; `withNames` sets it", text, default=None
+    )
+
+    def _initialise(self) -> None:
+        self._stages = Stages(None, KMeansModel())
+        self._findings: Findings | None = None
+        self._record: dict[str, Any] = {}  #: see `record_of`
+
+    @property
+    def k(self) -> int:
+        """The number of clusters."""
+        return len(self._stages.centers)
+
+    @property
+    def names(self) -> dict[int, str]:
+        """By number, the name that a cluster was given, or else one from what sets it apart."""
+        return names_of(self._stages.model._numbers.tolist(), self._findings, self._record)
+
+    @property
+    def verdict(self) -> str:
+        """What they are: "groups", "segments", "unstable", "few rows" or "one cluster"."""
+        return self._found.verdict
+
+    @property
+    def notes(self) -> list[str]:
+        """What was guessed or left out, and how to change that."""
+        return list(self._record["notes"])
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """By name, each column's `role`, `kind`, the `reason` if it was left out, and its `weight`.
+
+        The role is "clustered", "explained", "weight" or "left out".
+        """
+        return columns_table(self._record["roles"])
+
+    @property
+    def centers(self) -> pd.DataFrame:
+        """By cluster, the center in the original units, with each category's commonest level."""
+        encoding, numbers = self._stages.encoding, self._stages.model._numbers
+        values = original_columns(encoding, self._stages.centers)
+        for name, shares in encoding.shares_of(self._stages.centers).items():
+            values[name] = [encoding.levels[name].names[at] for at in shares.argmax(axis=1)]
+            # A median may have none of the levels. But the findings are older than an update.
+            if self._findings and "updates" not in self._record:
+                own = (cluster["shares"][name] for cluster in self._findings.clusters)
+                values[name] = [max(found, key=found.get, default=None) for found in own]
+        table = pd.DataFrame(values, pd.Index(numbers, name="cluster"))
+        return table[[name for name in encoding.columns if name in values]].sort_index()
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The columns that separate the clusters, best first: `feature rank effect statistic n`."""
+        return pd.DataFrame(
+            self._found.ranking, columns=["feature", "rank", "effect", "statistic", "n"]
+        )
+
+    @property
+    def stages(self) -> list[Any]:
+        """The fitted encoder or scaler, if there is one, and the clustering model."""
+        return self._configured().listed
+
+    def report(self) -> Report:
+        """The report on the training rows. See `report` for what it offers.
+
+        It shows example rows only on the model that `fit` or `refit` returned, not on a loaded one.
+        """
+        return Report(self._configured(), self._found, self._record)
+
+    def alignedTo(
+        self, previous: Any, name: str = "the earlier model", maxDistance: float | None = None
+    ) -> Self:
+        """A copy whose clusters have the numbers of their partners in an earlier model or pipeline.
+
+        Partners are recognisably the same cluster, as in `ClusteringModel.alignedTo`, and any other
+        cluster is new. They are compared through the original units, so the models may differ in
+        scaling, in k and in some of their columns. `maxDistance` is in this model's scaled units.
+        No row changes its cluster. The report calls `previous` by `name`. If it has a `nameCol`,
+        partners take over their names too.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, but is {name!r}; a limit goes in maxDistance=")
+        model = self.copy()
+        model._stages = self._stages.aligned(Stages.ending(flattened(previous))[1], maxDistance)
+        now = dict(zip(self._stages.model._numbers, model._stages.model._numbers, strict=True))
+        names = {str(now[int(n)]): own for n, own in self._record.get("names", {}).items()}
+        if isinstance(previous, AutoClusteringModel) and previous.getNameCol():
+            names = {str(n): own for n, own in previous.names.items() if n in now.values()} | names
+            model.setNameCol(self.getNameCol() or previous.getNameCol())
+        told = {"alignment": alignment_of(model._stages, name), "names": names}
+        model._record = self._record | told
+        return model
+
+    @property
+    def alignment(self) -> pd.DataFrame:
+        """What `alignedTo` or `refit` found: `cluster`, `status` and `moved`.
+
+        The status is "kept", "new" or "gone". `moved` is the distance between the partners, in this
+        model's scaled units.
+        """
+        return self._stages.model.alignment
+
+    def withNames(self, names: Mapping[int, str] | None = None) -> Self:
+        """A copy with these names by cluster number, whose `transform` adds `clusterName`.
+
+        The other clusters keep their `names`. Names are saved, and last through `refit`.
+        """
+        model = self.copy().setNameCol(self.getNameCol() or "clusterName")
+        given = checked({} if names is None else names, list(self.names))
+        model._record = self._record | {"names": self._record.get("names", {}) | given}
+        return model
+
+    def profile(
+        self, frame: Any, totals: Sequence[str] = (), words: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """By cluster, its `name`, its `rows` in `frame`, and its `share` of them, by weight.
+
+        A numeric column `x` among `totals` adds `x total` and `x share`. Free text among `words`
+        adds `x words`: up to five that are clearly commoner in this cluster than elsewhere.
+        """
+        lists = any_names("totals", totals), any_names("words", words)
+        return profile_of(self._configured(), self.names, frame, *lists)
+
+    def rules(self, frame: Any, maxRules: int = 10) -> pd.DataFrame:
+        """A few conditions for the clusters of `frame`: `cluster name condition precision recall`.
+
+        A condition is Spark SQL on the raw columns, and each row with a cluster meets exactly one.
+        `precision` is the share of its rows that are in the cluster, and `recall` the share of the
+        cluster's rows that meet it. A small cluster may get no rule, and a large one several.
+        """
+        return rules_for(
+            self._configured(), self.names, frame, integer(1, 100)("maxRules", maxRules)
+        )
+
+    def toSql(self, dialect: str = "spark", names: bool = False) -> str:
+        """One SQL expression on the raw columns that gives the cluster, or with `names` its name.
+
+        `dialect` is "spark", "duckdb" or "postgresql". A cell for which `transform` raises ends
+        the query with an error that names its column.
+        """
+        steps = [stage._row_step() for stage in self.stages]
+        return expression(self.stages, steps, dialect, self.names if names else None)
+
+    def drift(self, frame: Any) -> Drift:
+        """Whether the rows of `frame` still look like those of the last `fit` or `refit`.
+
+        The result prints as a few sentences. It has:
+
+        - `drifted`: whether anything below changed beyond chance, and by a population stability
+          index (PSI) of 0.1 or more; for the misfits, by 2% of the rows.
+        - `psi` and `shares`: that index for the clusters, and their shares then and now.
+        - `columns`: each one's `drifted`, `psi` and `p`, and `where` its shares changed most.
+        - `misfits`: the share of the rows that fit no cluster, which at the fit was about 1%.
+        """
+        if "baseline" not in self._record:
+            raise ValueError(_TOO_OLD.format("drift"))
+        return drift_in(self._configured(), self._record["baseline"], self.names, frame)
+
+    def refit(self, frame: Any) -> Self:
+        """A new model of a whole table, from this one's centers and with its encoding and names.
+
+        A note says if a fresh fit would be clearly better. The report's `summary["refit"]` has that
+        as `freshIsBetter`, beside the share of the rows that were `relabelled`.
+        """
+        model, record = self.copy(), self._record.copy()
+        record.pop("updates", None)
+        if self._findings:
+            record["names"] = {str(number): name for number, name in self.names.items()}
+        verdict = self._findings.verdict if self._findings else None
+        found = refitted(self, self._configured(), record, frame, verdict)
+        model._stages, model._findings, model._record = found
+        return model
+
+    def update(self, frame: Any, decay: float = 1.0, batchId: int | None = None) -> Self:
+        """A new model whose centers have moved towards these new rows, as in `foreachBatch`.
+
+        The weight of all the earlier rows is first multiplied by `decay`, from 0 to 1. An empty
+        batch changes nothing. The report and `drift` still describe the last `fit` or `refit`.
+
+        A batch whose `batchId` the model has seen changes nothing, so one that Spark repeats counts
+        once. The ids last through `save` and `refit`. A batch 0 with other rows than the last batch
+        0 starts a new stream, whose ids are all new.
+        """
+        model, decay = self.copy(), real(0, 1)("decay", decay)
+        batch_id = None if batchId is None else integer(0)("batchId", batchId)
+        if self._findings is None:
+            raise ValueError(_TOO_OLD.format("update"))
+        old = self._configured()
+        model._stages, model._record = with_batch(
+            old, self._findings, self._record, frame, decay, batch_id
+        )
+        if model._stages is not old:  # The rows of the fit are no longer at hand.
+            model._findings, model._record = model._without_rows()
+        return model
+
+    def transform(self, dataset: Any, params: Any = None) -> Any:
+        """`dataset` with each row's cluster, which is null for a row without any value.
+
+        It takes what `fit` takes, and Spark's streams, and returns the kind that it got. For the
+        result of `open_table`, that is an object with `count` and `write(path, format)`. A row is
+        read as the fit read it: with its missing values, decimal mark, units and levels.
+        """
+        return transformed((self.copy(params) if params else self)._configured(), dataset)
+
+    _transform = transform
+
+    @property
+    def _found(self) -> Findings:
+        if self._findings is None:
+            raise AttributeError(
+                "a model that sparkproto 0.1 saved holds no findings; report(model, frame) makes "
+                "them"
+            )
+        return self._findings
+
+    def _configured(self) -> Stages:
+        shared = {"handleInvalid": self.getHandleInvalid()}
+        named = {name: self._value(getattr(self, name)) for name in OUTPUTS}
+        preparer, model = self._stages.preparer, self._stages.model.copy()
+        model._more_outputs = [name_output(col, self.names) for col in [self.getNameCol()] if col]
+        return Stages(
+            preparer and preparer.copy().setParams(**shared), model.setParams(**shared, **named)
+        )
+
+    def _state(self) -> State:
+        findings, record = self._without_rows()
+        attributes = {"findings": findings and asdict(findings), "record": record}
+        return State({}, attributes, stages=self.stages)
+
+    def __getstate__(self) -> dict[str, Any]:
+        findings, record = self._without_rows()
+        return vars(self) | {"_findings": findings, "_record": record}
+
+    def __copy__(self) -> Self:
+        """`copy` would otherwise go through `__getstate__`, and lose the example rows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _without_rows(self) -> tuple[Findings | None, dict[str, Any]]:
+        """The findings and the record, as they may leave this process."""
+        clustered = self._stages.encoding.columns
+        return (
+            self._findings and findings_without_rows(self._findings, clustered),
+            record_without_rows(self._record, self.getMissingValues() or ()),
+        )
+
+    def _upgrade(self, version: int, state: State) -> State:
+        if version < 4 and (findings := state.attributes["findings"]):
+            state = state.adding({}, findings=rejudged(findings) | {"has_exact_medians": True})
+        return super()._upgrade(version, state)
+
+    def _restore(self, state: State) -> None:
+        findings, self._record = state.attributes["findings"], state.attributes["record"]
+        self._stages, self._findings = (
+            Stages.ending(list(state.stages))[1],
+            findings and Findings(**findings),
+        )
+
+    @classmethod
+    def _read(cls, storage: Storage, path: str) -> Self:
+        found = read_model(storage, path)
+        return (
+            found
+            if isinstance(found, cls)
+            else cls._of_pipeline(found, Path(path).parent / "summary.json")
+        )
+
+    @classmethod
+    def _of_pipeline(cls, pipeline: Any, summary: Path) -> Self:
+        """In formats 1 and 2, the command saved a PipelineModel, with the units in its summary."""
+        try:
+            before, stages = Stages.ending(getattr(pipeline, "stages", []))
+        except TypeError:
+            before = [pipeline]
+        if before:
+            raise ValueError(
+                f"the {type(pipeline).__name__} was not saved by AutoClustering or by `sparkproto "
+                "cluster`; load it with its own class"
+            )
+        units = {}
+        with suppress(OSError, ValueError, AttributeError):
+            units = json.loads(summary.read_text("utf-8")).get("columnUnits", {})
+        if stages.preparer and not stages.packed:
+            old, blanks = stages.encoding, tuple(missing_levels((), NAME_LIKE))
+            levels = {
+                n: v if v.pooled is None else replace(v, missing=blanks)
+                for n, v in old.levels.items()
+            }
+            formats = {name: NumberFormat(unit=units.get(name)) for name in old.numeric}
+            stages = Stages(
+                stages.preparer._with_encoding(replace(old, levels=levels, formats=formats)),
+                stages.model,
+            )
+        last, names = stages.model, (*OUTPUTS, "handleInvalid", "outliers")
+        model = cls(
+            **{name: last._value(getattr(last, name)) for name in names if last.hasParam(name)}
+        )
+        model._stages, model._record = stages, record_of(stages, last)
+        return model
+
+    def _repr_html_(self) -> str | None:
+        return self.report()._repr_html_() if self._findings else None
+
+    def __repr__(self) -> str:
+        return f"AutoClusteringModel: uid={self.uid}, k={self.k}"

@@ -1,0 +1,154 @@
+"""New rows as a fitted analysis reads them: opened for a pass, or given their clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from sparkproto.auto.columns.choice import require_numbers
+from sparkproto.auto.columns.kinds import find
+from sparkproto.auto.stages import Stages
+from sparkproto.cluster.lloyd import HasSampling
+from sparkproto.core.cells.numbers import NumberFormat
+from sparkproto.export.scorer import Scorer
+from sparkproto.io.frames import as_rows, how_read, is_pandas, require_either_frame
+from sparkproto.io.table import PACKED, Column, Table, note_conventions
+from sparkproto.io.writing import OutputRows
+from sparkproto.spark.reading.categories import count_spellings
+from sparkproto.spark.reading.expressions import refuse_existing
+from sparkproto.spark.reading.held import Rows
+from sparkproto.spark.reading.source import Source, open_source
+from sparkproto.spark.reading.spellings import Reader, warn_of_unseen
+from sparkproto.spark.row_step import RowStep, row_based
+from sparkproto.spark.sample.opening import open_streamed_sample
+
+
+def rows_of(stages: Stages, data: Any, numeric: Sequence[str] = ()) -> Rows:
+    """The rows of a frame or a file. Its weights and the `numeric` columns are numbers too."""
+    if isinstance(data, Table):
+        weight = stages.model._columns().weight
+        return rows_of_table(stages, data, [*numeric, *filter(None, [weight])])
+    rows = as_rows(data)
+    refuse_other_units(stages, data)
+    return rows
+
+
+@contextmanager
+def opened(
+    stages: Stages,
+    rows: Rows,
+    others: Mapping[str, Reader | None] | None = None,
+    sampling: HasSampling | None = None,
+) -> Iterator[Source]:
+    """The model's columns as they are before its encoding, and then the `others`.
+
+    Those without a reader hold numbers, with the model's decimal mark and missing values. Under
+    `sampling`, a large table gives a sample, and the caller has to take a pass over its `whole`.
+    """
+    read, weight = stages.columns, stages.model._columns().weight
+    like = replace(next(iter(stages.encoding.formats.values()), NumberFormat()), unit=None)
+    extra = {name: reader or like for name, reader in (others or {}).items()}
+    columns = replace(
+        read, weight=weight, keep_empty=True, nonzero=False, coded={**read.coded, **extra}
+    )
+    columns = (
+        replace(columns, appended=list(extra))
+        if stages.packed
+        else replace(columns, features=[*read.features, *extra])
+    )
+
+    def check_width(width: int) -> None:
+        stages.listed[0]._check_width(width - len(extra))
+
+    if sampling and sampling._samples():
+        width = stages.listed[0].numFeatures + len(extra)
+        size, seed = sampling._sample_size(len(stages.centers), width), stages.model.getSeed()
+        opening = open_streamed_sample(rows, columns, width, size, seed, check_width)
+    else:
+        opening = open_source(rows, columns, check_width=check_width)
+    with opening as source:
+        yield replace(source, feature_names=[*stages.encoding.columns, *extra])
+
+
+def refuse_other_units(stages: Stages, frame: Any) -> None:
+    """`read_table` takes the unit off the numbers, and notes it on the frame."""
+    read = how_read(frame)
+    for name, written in stages.encoding.formats.items():
+        written.refuse_other_unit(name, read.get(name, {}).get("unit"))
+
+
+def _holds_booleans(column: Column) -> bool:
+    words = {word.lower() for word in column.numbers.words}
+    return column.kind == "text" and bool(words) and words <= {"true", "false"}
+
+
+def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> Rows:
+    encoding, packed = stages.encoding, stages.packed
+
+    def found_in(columns: list[Column]) -> dict[str, Column]:
+        names = [packed] if packed else encoding.columns
+        found = {name: find(columns, name, "the model's column") for name in names}
+        return found | {name: find(columns, name, "the column") for name in numeric}
+
+    if (first := table.preview()) is not None:  # This may save starting Spark.
+        found_in(first)
+    contents = table.contents()
+    used = found_in(contents.columns)
+    if packed and used[packed].kind not in PACKED:
+        raise ValueError(f"the model takes {packed!r} as a Vector or array, which it is not")
+    numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *numeric]}
+    # The model's own formats read true and false as 1 and 0.
+    numbers = {n: c for n, c in numbers.items() if n in numeric or not _holds_booleans(c)}
+    for name, column in numbers.items():
+        if column.kind != "empty":  # New rows may lack a feature altogether.
+            require_numbers(column)
+        if name in encoding.formats:
+            encoding.formats[name].refuse_other_unit(column.name, column.format().unit)
+    spelt = {used[name].name for name, kind in encoding.kinds.items() if not kind.takes_numbers}
+    spelt |= {used[n].name for n in encoding.categorical if encoding.levels[n].parts_equal_numbers}
+    rows = table.rows(contents.as_numbers(list(numbers.values())) - spelt)
+    if not table.is_kept:  # Otherwise these are the rows that were just fitted.
+        note_conventions(list(numbers.values()), table.options)
+        # What the executors warn of stays in their logs.
+        levels = (
+            {}
+            if table.is_small
+            else {used[name].name: encoding.levels[name] for name in encoding.categorical}
+        )
+        for name, count in count_spellings(rows, list(levels)).items():
+            warn_of_unseen(levels[name], name, {text: n for text, (_, n) in count.listed.items()})
+    return rows
+
+
+def transformed(stages: Stages, data: Any) -> Any:
+    """See `AutoClusteringModel.transform`."""
+    if not isinstance(data, Table):
+        require_either_frame(data)
+        refuse_other_units(stages, data)
+    return with_clusters(stages.listed, stages.row_step(), partial(rows_of_table, stages), data)
+
+
+def with_clusters(model: Any, step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:
+    """`data` with the outputs of `step`, which is that of the `model` or list of stages."""
+    if isinstance(data, Table):
+        labelled = data.extended(lambda table: with_outputs(rows_of(table), step))
+        is_text = data.is_small and not data.is_typed
+        return OutputRows(labelled, data.contents().rows, is_text, data.carried_types)
+    require_either_frame(data)
+    if not is_pandas(data):
+        return step.on_frame(row_based(data))
+    for output in step.outputs:
+        refuse_existing(list(map(str, data.columns)), output.name, output.param)
+    result = data.copy(deep=False)
+    for name, values in Scorer(model).predict(data).items():
+        result[name] = values.array
+    return result
+
+
+def with_outputs(rows: Rows, step: RowStep) -> Rows:
+    return step.on_table(rows) if isinstance(rows, pa.Table) else step.on_frame(row_based(rows))

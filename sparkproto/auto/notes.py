@@ -1,0 +1,155 @@
+"""The notes on what an analysis guessed, each with the way to undo it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparkproto.auto.columns.choice import ColumnChoice
+from sparkproto.auto.columns.identifiers import is_named_like_a_key, note_repeats
+from sparkproto.auto.columns.inspection import Inspection
+from sparkproto.auto.findings import Findings
+from sparkproto.auto.stages import Stages
+from sparkproto.core.messages import (
+    FitWarning,
+    LeftOutWarning,
+    MissingCodeWarning,
+    ReadingWarning,
+    counted,
+    listing,
+    option,
+    warn,
+)
+from sparkproto.io.table import Table
+
+#: The reasons to leave a column out that are guesses, and have no note of their own.
+_GUESSED = ("identifier", "survey_metadata", "dates", "mixed_units", "text_with_numbers")
+_MUCH = 0.25  #: of a column's total
+_ALONG_SIZE = 0.8  #: of the variance between the centers
+_RATING = 11  #: a column with no more values is a scale, and no amount
+_FEWEST_ROWS = 20  #: on fewer, a column may agree with the clusters by chance
+_SAME = 0.95  #: of the weight, on which a column and the clusters must agree
+
+
+def note_columns(table: Table, choice: ColumnChoice) -> None:
+    guessed = [f"{name!r} ({why})" for name, why in choice.left_out.items() if why.code in _GUESSED]
+    if guessed:
+        advice = f"{option('featuresCols')} takes any column that it names"
+        warn(LeftOutWarning, f"left out: {listing(guessed, 12)}; {advice}")
+    for column in table.contents().columns:
+        why, numbers = choice.left_out.get(column.name), column.numbers
+        if why and why.code == "identifier" and column.kind == "number" and numbers.whole:
+            note_repeats(column.name, numbers.distinct.count, numbers.count)
+    for column in choice.features:
+        if (
+            column.name not in choice.named
+            and column.numbers.whole
+            and is_named_like_a_key(column.name)
+        ):
+            warn(
+                ReadingWarning,
+                f"{column.name!r} has too few values for an identifier, and was read as a "
+                f"measurement; if its numbers are codes, pass it in {option('categoricalCols')} "
+                f"or {option('excludeCols')}",
+            )
+
+
+def note_outliers(findings: Findings, choice: ColumnChoice) -> None:
+    count, held = findings.totals["numOutliers"], findings.outlier_shares
+    amounts = [
+        c.name for c in choice.features if c.numbers.low >= 0 and held.get(c.name, 0) >= _MUCH
+    ]
+    shares = listing([f"{held[name]:.0%} of the total of {name!r}" for name in amounts], 5)
+    if count:
+        they = "it holds" if count == 1 else "they hold"
+        warn(
+            FitWarning,
+            f"{counted(count, 'outlier')} moved no "
+            f"center{f', though {they} {shares}' * bool(amounts)}; {option('outliers', 'keep')} "
+            "lets every row count",
+        )
+
+
+def note_fit(stages: Stages) -> None:
+    summary: Any = stages.model.summary
+    if not summary.converged:
+        warn(FitWarning, f"the fit had not converged after {summary.numIter} iterations")
+    if logged := [repr(name) for name in stages.encoding.logged]:
+        warn(
+            ReadingWarning,
+            f"read on a log scale, for a long tail: {listing(logged, 12)}; "
+            f"{option('scaling', 'standard')} does not",
+        )
+    for code, names in stages.encoding.codes.by_value(stages.encoding.columns).items():
+        value = int(code) if code.is_integer() else code
+        warn(
+            MissingCodeWarning,
+            f"{value} lies far outside the other values of {listing(names, 12)}, and was taken "
+            f"for a code for a missing value; pass {option('missingValues', [value])} if it is "
+            f"one, or {option('missingCodes', 'none')} if it is real",
+        )
+
+
+def note_squeezed(found: Inspection, profile: pd.DataFrame) -> None:
+    """Scaling by the whole range lets one far value take nearly all of a column's weight away."""
+    by_feature = profile.groupby("feature")
+    bulk = by_feature["q3"].max() - by_feature["q1"].min()
+    for feature in found.choice.features:
+        if 0 < bulk[feature.name] < 0.01 * (feature.numbers.high - feature.numbers.low):
+            warn(
+                FitWarning,
+                f"far values in {feature.name!r} squeeze most of its rows into under 1% of its "
+                f"range, so it barely counts; {option('outliers', 'auto')} or "
+                f"{option('scaling', 'robust')} avoids that",
+            )
+
+
+def note_sizes(stages: Stages, findings: Findings, choice: ColumnChoice) -> None:
+    """The centers of amounts may lie along the line on which all of them grow together."""
+    encoding, centers = stages.encoding, stages.centers
+    are_amounts = len(choice.features) > 2 and all(
+        c.numbers.low >= 0 and not (c.numbers.whole and c.numbers.distinct.count <= _RATING)
+        for c in choice.features
+    )
+    if choice.packed or not are_amounts or encoding.numbers.rows != "none" or len(centers) < 2:
+        return
+    weights = np.array([cluster["weight"] for cluster in findings.clusters])
+    gaps = centers - np.average(centers, axis=0, weights=weights)
+    line = np.isin(encoding.columns, encoding.numeric)[encoding.sources]
+    if weights @ (gaps @ line) ** 2 / line.sum() > _ALONG_SIZE * weights @ (gaps**2).sum(axis=1):
+        warn(
+            FitWarning,
+            "the clusters differ only in size, with all the numbers high or all of them low; "
+            f"{option('rowScaling', 'share')} clusters the rows by their shape",
+        )
+
+
+def note_repeated_column(findings: Findings, profile: pd.DataFrame, choice: ColumnChoice) -> None:
+    """A column repeats the clusters if each cluster has a value of its own there.
+
+    Several such columns bear each other out, and get no note.
+    """
+    weights = np.array([cluster["weight"] for cluster in findings.clusters])
+    effects = {row["feature"]: row["effect"] for row in findings.ranking}
+    rows = sum(cluster["size"] for cluster in findings.clusters)
+    if len(choice.clustered) < 2 or not effects or rows < _FEWEST_ROWS:
+        return
+    repeated = []
+    for name in (column.name for column in choice.clustered):
+        if name in choice.categorical:
+            shares = [cluster["shares"][name] for cluster in findings.clusters]
+            values = [max(own, key=own.__getitem__, default=None) for own in shares]
+            agreed = np.average([max(own.values(), default=0) for own in shares], weights=weights)
+        else:
+            own = profile[profile["feature"] == name]
+            values, agreed = own["median"].tolist(), effects[name] * (own["q1"] == own["q3"]).all()
+        if agreed >= _SAME and len({*values}) == len(values):
+            repeated.append(name)
+    if len(repeated) == 1:
+        warn(
+            FitWarning,
+            f"the clusters merely repeat the column {repeated[0]!r}; if it was made from the "
+            f"others, pass it in {option('explainCols')}",
+        )

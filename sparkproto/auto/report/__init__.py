@@ -1,0 +1,1 @@
+"""What an analysis shows: a page, its plots, a summary and a digest."""

@@ -1,0 +1,296 @@
+"""The report's plots, for notebooks.
+
+Each returns a matplotlib Figure that a notebook shows when it ends a cell. pyplot is not used, so
+nothing piles up in its list of open figures. Pass `ax` to draw on axes of your own.
+"""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sparkproto.auto.report.scatter_plane import (
+    Density,
+    Grid,
+    Picture,
+    clustering_model,
+    is_near,
+    picture_of,
+)
+from sparkproto.core.arrays import Array
+from sparkproto.selection.validity import LARGER_IS_BETTER
+from sparkproto.spark.html import shortened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pyspark.sql import DataFrame
+
+MOST_PROFILES, MOST_MISSING = 12, 15  #: the features that those plots show
+DENSITY_SHARES = np.array([0.3, 0.6, 0.9])
+_MOST_MARKS = 100  # More clusters would hide each other.
+_BLUE, _RED, _GREY = "#3b6ea5", "#c8452f", "#8a8f98"
+#: The first seven are Okabe and Ito's, which stay apart under colour blindness.
+_COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#b8ae25"),
+    *("#7b52ab", "#8c564b", "#5f6b76", "#17becf", "#e7298a", "#66a61e", "#1b3a6b"),
+)
+
+
+def plot_clusters(
+    model: Any, frame: DataFrame, *, sampleSize: int = 2000, seed: int = 0, ax: Axes | None = None
+) -> Figure:
+    """A uniform sample of `frame` in two dimensions, by cluster, with the numbered prototypes.
+
+    `model` is a clustering model, a fitted KSelector, or a PipelineModel that ends in either.
+    More than two features are projected on the plane that best separates the prototypes.
+    """
+    return draw_clusters(picture_of(model, frame, sampleSize, seed), ax)
+
+
+def draw_clusters(picture: Picture, ax: Axes | None = None) -> Figure:
+    points, labels, centers, names = map(np.asarray, picture[:4])
+    numbers = picture.numbers or range(len(centers))
+    figure, ax = _axes(ax, 6.4, 4.6)
+    area = float(np.clip(8000 / len(points), 7, 24))
+    colours = [colour(numbers[label]) for label in labels]
+    across, up = points.T
+    ax.scatter(across, up, s=area, c=colours, alpha=0.55, linewidths=0, rasterized=True)
+    low, high = _frame(ax, points[is_near(points)], centers, numbers, names)
+    beyond = int(((points < low) | (points > high)).any(axis=1).sum())
+    title = f"{len(points):,} rows" + (f", of which {beyond} off the chart" if beyond else "")
+    ax.set_title(title, size=9, loc="right", color=_GREY)
+    return figure
+
+
+def draw_density(density: Density) -> Figure:
+    """Each cluster as nested regions that hold the `DENSITY_SHARES` of its rows."""
+    from matplotlib.colors import to_rgba
+
+    centers = np.asarray(density.centers)
+    numbers = density.numbers or range(len(centers))
+    figure, ax = _axes(None, 6.4, 4.6)
+    shown = [centers]
+    for number, grid in zip(numbers, density.grids[:_MOST_MARKS], strict=False):
+        if grid is None:
+            continue
+        across, up, heights = Grid(*grid).smoothed()
+        ordered = np.sort(heights, axis=None)[::-1]
+        levels = np.unique(ordered[ordered.cumsum().searchsorted(ordered.sum() * DENSITY_SHARES)])
+        shades = [to_rgba(colour(number), alpha) for alpha in (0.16, 0.38, 0.62)]
+        ax.contourf(across, up, heights, [*levels, 2 * ordered[0]], colors=shades)
+        ax.contour(across, up, heights, levels[:1], colors=colour(number), linewidths=0.7)
+        inside = np.nonzero(heights >= levels[0])
+        shown.append(np.column_stack([across[inside[1]], up[inside[0]]]))
+    _frame(ax, np.vstack(shown), centers, numbers, density.axes)
+    return figure
+
+
+def _frame(
+    ax: Axes, points: Array, centers: Array, numbers: Sequence[int], names: Any
+) -> tuple[Array, Array]:
+    """Mark the prototypes, and fit the axes to them and the `points`. Returns the two corners."""
+    for number, (x, y) in zip(numbers, centers[:_MOST_MARKS], strict=False):
+        box = {"boxstyle": "circle,pad=0.3", "fc": "white", "ec": colour(number), "lw": 2}
+        ax.text(x, y, str(number), ha="center", va="center", size=9, weight="bold", bbox=box)
+    shown = np.vstack([points, centers])
+    margin = np.where(np.ptp(shown, axis=0) > 0, 0.06 * np.ptp(shown, axis=0), 1)
+    low, high = shown.min(axis=0) - margin, shown.max(axis=0) + margin
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlabel=_plain(names[0], 70), ylabel=_plain(names[1], 70))
+    return low, high
+
+
+def plot_scores(model: Any) -> Figure:
+    """Each validity index against k, with the k that it favours marked, for a fitted KSelector."""
+    selector = getattr(model, "stages", [model])[-1]
+    if not hasattr(type(selector), "suggestions"):
+        raise TypeError(f"expected a fitted KSelector, but got a {type(selector).__name__}")
+    return draw_scores(
+        selector.scores, selector.suggestions, selector.getMetricName(), selector.bestK
+    )
+
+
+def draw_scores(scores: pd.DataFrame, suggestions: dict[str, int], deciding: str, k: int) -> Figure:
+    from matplotlib.ticker import MaxNLocator
+
+    scores = scores.replace([np.inf, -np.inf], np.nan)
+    count = len(scores.columns)
+    figure, panels = _panels(count, math.ceil(count / 2), 2.0, 11.2 / math.ceil(count / 2))
+    deciding_first = sorted(suggestions, key=lambda name: name != deciding)
+    for ax, index in zip(panels, deciding_first, strict=True):
+        best = suggestions[index]
+        ax.axvline(k, color=_GREY, lw=1, ls=":")
+        ax.plot(scores.index, scores[index], ".-", color=_BLUE, lw=1.2, ms=4)
+        ax.plot([best], [scores[index][best]], "o", color=_RED)
+        sense = "highest" if LARGER_IS_BETTER[index] else "lowest"
+        weight = "bold" if index == deciding else "normal"
+        ax.set_title(f"{index}: {sense} at k = {best}", size=9.5, weight=weight)
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+        ax.yaxis.get_offset_text().set(size=7, x=-0.2)
+    return figure
+
+
+def plot_ranking(ranking: Any, *, top: int = 20, ax: Axes | None = None) -> Figure:
+    """The effect of the `top` features, for a fitted KruskalWallisRanker or its `ranking`."""
+    table = getattr(ranking, "ranking", ranking)
+    _require(table, ("feature", "effect"), "a fitted KruskalWallisRanker or its ranking")
+    table = table.head(top)
+    figure, ax = _axes(ax, 4.8, 0.9 + 0.185 * max(len(table), 8))
+    bars = ax.barh(range(len(table)), table["effect"], color=_BLUE, height=0.7)
+    ax.bar_label(bars, fmt="%.2f", size=8, padding=3)
+    ax.set_yticks(range(len(table)), _labels(table["feature"]))
+    ax.set(xlim=(0, 1.15 * max(table["effect"].max(), 0.01)), ylim=(len(table) - 0.4, -0.6))
+    ax.set_xlabel("effect (0: alike in all clusters, 1: fully apart)")
+    return figure
+
+
+def plot_profiles(
+    profile: pd.DataFrame, *, features: Any = None, top: int = MOST_PROFILES
+) -> Figure:
+    """Each cluster's median and quartiles, a panel a feature, from `cluster_profile`.
+
+    `features` says which to show and in what order, such as `ranking["feature"]`.
+    """
+    _require(profile, ("cluster", "feature", "q1", "median", "q3"), "the result of cluster_profile")
+    names, clusters = _chosen(profile, features)[:top], list(profile["cluster"].unique())
+    figure, panels = _panels(len(names), 4, 0.95 + 0.17 * min(len(clusters), 25))
+    colours = [colour(int(c) if isinstance(c, np.integer) else i) for i, c in enumerate(clusters)]
+    for ax, name, title in zip(panels, names, _labels(names), strict=True):
+        rows = profile[profile["feature"] == name].set_index("cluster").reindex(clusters)
+        places = np.arange(len(clusters))
+        ax.hlines(places, rows["q1"], rows["q3"], colors=colours, lw=6, alpha=0.45)
+        ax.scatter(rows["median"], places, c=colours, s=30, zorder=3)
+        step = math.ceil(len(clusters) / 25)
+        ax.set_yticks(places[::step], [_plain(cluster, 12) for cluster in clusters[::step]])
+        ax.set_ylim(len(clusters) - 0.4, -0.6)
+        ax.set_title(title, size=10)
+        ax.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def plot_missingness(
+    profile: pd.DataFrame, *, top: int = MOST_MISSING, ax: Axes | None = None
+) -> Figure:
+    """Each cluster's share missing, for the features that lack most, from `cluster_profile`."""
+    _require(profile, ("cluster", "feature", "missing"), "the result of cluster_profile")
+    shares = profile.pivot(index="feature", columns="cluster", values="missing")
+    order = shares.mean(axis=1).sort_values(ascending=False, kind="stable")
+    shares = 100 * shares.loc[order[order > 0].index[:top]]
+    figure, ax = _axes(ax, 5.2, 3.6)
+    if shares.empty:
+        ax.text(0.5, 0.5, "No value is missing", ha="center", color=_GREY, transform=ax.transAxes)
+        ax.set_axis_off()
+        return figure
+    values = shares.to_numpy()
+    most = max(float(values.max()), 10)
+    mesh = ax.pcolormesh(values, cmap="Oranges", vmin=0, vmax=most, edgecolors="white", lw=0.5)
+    step = math.ceil(len(shares.columns) / 15)
+    columns, rows = np.arange(len(shares.columns))[::step], np.arange(len(shares))
+    ax.set_xticks(columns + 0.5, [_plain(name, 12) for name in shares.columns[::step]])
+    ax.set_yticks(rows + 0.5, _labels(shares.index))
+    ax.set(xlabel="cluster", ylim=(len(shares), 0))
+    for (i, j), value in np.ndenumerate(values) if len(shares.columns) <= 12 else ():
+        text = f"{value:.1f}" if 0 < value < 1 else f"{value:.0f}"
+        shade = "white" if value > 0.6 * most else "black"
+        ax.text(j + 0.5, i + 0.5, text, ha="center", va="center", size=8, color=shade)
+    figure.colorbar(mesh, ax=ax, label="% missing")
+    return figure
+
+
+def plot_convergence(model: Any, *, ax: Axes | None = None) -> Figure:
+    """The cost on all the rows, from the seeds to the result, for a model that has its summary."""
+    return draw_convergence(clustering_model(model).summary.objectiveHistory, ax)
+
+
+def draw_convergence(costs: list[float], ax: Axes | None = None) -> Figure:
+    from matplotlib.ticker import MaxNLocator
+
+    figure, ax = _axes(ax, 5.2, 3.6)
+    ax.plot(range(len(costs)), costs, "o-", color=_BLUE, ms=4)
+    # At least a hundredth of the cost, so that a change in the last digits looks as flat as it is.
+    margin = max(0.1 * (max(costs) - min(costs)), 0.005 * max(costs)) or 1
+    ax.set(xlabel="iteration", ylabel="cost", ylim=(min(costs) - margin, max(costs) + margin))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return figure
+
+
+def colour(cluster: int) -> str:
+    return _COLOURS[cluster % len(_COLOURS)]
+
+
+def _plain(text: Any, most: int = 28) -> str:
+    """matplotlib reads text between dollar signs as a formula, and SVG has no control codes."""
+    line = re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
+    return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
+
+
+def _labels(names: Any) -> list[str]:
+    """Short, and different where the names differ."""
+    return [_plain(name, len(name)) for name in shortened([str(name) for name in names], 28)]
+
+
+def _require(table: Any, columns: tuple[str, ...], expected: str) -> None:
+    if type(table).__module__.startswith("pyspark.pandas"):
+        raise TypeError(
+            f"expected {expected}, but got pandas-on-Spark; convert it with to_pandas()"
+        )
+    if not hasattr(table, "iloc") or not set(columns) <= set(getattr(table, "columns", ())):
+        raise TypeError(f"expected {expected}, a pandas table with {', '.join(columns)}")
+
+
+def _chosen(profile: pd.DataFrame, features: Any) -> list[str]:
+    known = list(profile["feature"].unique())
+    names = known if features is None else [features] if isinstance(features, str) else [*features]
+    if not names or not set(names) <= set(known):
+        unknown = ", ".join(repr(name) for name in names if name not in known)
+        raise ValueError(f"features must name some of the profile's features, not [{unknown}]")
+    return names
+
+
+@cache
+def _figure_class() -> type[Figure]:
+    from matplotlib.figure import Figure
+
+    class NotebookFigure(Figure):
+        """Shows itself even where pyplot's inline backend was never switched on."""
+
+        def _repr_png_(self) -> bytes:
+            image = io.BytesIO()
+            self.savefig(image, format="png", dpi=110)
+            return image.getvalue()
+
+    return NotebookFigure
+
+
+def _styled(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(_GREY)
+    ax.tick_params(labelsize=8.5, color=_GREY)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_fontsize(9)
+    return ax
+
+
+def _axes(ax: Axes | None, width: float, height: float) -> tuple[Any, Axes]:
+    if ax is None:
+        ax = _styled(_figure_class()(figsize=(width, height), layout="constrained").subplots())
+    return ax.figure, ax
+
+
+def _panels(
+    count: int, across: int, height: float, width: float = 2.8
+) -> tuple[Figure, list[Axes]]:
+    down = math.ceil(count / across)
+    figure = _figure_class()(figsize=(width * across, height * down))
+    figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.09)
+    return figure, [_styled(figure.add_subplot(down, across, i + 1)) for i in range(count)]

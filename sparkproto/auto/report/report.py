@@ -1,0 +1,97 @@
+"""The report on any fitted model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from sparkproto.auto.findings import Findings, examine, features_of
+from sparkproto.auto.new_rows import opened, refuse_other_units
+from sparkproto.auto.report import markup, page
+from sparkproto.auto.report.summary import record_of, summarise
+from sparkproto.auto.report.wording import digest
+from sparkproto.auto.segments.names import names_of
+from sparkproto.auto.stages import Stages
+from sparkproto.core.messages import collected
+from sparkproto.export.scorer import Scorer, flattened
+from sparkproto.io.frames import as_rows, is_pandas, text_columns
+from sparkproto.spark.settings import any_names
+from sparkproto.spark.shared_params import usable_levels
+
+
+class Report:
+    """The verdict, each cluster, and the evidence. See `sparkproto.report`."""
+
+    def __init__(self, stages: Stages, findings: Findings, record: Mapping[str, Any]) -> None:
+        numbers = stages.model._numbers.tolist()
+        self._findings, self._record = findings.numbered(numbers), record
+        names = list(names_of(numbers, findings, record).values())
+        self.summary = summarise(stages, self._findings, {**record, "names": names})
+
+    @property
+    def lines(self) -> list[str]:
+        return digest(self.summary)
+
+    @property
+    def html(self) -> str:
+        """One page, with no script and no outside link."""
+        return markup.document(*self._content)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `html` to a file on this machine."""
+        Path(path).write_bytes(self.html.encode("utf-8", "replace"))
+
+    @cached_property
+    def _content(self) -> tuple[str, list[str]]:
+        if find_spec("matplotlib") is None:
+            raise ValueError("the report needs matplotlib on this machine; pip install matplotlib")
+        return page.render(self.summary, self._findings, self._record["costs"])
+
+    def _repr_html_(self) -> str:
+        return markup.fragment(*self._content)
+
+    def __repr__(self) -> str:
+        return "\n".join(self.lines)
+
+
+def report(model: Any, frame: Any, *, explainCols: Sequence[str] = ()) -> Report:
+    """The report on how a fitted model clusters the rows of a Spark or pandas `frame`.
+
+    `model` is any of our clustering models, a `KSelector`'s, an `AutoClustering`'s, or a pipeline
+    or tuned model that ends in one. Columns are shown as they are before an encoder or scaler that
+    comes right before it. `explainCols` are ranked and profiled too. The model's weights apply.
+
+    The result shows itself in a notebook. It has `html`, `save(path)`, `summary` (as the
+    command's summary.json) and `lines` (the command's digest).
+    """
+    before, stages = Stages.ending(flattened(model))
+    rows = as_rows(frame)
+    refuse_other_units(stages, frame)
+    if before and is_pandas(frame):
+        for name, values in Scorer(before).predict(frame).items():
+            frame = frame.assign(**{name: values.array})
+        rows = as_rows(frame)
+    for stage in [] if is_pandas(frame) else before:
+        rows = stage.transform(rows)
+    weight, own = stages.model._columns().weight, stages.encoding.columns
+    extra = [name for name in any_names("explainCols", explainCols) if name not in own]
+    levels = usable_levels(rows, text_columns(rows, extra), weight)
+    readers = {name: levels.get(name) for name in extra}
+    sampling = stages.sampling
+    with collected(notes := list[str]()), opened(stages, rows, readers, sampling) as source:
+        features = features_of(source, stages.features)
+        findings = examine(source, features, {**stages.encoding.levels, **levels}, stages)[0]
+    last = model
+    while hasattr(last, "stages") or hasattr(getattr(last, "bestModel", None), "stages"):
+        last = getattr(last, "bestModel", last).stages[-1]
+    record: dict[str, Any] = record_of(stages, last) | {
+        "notes": notes,
+        "rows": findings.rows,
+    }
+    record["names"] = getattr(model, "names", {})
+    record["roles"] |= {name: ["explained", "", None] for name in extra}
+    return Report(stages, findings, record)

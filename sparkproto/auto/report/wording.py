@@ -1,0 +1,224 @@
+"""The sentences that the report and the terminal share, and the result in a few lines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sparkproto.core.messages import counted, listing, option
+from sparkproto.selection.trust import STABLE, as_shown
+from sparkproto.spark.html import number, shortened
+
+#: Hennig's (2007) outer bands for the mean Jaccard similarity.
+_HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
+
+
+_MOST_CLUSTERS = 50
+
+
+def joined(items: list[Any], word: str = "and") -> str:
+    texts = [str(item) for item in items]
+    if len(texts) > 12:
+        return listing(texts, 10)
+    return f"{', '.join(texts[:-1])} {word} {texts[-1]}" if len(texts) > 1 else "".join(texts)
+
+
+def marked_in(summary: dict[str, Any]) -> str:
+    """Where to find the outliers."""
+    name = summary["outlierColumn"]
+    return f"marked in the column {name!r}" if name else f"marked if {option('outlierCol')} is set"
+
+
+def criterion(index: str) -> str:
+    return "the fine silhouette" if index == "fine" else index
+
+
+def clusters_named(numbers: list[int]) -> str:
+    return f"cluster{'s' * (len(numbers) > 1)} {joined(numbers)}"
+
+
+def standing(summary: dict[str, Any], place: int) -> str:
+    """How far one cluster can be trusted."""
+    score, number = as_shown(summary["stability"][place]), summary["clusterNumbers"][place]
+    if summary["verdict"] == "few rows":
+        return f"Stability {score:.2f}, on too few rows to go by."
+    if summary["stable"][place]:
+        word = "Highly stable" if score >= _HIGHLY_STABLE else "Stable"
+    else:
+        word = "Unstable" if score < _UNSTABLE else "Not quite stable"
+    (group,) = (group for group in summary["groups"] if number in group)
+    others = [other for other in group if other != number]
+    if not others:
+        return f"{word} ({score:.2f}). It stands apart."
+    neighbours = clusters_named(others) if len(others) <= 2 else "its neighbours"
+    return f"{word} ({score:.2f}). No gap parts it from {neighbours}."
+
+
+def verdict(summary: dict[str, Any]) -> tuple[str, str]:
+    """A headline, and the figures that it follows from."""
+    if summary["verdict"] == "one cluster":
+        return "All the rows are in one cluster.", f"Pass {option('k', 'auto')} to look for groups."
+    if summary["verdict"] == "few rows":
+        sentences = [
+            "With under ten rows a cluster, a gap cannot be told from chance. Add rows, or take "
+            "the clusters as a description of these rows alone."
+        ]
+    else:
+        sentences = [_gaps(summary), _stability(summary), _resampling(summary)]
+    if summary["verdict"] == "unstable":
+        sentences.append(_what_to_try(summary))
+    if summary["closeCall"]:
+        sentences.append(_close_call(summary))
+    return _headline(summary), " ".join(sentences)
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    kind, lost = summary["verdict"], _lost(summary)
+    if kind == "few rows":
+        return "There are too few rows to tell whether these clusters are real."
+    if kind == "unstable":
+        return f"Do not rely on these clusters{' as a whole' if any(summary['stable']) else ''}."
+    if kind == "segments":
+        return f"These are {'' if lost else 'useful '}segments of a continuum, not distinct groups."
+    distinct = [group for group in summary["groups"] if len(group) == 1 and group[0] not in lost]
+    if len(distinct) == summary["k"]:
+        return "These are distinct groups."
+    return "Some of these are distinct groups." if distinct else "These lie in distinct groups."
+
+
+def _lost(summary: dict[str, Any]) -> list[int]:
+    scores = zip(summary["clusterNumbers"], summary["stability"], strict=True)
+    return [number for number, score in scores if as_shown(score) < _UNSTABLE]
+
+
+def _stability(summary: dict[str, Any]) -> str:
+    mean, bar = summary["meanStability"], summary["stabilityBar"]
+    return f"The mean stability is {mean:.2f}, and {bar:.2f} is needed."
+
+
+def _resampling(summary: dict[str, Any]) -> str:
+    """Which clusters come back. It names the exceptions to the verdict."""
+    flags = dict(zip(summary["clusterNumbers"], summary["stable"], strict=True))
+    stable, lost = [number for number in flags if flags[number]], _lost(summary)
+    if not stable:
+        return "The clusters change when the rows are resampled."
+    if len(stable) == len(flags):
+        return "The clusters come back when the rows are resampled."
+    if summary["verdict"] == "unstable":
+        verb = "comes" if len(stable) == 1 else "come"
+        return f"Only {clusters_named(stable)} {verb} back when the rows are resampled."
+    sentences = []
+    if loose := [number for number in flags if not flags[number] and number not in lost]:
+        sentences.append(f"Resampling brings back {clusters_named(loose)} only in part.")
+    if lost:
+        sentences.append(
+            f"Do not rely on {clusters_named(lost)}, which resampling does not bring back."
+        )
+    return " ".join(sentences)
+
+
+def _close_call(summary: dict[str, Any]) -> str:
+    if summary["stabilityBar"] != STABLE:
+        return (
+            "This is a close call, so the refit follows the earlier verdict; a first fit would "
+            f"need {STABLE:.2f}."
+        )
+    if summary["verdictHeld"]:
+        return "This is a close call, so the refit follows the earlier verdict."
+    return "This is a close call: slightly different rows could get another verdict."
+
+
+def _gaps(summary: dict[str, Any]) -> str:
+    groups = summary["groups"]
+    if len(groups) == 1:
+        return "No gap parts the clusters, so a row near a border could belong to either side."
+    touching = [group for group in groups if len(group) > 1]
+    if not touching:
+        return "There is a gap between every two clusters."
+    apart = [group[0] for group in groups if len(group) == 1]
+    text = f"Gaps part the {summary['k']} clusters into {len(groups)} sets."
+    if apart:
+        text = f"{clusters_named(apart).capitalize()} stand{'s' * (len(apart) == 1)} apart."
+    sets = "; so do ".join(joined(group) for group in touching[1:6])
+    text += f" Clusters {joined(touching[0])} run into each other"
+    return f"{text}{f'; so do {sets}' if sets else ''}{', and others' * (len(touching) > 6)}."
+
+
+def _what_to_try(summary: dict[str, Any]) -> str:
+    if len(summary["groups"]) == summary["k"]:
+        # Clusters that each hold several groups stand apart, but can be put together in many ways.
+        larger = option("maxK" if summary["index"] else "k")
+        return f"The table may hold more than {summary['k']} groups; try a larger {larger}."
+    if summary["separated"]:
+        return f"Try {option('k', len(summary['groups']))}."
+    steps = [f"cluster on fewer, related columns ({option('featuresCols')})"]
+    if summary["k"] > 2:
+        steps.insert(0, f"ask for fewer clusters ({option('k')})")
+    if summary["categoricalColumns"] and summary["columns"]:
+        steps.append(f"use the categories only to explain ({option('categories', 'explain')})")
+    return f"The table may hold no groups. To check, {joined(steps, 'or')}."
+
+
+def history(summary: dict[str, Any]) -> list[str]:
+    """A sentence each on the sample, on the last refit, and on the updates since."""
+    lines = []
+    if sampled := summary.get("sampledRows"):
+        lines.append(
+            f"The sizes, the cost and the number of outliers count all the rows. The other figures "
+            f"come from a sample of {sampled:,}."
+        )
+    if refit := summary.get("refit"):
+        lines.append(f"The refit gave {refit['relabelled']:.1%} of these rows another cluster.")
+    if updates := summary.get("updates"):
+        lines.append(
+            f"Updates have since moved the centers, with {updates['rows']:,} new rows; the other "
+            "figures are from before."
+        )
+    return lines
+
+
+def digest(summary: dict[str, Any]) -> list[str]:
+    how = f", chosen by {criterion(summary['index'])}" if summary["index"] else ""
+    lines = [f"{counted(summary['k'], 'cluster')}{how}; cost {number(summary['cost'])}"]
+    lines.append(" ".join(verdict(summary)))
+    if summary["closeK"]:
+        lines.append(f"Nearly as good: k = {joined(summary['closeK'], 'or')}")
+    lines += [*_table(summary), *history(summary)]
+    if found := summary["alignment"]:
+        changes = [f"; {word}: {joined(found[word])}" for word in ("new", "gone") if found[word]]
+        lines.append(f"Numbered like {found['previous']}{''.join(changes)}")
+    best = [f"{row['feature']} ({row['effect']:.2f})" for row in summary["ranking"][:5]]
+    if best:
+        lines.append(f"Best separated by: {', '.join(best)}")
+    if summary["numOutliers"]:
+        listed = "; the report lists the worst" if summary["worstOutliers"] else ""
+        lines.append(f"{counted(summary['numOutliers'], 'outlier')}, {marked_in(summary)}{listed}")
+    return lines
+
+
+def _table(summary: dict[str, Any]) -> list[str]:
+    """Each cluster's size and stability, and its prototype in the best-ranked columns."""
+    clustered = [*summary["columns"], *summary["categoricalColumns"], *summary["columnKinds"]]
+    ranked = [row["feature"] for row in summary["ranking"] if row["feature"] in clustered]
+    names = (ranked or clustered)[:4]
+    rows = [["cluster", "rows", "stability", *shortened(names, 20)]]
+    for place, size in enumerate(summary["clusterSizes"][:_MOST_CLUSTERS]):
+        facts = str(summary["clusterNumbers"][place]), number(size)
+        values = (_prototype(summary, place, name) for name in names)
+        rows.append([*facts, f"{summary['stability'][place]:.2f}", *values])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    named = zip(rows, ["name", *summary["names"]], strict=False)
+    return ["  ".join([*map(str.rjust, row, widths), name]) for row, name in named]
+
+
+def _prototype(summary: dict[str, Any], place: int, name: str) -> str:
+    if name in summary["columns"]:
+        return number(summary["centers"][place][summary["columns"].index(name)])
+    if name in summary["kindCenters"]:
+        value = summary["kindCenters"][name][place]
+        return number(value) if isinstance(value, float) else shortened([value or "–"], 20)[0]
+    shares = summary["categoryShares"][name][place]
+    if not shares:
+        return "–"
+    level = max(shares, key=shares.get)
+    short = dict(zip(shares, shortened(list(shares), 14), strict=True))
+    return f"{short[level]} {shares[level]:.0%}"

@@ -1,0 +1,1 @@
+"""What is done with a fitted analysis: names, profiles, rules, drift and refits."""

@@ -1,0 +1,215 @@
+"""Continuing from a fitted analysis: on a whole new table, or with new rows alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparkproto.auto.findings import Findings, examine, features_of
+from sparkproto.auto.fitting import protect_small_clusters, take_totals
+from sparkproto.auto.new_rows import opened, rows_of
+from sparkproto.auto.options import METHODS, AnalysisParams
+from sparkproto.auto.report.summary import alignment_of, method_of, record_of
+from sparkproto.auto.segments.baseline import baseline_of
+from sparkproto.auto.segments.updating import Change, Clusters, checksum, updated
+from sparkproto.auto.stages import Stages
+from sparkproto.cluster.matching import partners
+from sparkproto.cluster.shares import weights_by_feature
+from sparkproto.columns.kinds.kinds import declared
+from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.names import places_of
+from sparkproto.core.cells.numbers import missing_levels
+from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
+from sparkproto.core.messages import FitWarning, announce, collected, muted, warn
+from sparkproto.io.table import Table
+from sparkproto.spark.reading.categories import count_levels
+from sparkproto.spark.reading.source import Source
+
+#: By id, as JSON has it, the `checksum` of the batch's rows, which is 0 if it had none.
+Batches = Mapping[str, int]
+
+#: Spark repeats only the latest batch. The others let a replay be told from a new stream.
+_REMEMBERED = 100
+
+
+#: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
+#: each other, their borders can slide far at almost the same cost.
+_NEEDLESS = 0.01
+_CLEARLY = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
+_OTHER_CLUSTERS = 0.2  #: of the weight. With more relabelled, they would not count as stable.
+_MANY_OUTLIERS = 0.1  #: of a batch's weight. A fit takes that much for a part of the data.
+
+
+def with_id(seen: Batches, batch_id: int, checksum: int) -> Batches | None:
+    """The batches that are known after this one, or None if its id has been seen.
+
+    A stream with a new checkpoint counts from 0 again, so a batch 0 starts the record afresh
+    unless it has the very rows of the last batch 0.
+    """
+    key = str(batch_id)
+    if batch_id == 0 and not (checksum and seen.get(key) == checksum):
+        return {key: checksum}
+    later = sorted(int(known) for known in seen if known != "0")
+    if key in seen or (len(later) == _REMEMBERED and batch_id < later[0]):
+        if checksum and seen.get(key) != checksum:
+            warn(
+                FitWarning,
+                f"batch {batch_id} was skipped, since the model has seen that id, though perhaps "
+                f"with other rows; if it is of another stream, add {later[-1] + 1} to that "
+                "stream's ids",
+            )
+        return None
+    kept = {"0", *map(str, sorted([*later, batch_id])[-_REMEMBERED:])}
+    return {known: found for known, found in {**seen, key: checksum}.items() if known in kept}
+
+
+def refitted(
+    params: AnalysisParams, old: Stages, record: Mapping[str, Any], data: Any, verdict: str | None
+) -> tuple[Stages, Findings, dict[str, Any]]:
+    """As `fitting.fit`, from the `old` encoding and centers, which had this `verdict`."""
+    is_table = isinstance(data, Table)
+    present = (
+        [c.name for c in data.contents().columns] if is_table else getattr(data, "columns", ())
+    )
+    explained = {
+        name: kind
+        for name, (role, kind, *_) in record["roles"].items()
+        if role == "explained" and places_of(name, [str(own) for own in present])
+    }
+    numeric = [name for name, kind in explained.items() if kind == "number"]
+    # Which tags are common was not kept. Every other kind says all that it needs in its name.
+    specs = {name: kind for name, kind in explained.items() if kind not in ("empty", "tags")}
+    missing, weight = params.getMissingValues() or (), old.model._columns().weight
+    blanks = (*missing_levels(), *missing)
+    kinds = {n: replace(k, missing=blanks) for n, spec in specs.items() if (k := declared(spec))}
+    with collected(notes := list(data.notes) if is_table else list[str]()):
+        rows = rows_of(old, data, numeric)
+        categories = [name for name, kind in explained.items() if kind == "category"]
+        counted = count_levels(rows, categories, weight, blanks)
+        levels: dict[str, Levels] = {name: found for name, found in counted.items() if found.names}
+        with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}, params) as source:
+            announce("Clustering from the earlier centers")
+            features = features_of(source, old.features)
+            stages, facts = _continued(old, features, params.getIncompleteRows() == "shares")
+            announce("Judging and explaining the clusters")
+            earlier = verdict if facts["refit"]["relabelled"] <= _OTHER_CLUSTERS else None
+            all_levels = {**old.encoding.levels, **levels}
+            findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
+            take_totals(stages.model, findings)
+            baseline = baseline_of(source.data, stages)
+    told = {
+        "input": data.source if is_table else "",
+        "rows": findings.rows,
+        "notes": notes,
+        "baseline": baseline,
+        "roles": record["roles"],
+    }
+    return stages, findings, {**record, **facts, **told}
+
+
+def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, dict[str, Any]]:
+    """The new stages, and the record of how they compare with the old and with a fresh fit."""
+    before: Any = old.model
+    data, estimator = features.data, before._copyValues(METHODS[method_of(before)]())
+    features = replace(features, feature_names=before.featureNames, scales=before._scales)
+    # Lloyd's iterations would move an empty cluster to a far row, and its name with it.
+    start = old.centers[data.aggregate(weights_by_feature, before._row_kernel()).any(axis=1)]
+    model = estimator.copy().setParams(k=len(start), initialCenters=start)._fit_source(features)
+    if protects:
+        protect_small_clusters(model, features)
+    model = _numbered(model.setInitialCenters(None), before)
+    record = record_of(replace(old, model=model), model)
+
+    def change() -> Change:
+        return data.aggregate(Change.of, before._output_kernel(), model._output_kernel())
+
+    found, is_free = change(), model._prices is None and len(model._centers) == len(start)
+    if is_free and found.share > _NEEDLESS and found.after > (1 - _CLEARLY) * found.before:
+        model._centers = start + _NEEDLESS / found.share * (model._centers - start)
+        model._summary, record["costs"] = None, []
+        model = _numbered(model, before)
+        found = change()
+    model._calibrate(features)
+    _note_changes(model)
+    announce("Comparing with a fresh fit")
+    with muted(FitWarning):
+        fresh = estimator.setK(len(old.centers))._fit_source(features).summary.inlierCost
+    if (gain := 1 - fresh / found.after if found.after else 0.0) > _CLEARLY:
+        warn(
+            FitWarning,
+            f"a fresh fit would lower the cost by {gain:.0%}, so the clusters have changed; fit "
+            "anew, and align the result to this model",
+        )
+    stages = replace(old, model=model)
+    facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > _CLEARLY}
+    return stages, record | {"alignment": alignment_of(stages, "the earlier model"), "refit": facts}
+
+
+def _numbered(model: Any, before: Any) -> Any:
+    """A center started from an earlier one, so it needs no margin to be recognised."""
+    found = partners(model._centers, before._centers, before._geometry().metric, margin=1.0)
+    return model._aligned(found, before)
+
+
+def _note_changes(model: Any) -> None:
+    numbering = model._numbering
+    for number in numbering.gone:
+        warn(FitWarning, f"cluster {number} has no rows in this table, so it is gone")
+    for number in numbering.numbers[np.isnan(numbering.moved)]:
+        warn(FitWarning, f"cluster {number} is new, and takes no earlier cluster's name")
+
+
+def with_batch(
+    old: Stages,
+    findings: Findings,
+    record: Mapping[str, Any],
+    data: Any,
+    decay: float,
+    batch_id: int | None,
+) -> tuple[Stages, dict[str, Any]]:
+    """The stages and the record after an `update`. The stages are `old` if nothing was learnt."""
+    if old.model.getMinSize() or old.model.getMaxSize():
+        raise ValueError("size limits hold for a whole table, so this model can only be refitted")
+    record = dict(record)
+    with nullcontext() if _is_empty(data) else opened(old, rows_of(old, data)) as source:
+        if batch_id is not None:
+            found = source.data.aggregate(checksum) if source else 0
+            if (batches := with_id(record.get("batches", {}), batch_id, found)) is None:
+                return old, record
+            record["batches"] = batches
+        features = source and DerivedDataset(source.data, old.features, remember=True)
+        if not features or not features.profile:
+            return old, record
+        return _moved(old, findings, record, features, decay)
+
+
+def _moved(
+    old: Stages, findings: Findings, record: Mapping[str, Any], features: Dataset, decay: float
+) -> tuple[Stages, dict[str, Any]]:
+    model: Any = old.model.copy()
+    past = record.get("updates") or {"rows": 0, "weights": [c["weight"] for c in findings.clusters]}
+    clusters, profile = (
+        Clusters(old.centers, np.array(past["weights"]), model._usual),
+        features.profile,
+    )
+    new = features.run(viewing(model._rule.inliers, updated(model._geometry(), clusters, decay)))
+    used = 0.0 if new is clusters else (new.weights - decay * clusters.weights).sum()
+    if (far := 1 - used / profile.weight) > _MANY_OUTLIERS:
+        warn(
+            FitWarning,
+            f"{far:.0%} of the new rows are outliers, and moved no center; if they are real, refit "
+            "on a table that has them",
+        )
+    model._centers, model._usual, model._summary = new.centers, new.usual, None
+    now = {"rows": past["rows"] + profile.rows, "weights": new.weights.tolist()}
+    return replace(old, model=model), {**record, "updates": now}
+
+
+def _is_empty(data: Any) -> bool:
+    if hasattr(type(data), "isStreaming"):
+        return not data.isStreaming and data.isEmpty()
+    return not data.contents().rows if isinstance(data, Table) else getattr(data, "empty", False)

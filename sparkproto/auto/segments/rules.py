@@ -1,0 +1,62 @@
+"""A few conditions on the raw columns that pick out each cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparkproto.auto.new_rows import opened, rows_of
+from sparkproto.auto.segments.baseline import labelling, measures_of, sample_of
+from sparkproto.auto.segments.histograms import Measure, Measuring
+from sparkproto.auto.segments.rule_text import RuleWriter
+from sparkproto.auto.segments.rule_tree import fit_rules, rule_totals
+from sparkproto.auto.stages import Stages
+from sparkproto.columns.missing_codes import Codes
+from sparkproto.core.cells.levels import Levels
+from sparkproto.core.dataset import DerivedDataset
+from sparkproto.io.frames import is_pandas
+
+
+def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) -> pd.DataFrame:
+    encoding, k, numbers = stages.encoding, len(stages.centers), stages.model._numbers
+    if stages.packed:
+        raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
+    levels = {encoding.columns.index(name): found for name, found in encoding.levels.items()}
+    measures = measures_of(encoding, blank=0)
+    if (how := encoding.numbers.rows) != "none":  # No threshold on a raw value tells a shape.
+        numeric = tuple(map(encoding.columns.index, encoding.numeric))
+        measures += [Measure(at, among=numeric, is_share=how == "share") for at in numeric]
+    counts = {
+        at: len(levels[m.column].own_names) for at, m in enumerate(measures) if m.column in levels
+    }
+    view = Measuring(replace(labelling(stages), codes=encoding.codes | _unnamed(levels)), measures)
+    with opened(stages, rows := rows_of(stages, data), sampling=stages.sampling) as source:
+        sample = view(source.data.run(sample_of(source.data)).standing_for_all())
+        if not len(sample):
+            raise ValueError("no row has a value to cluster on")
+        rules = fit_rules(sample, counts, most)
+        taken, holes = DerivedDataset(source.whole or source.data, view).aggregate(
+            rule_totals, rules, k
+        )
+        if source.whole:
+            source.whole.report()
+    used = {measures[at]: bool(holes[at]) for rule in rules for at in rule.conditions}
+    writer, found = RuleWriter(encoding, rows, used, is_pandas(data)), []
+    for (place, conditions), weights in zip(rules, taken, strict=True):
+        tests = [test for at, own in conditions.items() for test in writer.tests(measures[at], own)]
+        cluster, right = int(numbers[place]), weights[place]
+        quality = right / weights.sum(), right / taken[:, place].sum()
+        found.append((cluster, names[cluster], " AND ".join(tests) or "true", *quality))
+    table = pd.DataFrame(found, columns=["cluster", "name", "condition", "precision", "recall"])
+    return table.sort_values(["cluster", "recall"], ascending=[True, False], ignore_index=True)
+
+
+def _unnamed(levels: Mapping[int, Levels]) -> Codes:
+    """The pools of rare levels, and blank tick boxes. A rule takes them for missing values."""
+    pairs = [(at, len(found.own_names)) for at, found in levels.items() if found.has_pool]
+    pairs += [(at, 0) for at, found in levels.items() if found.is_tick_box]
+    return Codes(*np.array(pairs, dtype=np.int64).reshape(-1, 2).T)

@@ -1,0 +1,1 @@
+"""Lloyd's loop and its geometries, the published variants, and the fitted model."""

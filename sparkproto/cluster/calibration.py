@@ -1,0 +1,74 @@
+"""The temperature at which a model's probabilities are as often right as they claim.
+
+The nearest center takes no account of how large or how wide the clusters are, so the distances
+alone overstate its certainty. A Gaussian mixture that starts from the clusters does take account of
+both, and tells how many of the rows the nearest center places rightly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparkproto.cluster.assignment import RowResults, excesses, softened
+from sparkproto.core.arrays import Array, to_dense
+from sparkproto.core.dataset import Plan, fold
+from sparkproto.core.draws import DistinctRows, affordable_rows
+from sparkproto.core.hashing import derive_seed
+from sparkproto.core.moments import Profile
+
+_SAMPLE_ROWS, _SAMPLE_VALUES = 10_000, 200_000
+_MOST_VALUES = 1_000_000  # of the sample made dense, and of its distances
+_MOST_STEPS, _SETTLED = 200, 1e-5  # the change of the share that is placed rightly, in a step
+#: Of the mean variance within the clusters. A level that all of a cluster's rows have has none.
+_LEAST_VARIANCE = 0.05
+
+
+def calibrated(profile: Profile, model: RowResults, usual: float) -> Plan[float]:
+    """One pass for a sample. The search stays near the `usual` temperature."""
+    size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
+    size = min(size, _MOST_VALUES // max(len(model.centers), profile.width) + 1)
+    sample: DistinctRows = yield fold(DistinctRows.fold, size, derive_seed(0, "calibration"))
+    rows = model.rule.inliers(sample.standing_for_all())
+    if not len(rows) or not usual:
+        return usual
+    excess, shares = excesses(rows, model.centers, model.metric), rows.weights / rows.weights.sum()
+    values = to_dense(rows.values)
+    if model.metric == "cosine":
+        values = values / np.sqrt(np.nansum(values**2, axis=1, keepdims=True))
+    right = _share_placed_rightly(values, shares, excess.argmin(axis=1), len(model.centers))
+    low, high = usual / 4, usual * 1000
+    for _ in range(14):  # The mean top probability falls as the temperature rises.
+        middle = np.sqrt(low * high)
+        low, high = (
+            (middle, high)
+            if shares @ softened(excess, middle).max(axis=1) > right
+            else (low, middle)
+        )
+    return float(low)
+
+
+def _share_placed_rightly(values: Array, shares: Array, labels: Array, k: int) -> float:
+    """By expectation-maximisation. Each feature has a variance, and each cluster a factor."""
+    has = (values == values).astype(float)
+    x = np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum(has.sum(axis=0), 1))
+    squares, belief, right = x * x, np.eye(k)[labels], 1.0
+    for _ in range(_MOST_STEPS):
+        weighted = (belief * shares[:, None]).T
+        mass = np.maximum(weighted @ has, 1e-300)
+        means = weighted @ x / mass
+        scatter = np.maximum(weighted @ squares - mass * means**2, 0.0)
+        pooled = scatter.sum(axis=0) / mass.sum(axis=0)
+        pooled = np.maximum(pooled, max(_LEAST_VARIANCE * pooled.mean(), 1e-200))
+        factors = np.maximum((scatter / pooled).sum(axis=1) / mass.sum(axis=1), _LEAST_VARIANCE)
+        inverse = 1 / np.outer(factors, pooled)
+        costs = (
+            squares @ inverse.T
+            - 2 * x @ (means * inverse).T
+            + has @ (means**2 * inverse - np.log(inverse)).T
+        )
+        costs -= 2 * np.log(np.maximum(weighted.sum(axis=1), 1e-300))
+        belief = softened(costs - costs.min(axis=1, keepdims=True), 2.0)
+        before, right = right, float(shares @ belief[np.arange(len(x)), labels])
+        if abs(right - before) < _SETTLED:
+            break
+    return right

@@ -1,0 +1,293 @@
+"""A geometry pairs a distance with the prototype that minimises it."""
+
+from __future__ import annotations
+
+import zlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sparkproto.core import compiled
+from sparkproto.core.arrays import Array, row_squares, split_holes
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import Plan, merge, new_slot, scan
+from sparkproto.core.distance.formulas import inverse_root
+from sparkproto.core.distance.to_centers import (
+    Metric,
+    is_compiled,
+    nearest,
+    nearest_labels,
+    to_own_center,
+)
+from sparkproto.core.moments import Deviations, Sums, available_sums, deviations
+from sparkproto.core.quantiles import quantiles
+
+
+class Totals(NamedTuple):
+    """What one pass learns about each cluster."""
+
+    costs: Array  #: (k,) Σ w·d
+    sizes: Array  #: (k,) rows
+    weights: Array  #: (k,) Σ w
+    stats: Any  #: whatever the geometry needs to move its prototypes
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Rows grouped by their nearest center. The labels are kept for later passes that need them."""
+
+    centers: Array
+    metric: Metric
+    slot: str
+
+    def measure(self, block: Block, remember: bool) -> tuple[Array, Array]:
+        labels, distances = nearest(block, self.centers, self.metric)
+        if remember:
+            self.remember(block, labels)
+        return labels, distances
+
+    def remember(self, block: Block, labels: Array) -> None:
+        block.memo.put(self.slot, (self._stamp(), labels))
+
+    def is_compiled(self, block: Block, metric: Metric) -> bool:
+        """Whether a compiled loop gives the same groups under this metric."""
+        return metric == self.metric and is_compiled(block, self.centers, metric)
+
+    def labels(self, block: Block, remember: bool = True) -> Array:
+        kept = block.memo.get(self.slot)
+        if kept and kept[0] == self._stamp():
+            return kept[1]
+        labels = nearest_labels(block, self.centers, self.metric)
+        if remember:
+            self.remember(block, labels)
+        return labels
+
+    def _stamp(self) -> tuple[int, int]:
+        content = self.centers.tobytes()
+        return zlib.crc32(content), zlib.adler32(content)
+
+
+class Geometry(ABC):
+    metric: ClassVar[Metric]
+
+    def assign(self, centers: Array, slot: str | None = None) -> Assignment:
+        return Assignment(centers, self.metric, slot or new_slot())
+
+    def accumulate(self, block: Block, assignment: Assignment) -> Totals:
+        """Assign the rows of a block to their nearest centers and total each cluster."""
+        if assignment.is_compiled(block, self.metric):
+            return self._accumulate_in_one_walk(block, assignment)
+        labels, distances = assignment.measure(block, remember=self._revisits_labels)
+        return self.totals(block, labels, distances, assignment.centers)
+
+    def _accumulate_in_one_walk(self, block: Block, assignment: Assignment) -> Totals:
+        centers, k = assignment.centers, len(assignment.centers)
+        found, stats = self._walk(block, centers)
+        labels, tallies = found.labels[0], found.tallies
+        costs, sizes, weights = (
+            tallies if len(found.total) == k else tallies[:, :k] + tallies[:, k:]
+        )
+        totals = Totals(costs, sizes.astype(np.int64), weights, stats)
+        if found.ties:
+            tied = block.take(places := np.flatnonzero(labels < 0))
+            labels[places], distances = nearest(tied, centers, self.metric)
+            totals = merge(totals, self.totals(tied, labels[places], distances, centers))
+        if self._revisits_labels:
+            assignment.remember(block, labels)
+        return totals
+
+    def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
+        """What the compiled loop finds, and that as the result of `_stats`."""
+        found = compiled.assign.total_clusters(block, centers, self.metric)
+        return found, Sums(found.total, found.mass)
+
+    def totals(self, block: Block, labels: Array, distances: Array, centers: Array) -> Totals:
+        """Total the clusters given by `labels`; `distances` are to each row's own center."""
+        k = len(centers)
+        return Totals(
+            np.bincount(labels, block.weights * distances, k),
+            np.bincount(labels, minlength=k),
+            np.bincount(labels, block.weights, k),
+            self._stats(block, labels, distances, centers),
+        )
+
+    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
+        """Centers that serve the same clusters at no higher cost. May take further passes.
+
+        A coordinate that no row of the cluster has keeps its value.
+        """
+        yield from ()
+        return self._step(assignment.centers, totals.stats)
+
+    def as_centers(self, points: Array) -> Array:
+        """The prototypes of clusters that hold one complete point each."""
+        return points
+
+    def length(self, distance: float) -> float:
+        """A distance in the units of the coordinates."""
+        return distance
+
+    def is_breaking_free(self, before: Totals, after: Totals) -> bool:
+        """Whether a small gain in cost only means that a prototype is slow to start."""
+        return False
+
+    @property
+    def _revisits_labels(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Any: ...
+
+    def _step(self, centers: Array, stats: Any) -> Array:
+        return stats.means(centers)
+
+
+@dataclass(frozen=True)
+class Means(Geometry):
+    """Squared Euclidean distance and the weighted mean."""
+
+    metric: ClassVar[Metric] = "sqeuclidean"
+
+    def length(self, distance: float) -> float:
+        return float(np.sqrt(distance))
+
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Sums:
+        return available_sums(block, labels, block.weights, len(centers))
+
+
+@dataclass(frozen=True)
+class Directions(Geometry):
+    """Cosine distance and the normalised mean of the normalised rows."""
+
+    metric: ClassVar[Metric] = "cosine"
+
+    def as_centers(self, points: Array) -> Array:
+        return points * inverse_root(row_squares(points))[:, None]
+
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Sums:
+        k = len(centers)
+        if block.complete:
+            scales = inverse_root(row_squares(block.values))
+        else:
+            # A row with holes gets the length that its center has in the same coordinates.
+            values, holes = split_holes(block.values)
+            squares = self.as_centers(centers) ** 2
+            hidden = (holes @ squares.T)[np.arange(len(block)), labels]
+            scales = inverse_root(row_squares(values)) * np.sqrt(np.maximum(1 - hidden, 1e-12))
+        sums = available_sums(block, labels, block.weights * scales, k)
+        return Sums(sums.total, available_sums(block, labels, block.weights, k).mass)
+
+    def _step(self, centers: Array, stats: Sums) -> Array:
+        means = stats.means(self.as_centers(centers))
+        return self.as_centers(np.where(means.any(axis=1, keepdims=True), means, centers))
+
+
+@dataclass(frozen=True)
+class Medians(Geometry):
+    """City-block distance and the exact weighted median of each coordinate."""
+
+    metric: ClassVar[Metric] = "cityblock"
+
+    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
+        return quantiles(assignment.labels, assignment.centers, totals.stats)
+
+    @property
+    def _revisits_labels(self) -> bool:
+        return True
+
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Any:
+        return deviations(block, labels, centers)
+
+    def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
+        found, sums = super()._walk(block, centers)
+        return found, Deviations.of_dense(block, *sums)
+
+
+class _Pull(NamedTuple):
+    free: Sums  #: rows away from their center, weighted by w / d
+    pinned: Array  #: (k,) weight of the rows that lie on their center
+    pinned_mass: Array | None  #: (k, d) or (k, 1): the same by coordinate; None without such rows
+
+
+@dataclass(frozen=True)
+class SpatialMedians(Geometry):
+    """Euclidean distance and the spatial median, by over-relaxed Weiszfeld steps.
+
+    Up to `max_steps` steps follow each assignment, until the median over the clusters of the
+    largest change of a coordinate is at most `step_tol`. The first shares the assignment's pass.
+    """
+
+    metric: ClassVar[Metric] = "euclidean"
+    relaxation: float = 1.5
+    max_steps: int = 1
+    step_tol: float = 0.0
+
+    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
+        centers = assignment.centers
+        moved = self._step(centers, totals.stats)
+        for _ in range(self.max_steps - 1):
+            if np.median(np.abs(moved - centers).max(axis=1)) <= self.step_tol:
+                break
+            centers = moved
+            moved = self._step(centers, (yield scan(self._relax, assignment, centers)))
+        return moved
+
+    def is_breaking_free(self, before: Totals, after: Totals) -> bool:
+        # A row very near its center holds it back with a weight of 1/d, which falls fast once
+        # the center gets away.
+        grip_before, grip = (totals.stats.free.mass.max(axis=1) for totals in (before, after))
+        return bool((grip < grip_before / 2).any())
+
+    @property
+    def _revisits_labels(self) -> bool:
+        return self.max_steps > 1
+
+    def _relax(self, block: Block, assignment: Assignment, centers: Array) -> _Pull:
+        labels = assignment.labels(block)
+        distances = to_own_center(block, centers, labels, self.metric)
+        return self._stats(block, labels, distances, centers)
+
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> _Pull:
+        k = len(centers)
+        on_center = distances <= _resolution(centers)[labels]
+        pulls = block.weights / np.where(on_center, np.inf, distances)
+        free = available_sums(block, labels, pulls, k)
+        if not on_center.any():
+            return _Pull(free, np.zeros(k), None)
+        rows, held = block.take(on_center), labels[on_center]
+        pinned = np.bincount(held, rows.weights, k)
+        return _Pull(free, pinned, available_sums(rows, held, rows.weights, k).mass)
+
+    def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
+        k = len(centers)
+        found = compiled.assign.total_clusters(block, centers, self.metric, _resolution(centers))
+        free, pinned = Sums(found.total[:k], found.mass[:k]), found.tallies[2, k:]
+        return found, _Pull(free, pinned, found.mass[k:] if pinned.any() else None)
+
+    def _step(self, centers: Array, stats: _Pull) -> Array:
+        step = stats.free.means(centers) - centers
+        if stats.pinned_mass is not None:
+            # Rows on the center resist any move with their whole weight (Vardi and Zhang). Using
+            # that in place of w / √ε lets a center leave a row at once, and needs no unit for ε.
+            resisted = np.where(stats.pinned_mass > 0, step, 0.0)
+            gain = (stats.free.mass * resisted**2).sum(axis=1)
+            loss = stats.pinned * np.sqrt(row_squares(resisted))
+            held_back = np.divide(loss, gain, out=np.ones(len(gain)), where=gain > loss)
+            step -= held_back[:, None] * resisted
+        return centers + self.relaxation * step
+
+
+def _resolution(centers: Array) -> Array:
+    """(k,) the distance within which a row lies on its center."""
+    return np.maximum(4 * np.spacing(np.abs(centers).max(axis=1)), 1e-150)
+
+
+GEOMETRIES: dict[Metric, Geometry] = {
+    geometry.metric: geometry for geometry in (Means(), Medians(), SpatialMedians(), Directions())
+}

@@ -1,0 +1,1 @@
+"""The fit for thousands of clusters, in which a row meets only the centers near it."""

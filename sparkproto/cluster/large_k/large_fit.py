@@ -1,0 +1,148 @@
+"""When a fit takes the path for large k, and its refinement: near passes, then an exact one."""
+
+from __future__ import annotations
+
+import logging
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sparkproto.cluster.geometry import Directions, Geometry, Means, SpatialMedians
+from sparkproto.cluster.large_k.near_pass import Draw, Shortlists, near_pass
+from sparkproto.cluster.large_k.seed_in_levels import Level
+from sparkproto.cluster.refine import Fit, StopRule, refine
+from sparkproto.cluster.seeding.seeder import topped_up
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import Plan, new_slot, remembered, scan
+from sparkproto.core.distance.to_centers import MANY_CENTERS, Metric, nearest
+from sparkproto.core.draws import Top
+from sparkproto.core.hashing import derive_seed
+from sparkproto.core.moments import Profile
+
+_MOST_REFILLS = 5
+_CLOSE_CALL = 1e-6
+
+
+_logger = logging.getLogger(__name__)
+
+# Among thousands of clusters some always move, and the gains dwindle slowly. The shortlists
+# themselves are off by about a thousandth of the cost, so the default `tol` is scaled to that.
+_TOL_FACTOR = 10
+
+
+def exact_fit(geometry: Geometry, centers: Array, refills: bool) -> Plan[Fit]:
+    """With `refills`, a center that has no row moves onto a far one, where there is such a row.
+
+    Among tens of thousands of clusters a few do end up empty. Moving their centers leaves every
+    row its nearest among the others, so the later passes only measure the centers that moved.
+    """
+    assignment = _Assignment(centers, geometry.metric, new_slot())
+    costs, sizes, weights = yield scan(_total_clusters, assignment)
+    for _ in range(_MOST_REFILLS * refills):
+        empty = np.flatnonzero(sizes == 0)
+        if not len(empty) or not costs.any():
+            break
+        far = (yield scan(_find_far_rows, assignment, len(empty))).rows
+        centers, moved = centers.copy(), empty[: len(far)]
+        centers[moved] = geometry.as_centers(far.values)
+        assignment = _Assignment(centers, geometry.metric, new_slot(), assignment.slot, moved)
+        costs, sizes, weights = yield scan(_total_clusters, assignment)
+    return Fit(centers, sizes, weights, (float(costs.sum()),), False, costs)
+
+
+@dataclass(frozen=True)
+class _Assignment:
+    centers: Array
+    metric: Metric
+    slot: str
+    earlier: str = ""  #: the slot of the assignment in which the centers `moved` had no row
+    moved: Array | None = None
+
+    def measure(self, block: Block) -> tuple[Array, Array]:
+        return remembered(self._measure, self.slot, block)
+
+    def _measure(self, block: Block) -> tuple[Array, Array]:
+        measured = partial(nearest, centers=self.centers, metric=self.metric)
+        if self.moved is None or (kept := block.memo.get(self.earlier)) is None:
+            return measured(block)
+        labels, distances = map(np.copy, kept)
+        rivals = nearest(block, self.centers[self.moved], self.metric)[1]
+        if (is_open := rivals <= distances * (1 + _CLOSE_CALL)).any():
+            labels[is_open], distances[is_open] = measured(block.take(is_open))
+        return labels, distances
+
+
+def _total_clusters(block: Block, assignment: _Assignment) -> tuple[Array, ...]:
+    labels, distances = assignment.measure(block)
+    amounts = (block.weights * distances, None, block.weights)
+    return tuple(np.bincount(labels, amount, len(assignment.centers)) for amount in amounts)
+
+
+def _find_far_rows(block: Block, assignment: _Assignment, count: int) -> Top:
+    return Top.of(block, assignment.measure(block)[1], count)
+
+
+def is_large(geometry: Geometry, profile: Profile, k: int) -> bool:
+    """Whether there are many clusters, in dense and complete rows, under a distance that suits."""
+    if isinstance(geometry, SpatialMedians):
+        suits = geometry.max_steps == 1
+    else:
+        suits = isinstance(geometry, Means | Directions)
+    is_dense = profile.size == profile.rows * (profile.width + 1)
+    return suits and is_dense and profile.complete and MANY_CENTERS <= k <= profile.rows // 2
+
+
+def refine_large(
+    level: Level, k: int, stop: StopRule, seed: int, timings: dict[str, float]
+) -> Plan[Fit]:
+    """Iterate over the shortlists, then measure every row against every center.
+
+    The earlier costs are upper bounds; the last cost and the sizes are exact. A rule that waits
+    for rows to stop changing cluster goes on with exact iterations.
+    """
+    geometry = level.cells.geometry
+    centers, costs, converged = yield from _iterate(level, stop, seed)
+    is_strict = stop.tol == 0 or stop.changed_share is not None
+    left, started = stop.max_iter - len(costs), time.perf_counter()
+    if len(centers) == k:
+        if is_strict:
+            fit = yield from refine(geometry, centers, replace(stop, max_iter=left))
+        else:
+            fit = yield from exact_fit(geometry, centers, refills=stop.max_iter > 0)
+        centers = fit.centers[fit.sizes > 0] if stop.max_iter else fit.centers
+    if len(centers) < k:  # This is rare, unless there are no k distinct rows.
+        centers = yield from topped_up(geometry, centers, k)
+        most = left if is_strict else min(left, 1)
+        fit = yield from refine(geometry, centers, replace(stop, max_iter=most))
+    timings["exact pass"] = time.perf_counter() - started
+    _logger.info("k=%d: exact cost %.8g", k, fit.cost)
+    converged = fit.converged or (converged and not is_strict)
+    return replace(fit, costs=(*costs, *fit.costs), converged=converged)
+
+
+def _iterate(level: Level, stop: StopRule, seed: int) -> Plan[tuple[Array, list[float], bool]]:
+    """The last centers, the costs of all before them, and whether the gains ran out."""
+    cells, centers, lists, found = level
+    costs: list[float] = []
+    while len(costs) < stop.max_iter:
+        cost, empty = found.totals.cost, np.flatnonzero(found.totals.sizes == 0)
+        _logger.info("k=%d: iteration %d, cost at most %.8g", len(centers), len(costs), cost)
+        is_stalled = bool(costs) and StopRule(tol=_TOL_FACTOR * stop.tol).has_stalled(
+            costs[-1], cost
+        )
+        costs.append(cost)
+        if len(empty) and cost > 0 and found.drawn is None:
+            draw = Draw(len(empty), derive_seed(seed, "spare", len(costs)))
+            found = yield from near_pass(cells, centers, lists, draw)
+        centers = yield from Level(cells, centers, lists, found).updated()
+        if found.drawn and len(spare := found.drawn.rows.take(slice(len(empty)))):
+            centers[empty[: len(spare)]] = cells.geometry.as_centers(spare.in_double().values)
+            lists |= Shortlists.of(cells.centers, centers)  # Lists only grow, so no cost rises.
+        if is_stalled or cost == 0:
+            return centers, costs, True
+        if len(costs) < stop.max_iter:
+            found = yield from near_pass(cells, centers, lists, Draw())
+    return centers, costs, False

@@ -1,0 +1,218 @@
+"""Seeding in levels: split clusters in passes over all the rows, then merge the surplus.
+
+Each pass is an iteration of Lloyd's method and a round of draws at once. The driver holds a small
+sample, for the coarse cells, and otherwise a few values for each center.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkproto.cluster.geometry import Geometry
+from sparkproto.cluster.large_k.near_pass import (
+    CLUSTER,
+    USUAL_REACH,
+    Cells,
+    Draw,
+    Found,
+    Shortlists,
+    fewest,
+    near_pass,
+    needed_reach,
+)
+from sparkproto.cluster.refine import StopRule, refine
+from sparkproto.cluster.seeding.spread_rows import kmeans_plus_plus
+from sparkproto.cluster.weighted_sample import draw_sample
+from sparkproto.core.arrays import Array, row_squares, tiles
+from sparkproto.core.block import Block, unkeyed
+from sparkproto.core.dataset import LocalDataset, Plan, new_slot
+from sparkproto.core.distance.to_centers import as_points, pairwise_tiles
+from sparkproto.core.hashing import derive_seed
+from sparkproto.core.moments import Profile
+
+_PARTNERS, _REACH = 5, 4
+
+
+_logger = logging.getLogger(__name__)
+
+# With 4√k cells, a row meets about as many cells as centers.
+_CELLS_PER_ROOT, _ROWS_A_CELL = 4, 20
+_PROBES = 1500
+_LEVELS = (0.35, 1.0, 2.0)  # centers, as multiples of k
+# A repair adds this share of k and merges as many. Another follows one that gains enough.
+_REPAIR, _REPAIR_GAIN, _MOST_REPAIRS = 0.5, 0.05, 6
+# Among many features, rows are further from each other than from a center, so a center on a row
+# wins that row alone. One this far along the way to it splits the cluster.
+_SPLIT = 0.4
+
+
+def merge_down(
+    cells: Array, points: Array, weights: Array, k: int, radii: Array | None = None
+) -> tuple[Array, Array]:
+    """Merge the cheapest pairs of weighted `points` into their means, until `k` remain.
+
+    Returns those and their relative weights.
+    `radii`, each cluster's mean distance from its point, are given if the cost is not squared.
+    """
+    points, weights = points.copy(), weights / weights.max()
+    radii = None if radii is None else radii.copy()
+    while len(points) > k:
+        is_kept = _merge_pairs(points, weights, radii, _near_pairs(cells, points, weights), k)
+        if is_kept.all():
+            cells = cells[:1]  # No list holds two points, so all meet in one.
+        points, weights = points[is_kept], weights[is_kept]
+        radii = None if radii is None else radii[is_kept]
+    return points, weights
+
+
+def _near_pairs(cells: Array, points: Array, weights: Array) -> Array:
+    """(2, m): each point with its cheapest partners on the shortlist of its own cell."""
+    lists, pairs = Shortlists.of(cells, points, _REACH), []
+    for cell in np.unique(lists.homes).tolist():
+        own, listed = np.flatnonzero(lists.homes == cell), lists[cell]
+        for tile, squares in pairwise_tiles(unkeyed(points[own]), points[listed], "sqeuclidean"):
+            squares *= weights[listed] / (weights[listed] + weights[own[tile], None])
+            partners = listed[fewest(squares, _PARTNERS + 1)]
+            pairs.append([np.repeat(own[tile], partners.shape[1]), partners.ravel()])
+    return np.hstack(pairs)
+
+
+def _merge_pairs(points: Array, weights: Array, radii: Array | None, pairs: Array, k: int) -> Array:
+    """Merge in place until `k` points remain or no pair does. Returns which points remain.
+
+    A round merges the cheap pairs that share no point. The merged point takes over the pairs of
+    both, and only those are measured again.
+    """
+    count = len(points)
+    is_kept, is_changed = np.ones((2, count), dtype=bool)
+    squares = np.empty(pairs.shape[1])
+    while (surplus := int(is_kept.sum()) - k) > 0:
+        low, high = pairs.min(axis=0), pairs.max(axis=0)
+        distinct = np.unique(low * count + high, return_index=True)[1]
+        distinct = distinct[low[distinct] < high[distinct]]
+        if not len(distinct):
+            break
+        low, high, squares = low[distinct], high[distinct], squares[distinct]
+        stale = np.flatnonzero(is_changed[low] | is_changed[high])
+        for tile in tiles(len(stale), 2 * points.shape[1], least=1):
+            again = stale[tile]
+            squares[again] = row_squares(points[low[again]] - points[high[again]])
+        shares = weights[high] / (weights[low] + weights[high])
+        losses = squares
+        if radii is not None:
+            # A short move costs a cluster's rows its square, and a long one its length.
+            spread = radii[low] + shares * (radii[high] - radii[low])
+            losses = np.sqrt(squares + spread**2) - spread
+        chosen = _cheap_matching(low, high, weights[low] * shares * losses, surplus)
+        first, second = low[chosen], high[chosen]
+        points[first] += shares[chosen, None] * (points[second] - points[first])
+        weights[first] += weights[second]
+        if radii is not None:
+            radii[first] = (spread + shares * (1 - shares) * losses)[chosen]
+        heirs = np.arange(count)
+        is_changed[:] = False
+        heirs[second], is_kept[second], is_changed[first] = first, False, True
+        pairs = heirs[np.stack([low, high])]
+    return is_kept
+
+
+def _cheap_matching(low: Array, high: Array, costs: Array, surplus: int) -> Array:
+    """The pairs that are the cheapest of both their points, and cheap enough to be due."""
+    # Seven digits rank the costs, so that rounding does not decide between equal ones.
+    order = np.argsort((costs / max(costs.max(), 1e-300)).astype(np.float32), kind="stable")
+    ends = np.stack([low[order], high[order]], axis=1).ravel()
+    is_first = np.zeros(len(ends), dtype=bool)
+    is_first[np.unique(ends, return_index=True)[1]] = True
+    # A pair waits while enough cheaper ones might still come to reach k without it.
+    is_due = (np.cumsum(is_first) <= max(surplus, 2))[1::2]
+    return order[is_first[::2] & is_first[1::2] & is_due][:surplus]
+
+
+class Level(NamedTuple):
+    """Centers, and what a pass over their shortlists found."""
+
+    cells: Cells
+    centers: Array
+    lists: Shortlists
+    found: Found
+
+    def updated(self) -> Plan[Array]:
+        geometry = self.cells.geometry
+        return geometry.update(geometry.assign(self.centers), self.found.totals)
+
+
+def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
+    """Up to `k` centers; fewer if the rows have few distinct values."""
+    count = int(_CELLS_PER_ROOT * math.sqrt(k))
+    size = _ROWS_A_CELL * count
+    sample = yield from draw_sample(profile, size, derive_seed(seed, "cells"))
+    probes = as_points(sample.take(slice(_PROBES)), geometry.metric).values
+    cells, centers = _start(geometry, sample, count, int(_LEVELS[0] * k), seed)
+    for multiple in _LEVELS:
+        if (wanted := int(multiple * k) - len(centers)) > 0.1 * k:
+            draw = Draw(wanted, derive_seed(seed, "level", str(multiple)))
+            centers = yield from _split((yield from _measure(cells, centers, draw)))
+    before, unit = math.inf, 1.0
+    for repair in range(_MOST_REPAIRS + 1):
+        level = yield from _measure(cells, centers, Draw())
+        centers, weights = yield from _merged(level, k)
+        if not repair:
+            # The sample's cells cut through many groups of clusters. These follow the groups.
+            coarse = merge_down(cells.centers, centers, weights, count)[0]
+            cells = Cells(geometry, geometry.as_centers(coarse), new_slot())
+        unit = level.found.totals.cost / profile.weight or unit
+        # Squaring the distances finds a small cluster that has no center among many that have.
+        draw = Draw(int((1 + _REPAIR) * k) - len(centers), derive_seed(seed, repair), 2, unit)
+        reach = needed_reach(cells.centers, centers, probes) if repair else USUAL_REACH
+        level = yield from _measure(cells, centers, draw, reach)
+        cost = level.found.totals.cost
+        is_done = len(centers) == k and cost >= (1 - _REPAIR_GAIN) * before
+        if is_done or cost == 0 or repair == _MOST_REPAIRS:
+            break
+        before, centers = cost, (yield from _split(level))
+    return level
+
+
+def _start(
+    geometry: Geometry, sample: Block, count: int, goal: int, seed: int
+) -> tuple[Cells, Array]:
+    """`count` cells, and the first level of up to `goal` centers, both from the sample."""
+    data = LocalDataset(sample)
+    centers = data.run(kmeans_plus_plus(geometry, data.profile, count, seed))
+    centers = data.run(refine(geometry, centers, StopRule(3, 1e-2))).centers
+    cells = Cells(geometry, centers, new_slot())
+    draw = Draw(min(goal, len(sample) // 2) - len(centers), derive_seed(seed, "sample"))
+    return cells, data.run(_split(data.run(_measure(cells, centers, draw))))
+
+
+def _measure(cells: Cells, centers: Array, draw: Draw, reach: int = USUAL_REACH) -> Plan[Level]:
+    lists = Shortlists.of(cells.centers, centers, reach)
+    found = yield from near_pass(cells, centers, lists, draw)
+    met = found.distances / found.totals.sizes.sum()
+    _logger.info("seeding: %d centers, %d a row, cost %.8g", len(centers), met, found.totals.cost)
+    return Level(cells, centers, lists, found)
+
+
+def _split(level: Level) -> Plan[Array]:
+    """The updated centers that have rows, and a new one towards each drawn row."""
+    geometry, (totals, drawn, _) = level.cells.geometry, level.found
+    centers = yield from level.updated()
+    if drawn is None:
+        return centers[totals.sizes > 0]
+    new = geometry.as_centers(drawn.rows.in_double().values) * _SPLIT
+    new += (1 - _SPLIT) * centers[drawn.rows.extras[CLUSTER]]
+    return np.concatenate([centers[totals.sizes > 0], geometry.as_centers(new)])
+
+
+def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
+    """The updated centers that have rows, merged down to `k`, and their weights."""
+    geometry, totals = level.cells.geometry, level.found.totals
+    used = totals.sizes > 0
+    centers, weights = (yield from level.updated())[used], totals.weights[used]
+    radii = totals.costs[used] / weights if geometry.metric == "euclidean" else None
+    centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
+    return geometry.as_centers(centers), weights

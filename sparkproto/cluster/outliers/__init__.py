@@ -1,0 +1,1 @@
+"""Finding stray rows, and fitting without them."""

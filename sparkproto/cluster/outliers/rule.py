@@ -1,0 +1,91 @@
+"""A fitted model's rule for outliers, which judges training rows and new rows alike."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkproto.columns.missing_codes import Codes, with_holes
+from sparkproto.core.arrays import Array, entry_rows, row_sums, stored, with_stored
+from sparkproto.core.block import Block
+from sparkproto.core.distance.to_centers import Metric, pairwise_tiles
+
+
+class Region(NamedTuple):
+    """A union of balls. A row with holes is measured on the features that it has."""
+
+    centers: Array  #: (m, d)
+    radii: Array  #: (m,) as `metric` measures them, so squared for "sqeuclidean"
+    metric: Metric
+
+    def excludes(self, block: Block) -> Array:
+        outside = np.empty(len(block), dtype=bool)
+        for tile, distances in pairwise_tiles(block, self.centers, self.metric):
+            outside[tile] = (distances <= self.radii) @ np.ones(len(self.radii), np.float32) == 0
+        return outside
+
+
+@dataclass(frozen=True, eq=False)
+class OutlierRule:
+    """Codes are holes. An outlier lies outside the region, or has no value but codes.
+
+    The rule without arguments keeps every row as it is.
+    """
+
+    region: Region | None = None
+    codes: Codes = field(default_factory=Codes)
+    is_directional: bool = False  #: whether a row of zeros is as useless as an empty one
+    _slot: str = field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
+
+    def without_codes(self, block: Block) -> Block:
+        """All the rows, with codes as holes. A row that would have nothing left stays as it is."""
+        return self._blanked(block)[0]
+
+    def judge(self, block: Block) -> tuple[Block, Array]:
+        """The `without_codes` rows, and which of them are outliers."""
+        rows, flags = self._blanked(block)
+        if self.region is None or not len(block):
+            return rows, flags
+        outside = block.memo.get(self._slot)
+        if outside is None:
+            outside = self.region.excludes(rows)
+            block.memo.put(self._slot, outside)
+        return rows, flags | outside
+
+    def flags(self, block: Block) -> Array:
+        return self.judge(block)[1]
+
+    def inliers(self, block: Block) -> Block:
+        """The view that a fit has: no outliers, and codes as holes."""
+        rows, flags = self.judge(block)
+        return rows.take(~flags) if flags.any() else rows
+
+    def arrays(self) -> dict[str, Array]:
+        """What to save, beside the region's metric."""
+        if self.region is None:
+            return self.codes.arrays()
+        return self.codes.arrays() | {"balls": self.region.centers, "radii": self.region.radii}
+
+    @classmethod
+    def from_arrays(cls, saved: Mapping[str, Array], metric: Metric) -> OutlierRule:
+        region = Region(saved["balls"], saved["radii"], metric) if "balls" in saved else None
+        return cls(region, Codes.from_arrays(saved), metric == "cosine")
+
+    def _blanked(self, block: Block) -> tuple[Block, Array]:
+        rows = self.codes.as_holes(block)
+        if rows is block:
+            return block, np.zeros(len(block), dtype=bool)
+        entries = stored(rows.values)
+        holes = np.isnan(entries)
+        if self.is_directional:
+            is_empty = row_sums(with_stored(rows.values, 1.0 * (~holes & (entries != 0)))) == 0
+        else:
+            is_empty = row_sums(with_stored(rows.values, 1.0 * holes)) == block.width
+        if is_empty.any():
+            spared = is_empty[:, None] if holes.ndim == 2 else is_empty[entry_rows(rows.values)]
+            rows = with_holes(block, holes & ~spared)
+        return rows, is_empty

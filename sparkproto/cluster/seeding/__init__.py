@@ -1,0 +1,1 @@
+"""Finding the centers that a fit starts from."""

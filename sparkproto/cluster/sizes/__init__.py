@@ -1,0 +1,1 @@
+"""Refitting a clustering so that each cluster's weight lies within limits."""

@@ -1,0 +1,1 @@
+"""From columns to features: the kinds of column, the encoder, the scaler and the projection."""

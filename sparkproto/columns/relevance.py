@@ -1,0 +1,139 @@
+"""Which columns can carry clusters, judged on a sample.
+
+Clusters make columns depend on each other, or leave a valley in a column's histogram. A column that
+is unrelated to every other and has one mode therefore carries none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparkproto.columns.smoothing import LOW_FLOOR, unrounded
+from sparkproto.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class _Rule:
+    level: float = 0.01  #: the chance that a column of noise passes for related
+    #: A dependence must be strong enough to show in so many rows, which a correlation of 0.15 is.
+    rows: int = 1000
+    bins: int = (
+        6  #: of equal weight, for a number, and twice as many for a category; fewer for few rows
+    )
+    copy: float = 0.99  #: columns that are as alike as this say one thing twice
+    windows: tuple[int, ...] = (4, 8, 16, 32)  #: in a column's range, when a valley is sought
+    depth: float = 3.5  #: of a valley, in standard errors, which allows for the search
+    #: Beside a column with a clear valley, a dip to this share of its rims will do, so that the
+    #: two sides of a grid stay together.
+    dip: float = 0.85
+
+
+_RULE = _Rule()
+_TILE = 100  # variables, whose tables with all the others are held at once
+
+
+def evidence(values: Array, is_category: Array, weights: Array, rows: float) -> list[str]:
+    """For each variable: "related", "modes", "lone_modes" or "unrelated".
+
+    `values` is (n, variables) with NaN for a missing value, and the codes of a category. They are
+    worth `rows` observations. A column's modes are "lone" if related columns have modes too: groups
+    on which several columns agree come before those of one column alone.
+    """
+    shares = weights / weights.sum()
+    is_related = _related(values, is_category, shares, rows)
+
+    def has_valley(at: Any, floor: float = LOW_FLOOR) -> bool:
+        return not is_category[at] and _has_valley(values[:, at], shares * rows, floor)
+
+    found, lone = np.where(is_related, "related", "unrelated").tolist(), np.flatnonzero(~is_related)
+    if any(map(has_valley, lone)):
+        is_outdone = any(map(has_valley, np.flatnonzero(is_related)))
+        for at in (at for at in lone if has_valley(at, LOW_FLOOR if is_outdone else _RULE.dip)):
+            found[at] = "lone_modes" if is_outdone else "modes"
+    return found
+
+
+def _related(values: Array, is_category: Array, shares: Array, rows: float) -> Array:
+    """A G-test on each pair's table of bins, and for two numbers a test of their ranks as well."""
+    from scipy.special import chdtri  # slow to import
+
+    count, bins = values.shape[1], int(np.clip(np.sqrt(rows / 5), 2, _RULE.bins))
+    ranks = np.column_stack(
+        [_ranks(column, shares, flag) for column, flag in zip(values.T, is_category, strict=True)]
+    )
+    codes = np.where(is_category, np.minimum(ranks, 2 * bins - 1), np.floor(ranks * bins))
+    information, freedom, seen, entropy = _tables(codes, shares)
+    centered = np.nan_to_num(ranks - 0.5) * ~is_category * np.sqrt(shares)[:, None]
+    spread = (centered**2).T @ ~np.isnan(values)
+    squared = (centered.T @ centered) ** 2 / np.maximum(spread * spread.T, 1e-300)
+    counted, chance = min(rows, _RULE.rows) * seen, _RULE.level / (2 * max(count - 1, 1))
+    # What chance adds to G does not grow with the rows.
+    g = 2 * counted * information + freedom * (1 - min(_RULE.rows / rows, 1))
+    bars = chdtri(np.arange(1, freedom.max() + 2), chance)
+    depends = (g > bars[np.maximum(freedom - 1, 0)]) | (counted * squared > bars[0])
+    is_copy = (squared > _RULE.copy**2) | (
+        information > _RULE.copy * np.maximum(entropy, entropy.T)
+    )
+    np.fill_diagonal(depends, False)
+    return (depends & ~is_copy).any(axis=1) | (depends.sum(axis=1) > 1)
+
+
+def _ranks(column: Array, shares: Array, is_category: bool) -> Array:
+    """A number's mid-rank from 0 to 1, or a level's place from the commonest on."""
+    ranks, known = np.full(len(column), np.nan), ~np.isnan(column)
+    place = np.unique(column[known], return_inverse=True)[1]
+    own = np.bincount(place, shares[known] / shares[known].sum()).round(12)
+    ranks[known] = (
+        (-own).argsort(kind="stable").argsort() if is_category else own.cumsum() - own / 2
+    )[place]
+    return ranks
+
+
+def _tables(codes: Array, shares: Array) -> tuple[Array, ...]:
+    """For each pair, on the rows that have both: the mutual information, the degrees of freedom,
+    the share of those rows, and the first one's entropy. Each is (variables, variables)."""
+    each = [column[:, None] == np.unique(column[column == column]) for column in codes.T]
+    each = [flags if flags.shape[1] else np.zeros((len(codes), 1), bool) for flags in each]
+    starts = np.cumsum([0, *(flags.shape[1] for flags in each)])
+    flags, has = np.hstack(each).astype(np.float32), (codes == codes).astype(np.float32)
+    weighted = flags * shares[:, None].astype(np.float32)
+    margins = weighted.T @ has
+    seen, sides, used = (
+        np.add.reduceat(part, starts[:-1])
+        for part in (margins, _x_log_x(margins), 1 * (margins > 0))
+    )
+    cells = np.zeros(seen.shape)
+    for first in range(0, len(each), _TILE):
+        own, rest = starts[first : first + _TILE + 1], starts[first:-1]
+        joint = _x_log_x(weighted[:, own[0] : own[-1]].T @ flags[:, own[0] :])
+        joint = np.add.reduceat(np.add.reduceat(joint, own[:-1] - own[0]), rest - own[0], axis=1)
+        cells[first : first + _TILE, first:], cells[first:, first : first + _TILE] = joint, joint.T
+    whole, weight = _x_log_x(seen), np.maximum(seen, 1e-30)
+    freedom = np.maximum(used - 1, 0) * np.maximum(used.T - 1, 0)
+    return (cells - sides - sides.T + whole) / weight, freedom, seen, (whole - sides) / weight
+
+
+def _x_log_x(shares: Array) -> Array:
+    return shares * np.log(np.maximum(shares, 1e-30))
+
+
+def _has_valley(column: Array, counts: Array, floor: float) -> bool:
+    """Whether some window holds clearly less than one on either side. Two values make no valley."""
+    column, counts = column[column == column], counts[column == column]
+    if len(np.unique(column)) < 3:
+        return False
+    column = unrounded(column[:, None], np.random.default_rng(0))[:, 0]
+    fine = np.histogram(
+        column, 3 * max(_RULE.windows), tuple(np.quantile(column, [0.005, 0.995])), weights=counts
+    )[0]
+    for windows in _RULE.windows:
+        width = len(fine) // windows
+        held = np.convolve(fine, np.ones(width), "valid")
+        left, right = np.maximum.accumulate(held), np.maximum.accumulate(held[::-1])[::-1]
+        rim, middle = np.minimum(left[: -2 * width], right[2 * width :]), held[width:-width]
+        if ((rim - middle > _RULE.depth * np.sqrt(rim + middle)) & (middle <= floor * rim)).any():
+            return True
+    return False

@@ -1,0 +1,107 @@
+"""Each column's say in the distance: the scale of each kind, and then the columns' weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sparkproto.columns.balancing import LEAST_STEPS
+from sparkproto.columns.kinds.kinds import coordinates_of, partners
+from sparkproto.columns.relevance import evidence
+from sparkproto.columns.table_encoding import Say, TableEncoding
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import Plan, fold, merge
+from sparkproto.core.draws import DistinctRows, affordable_rows
+from sparkproto.core.hashing import derive_seed
+from sparkproto.core.moments import Profile
+
+#: The weight of a column that shows no sign of clusters. It still parts rows that tie.
+LITTLE = 0.1
+_SAMPLE_ROWS, _SAMPLE_VALUES = 5000, 2_000_000
+_FAR = 30  # times the distance within which 90% lie: a placeholder such as 9999-12-31, or (0, 0)
+_MEASURED = 20  # distinct values; the rows of a table with such a column do not repeat by chance
+
+
+def weighed(
+    encoding: TableEncoding, profile: Profile, finds_relevant: bool, given: Mapping[str, float]
+) -> Plan[TableEncoding]:
+    """The blocks hold the encoding's `columns`. Kinds and relevance take one pass."""
+    says = {name: Say(weight, "given") for name, weight in given.items()}
+    finds_relevant = finds_relevant and len(encoding.used) > 1
+    if encoding.kinds or finds_relevant:
+        size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
+        sample, squares = yield fold(_sample_and_squares, size)
+        rows = encoding.codes.as_holes(sample.standing_for_all())
+        encoding = _with_kinds_scaled(encoding, rows)
+        if finds_relevant:
+            sampled = sample.bar * (rows.weights - sample.rows.weights).sum()
+            observations = profile.weight**2 / (squares + sampled)
+            says = _relevance(encoding, rows, observations, given) | says
+    for name, partner in partners(encoding.kinds).items():
+        if name in given and partner not in given:
+            says[partner] = says[name]
+    return encoding.with_says(says)
+
+
+def _sample_and_squares(
+    state: tuple[DistinctRows, float] | None, block: Block, size: int
+) -> tuple[DistinctRows, float]:
+    sample, squares = state or (None, None)
+    sample = DistinctRows.fold(sample, block, size, derive_seed(0, "weighing"))
+    return sample, merge(squares, float(block.weights @ block.weights))
+
+
+def _with_kinds_scaled(encoding: TableEncoding, rows: Block) -> TableEncoding:
+    """The coordinates of a column share one factor, which makes their variances sum to 1."""
+    values = dict(zip(encoding.columns, rows.values.T, strict=True))
+    kinds = {
+        name: kind.learnt(known) if len(known := values[name][~np.isnan(values[name])]) else kind
+        for name, kind in encoding.kinds.items()
+    }
+    points, pairs, heights = coordinates_of(kinds, values), partners(kinds), {}
+    for name, kind in kinds.items():
+        both = [points[own] for own in sorted({name, pairs.get(name, name)})]
+        spread = np.sqrt(_variance(np.hstack(both), rows.weights) / len(both))
+        heights[name] = float(f"{1 / (max(spread, LEAST_STEPS * kind.step) or 1):.9e}")
+    return replace(encoding, kinds=kinds, heights={**encoding.heights, **heights})
+
+
+def _variance(points: Array, weights: Array) -> float:
+    known = ~np.isnan(points).any(axis=1)
+    if not known.any():
+        return 0.0
+    points, weights = points[known] - np.median(points[known], axis=0), weights[known]
+    distances = np.linalg.norm(points, axis=1)
+    weights = weights * (distances <= (_FAR * np.quantile(distances, 0.9) or np.inf))
+    gaps = points - np.average(points, axis=0, weights=weights)
+    return float(np.average((gaps**2).sum(axis=1), weights=weights))
+
+
+def _relevance(
+    encoding: TableEncoding, rows: Block, observations: float, given: Mapping[str, float]
+) -> dict[str, Say]:
+    """A column that the user has silenced is no witness for the others."""
+    values = dict(zip(encoding.columns, rows.values.T[..., None], strict=True))
+    if encoding.numeric:
+        scaled = encoding.scaled_numbers(rows).T[..., None]
+        values |= dict(zip(encoding.numeric, scaled, strict=True))
+    values |= {name: kind.on_line(values[name][:, 0]) for name, kind in encoding.kinds.items()}
+    names = [name for name in encoding.used if given.get(name, 1)]
+    owners = np.repeat(names, [values[name].shape[1] for name in names])
+    table, weights = np.hstack([values[name] for name in names]), rows.weights
+    if any(len(np.unique(column)) >= _MEASURED for column in table.T):
+        # Its copies are one observation, and a heavy row must not be all that the tests see.
+        weights = np.minimum(weights, np.quantile(weights, 0.95))
+        observations = weights.sum() ** 2 / (weights @ weights)
+    found = np.array(evidence(table, np.isin(owners, encoding.categorical), weights, observations))
+    pairs, says = partners(encoding.kinds), {}
+    for name in names:
+        own = found[(owners == name) | (owners == pairs.get(name, name))]
+        why = next(code for code in ("related", "modes", "lone_modes", "unrelated") if code in own)
+        says[name] = Say(1.0 if why in ("related", "modes") else LITTLE, why)
+    if all(say.weight == LITTLE for say in says.values()):
+        return dict.fromkeys(names, Say(1.0, "none_stands_out"))
+    return says

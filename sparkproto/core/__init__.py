@@ -1,0 +1,1 @@
+"""Blocks, plans, metrics, statistics and compiled loops. Nothing here imports Spark."""

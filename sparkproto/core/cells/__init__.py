@@ -1,0 +1,1 @@
+"""Cells as people write them: numbers, times, levels and the names of columns."""

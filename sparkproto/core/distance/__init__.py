@@ -1,0 +1,1 @@
+"""The metrics, and distances over the available values, to centers and between rows."""

@@ -1,1 +1,0 @@
-"""Rows by the values of their key columns, in Arrow and in Spark."""

@@ -1,4 +1,0 @@
-"""Running a pass on the executors, and the cache there that passes read.
-
-Imports Spark, the decoding in `reading`, the dataset and kernels.
-"""

@@ -1,1 +1,0 @@
-"""From a DataFrame's columns to blocks. Imports Spark, `passes`, the dataset and kernels."""

@@ -1,1 +1,0 @@
-"""Applying a kernel to each row, for `transform`. Imports Spark, `reading` and kernels."""

@@ -1,1 +1,0 @@
-"""Moving values between executors by key. Imports Spark, `reading`, `passes` and kernels."""

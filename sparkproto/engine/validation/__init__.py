@@ -1,1 +1,0 @@
-"""Comparing two columns of labels inside Spark. Imports Spark, `reading` and kernels."""

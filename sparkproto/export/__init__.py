@@ -1,0 +1,1 @@
+"""Using a fitted model without Spark: the scorer, SQL and PMML."""

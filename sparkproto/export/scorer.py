@@ -1,0 +1,142 @@
+"""Scoring rows with a saved model in this process, by the kernels of `transform`."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.ml import Model
+
+from sparkproto.core.arrays import Array
+from sparkproto.core.cells.names import is_uri, local_path
+from sparkproto.selection.selector import KSelectorModel
+from sparkproto.spark.persistence import load_local_model
+from sparkproto.spark.reading.held import held_rows
+from sparkproto.spark.row_step import RowStep
+from sparkproto.spark.shared_params import KnowsFeatures
+
+_TUNED = ("CrossValidatorModel", "TrainValidationSplitModel")
+
+
+def load_scorer(path: str | os.PathLike[str], **params: Any) -> Scorer:
+    """A scorer that needs no JVM, from a folder on the local disk.
+
+    The folder holds one of our models, a `PipelineModel` of them, a tuned model whose best is such,
+    or the command's output. `params` are set on the last stage, as in `distanceCol="distance"`.
+    """
+    folder = Path(local_path(os.fspath(path)))
+    if not folder.is_dir():
+        remote = "; copy it to the local disk first" if is_uri(local_path(os.fspath(path))) else ""
+        raise FileNotFoundError(f"{os.fspath(path)} is not a folder{remote}")
+    return Scorer(load_local_model(str(folder)), **params)
+
+
+class Scorer:
+    """A fitted model or pipeline for rows in memory, as `load_scorer` returns it."""
+
+    def __init__(self, model: Any, **params: Any) -> None:
+        self._stages = flattened(model)
+        if not self._stages:
+            raise ValueError("the pipeline has no stage")
+        for stage in (stage for stage in self._stages if not isinstance(stage, KnowsFeatures)):
+            advice = "; fit it, and save the model" if hasattr(stage, "fit") else ""
+            raise ValueError(f"a {type(stage).__name__} cannot score rows without Spark{advice}")
+        if params:
+            self._stages[-1] = self._stages[-1].copy().setParams(**params)
+        self._steps: list[RowStep] = [stage._row_step() for stage in self._stages]
+        self._inputs, made = list[str](), list[str]()
+        for step in self._steps:
+            self._inputs += [n for n in step.layout.names if n not in (*made, *self._inputs)]
+            made += [output.name for output in step.outputs]
+        #: Vectors of features that only lead to a later stage.
+        self._hidden = {s.layout.names[0] for s in self._steps if s.layout.kind != "columns"}
+        self._outputs = pd.Index([name for name in made if name not in self._hidden])
+        self._is_packed = len(self._inputs) == 1 and self._inputs[0] in self._hidden
+
+    @property
+    def inputCols(self) -> list[str]:
+        """The columns that `predict` reads, in the order in which a NumPy row holds them."""
+        return list(self._inputs)
+
+    def predict(self, table: Any) -> pd.DataFrame:
+        """The columns that `transform` would add, but for the Vectors that a later stage reads.
+
+        `table` is a pandas frame, an Arrow table or a dict, with the `inputCols` by name; or one
+        row or many, as a NumPy array, a SciPy sparse matrix or a list. The result has a pandas
+        frame's index, and a missing value wherever `transform` gives null.
+        """
+        (rows, index), results = held_rows(table, self._inputs, self._is_packed), []
+        for step in self._steps:
+            read = step.columns
+            is_absent = isinstance(read.features, str) and not rows.has(read.features)
+            if is_absent and read.fitted and all(map(rows.has, read.fitted)):
+                # The model was fitted on a Vector that was assembled from these columns.
+                step = replace(step, columns=replace(read, features=read.fitted))
+            outputs, kept = step.on_held(rows)
+            for name, found in outputs.items():
+                if found.dtype.kind in "biuf":
+                    rows.added[name] = _spread(found, kept, np.nan, np.float64)
+                if name not in self._hidden:
+                    results.append(_as_column(found, kept))
+        # The constructor's checks would take a third of the time of one row.
+        return pd.DataFrame._from_arrays(results, self._outputs.view(), index, None, False)
+
+    def to_pmml(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A PMML 4.4 document that gives each row's cluster. It is also written to any `path`.
+
+        A model that PMML cannot express is refused by name.
+        """
+        from sparkproto.export.pmml import document
+
+        text = document(self._stages, self._steps)
+        if path is not None:
+            Path(path).write_text(text, encoding="utf-8")
+        return text
+
+    def toSql(self, dialect: str = "spark") -> str:
+        """One SQL expression on the raw columns that gives each row's cluster.
+
+        `dialect` is "spark", "duckdb" or "postgresql". A model that it cannot express is refused.
+        """
+        from sparkproto.export.sql import expression
+
+        return expression(self._stages, self._steps, dialect)
+
+    def __repr__(self) -> str:
+        return f"Scorer({', '.join(type(stage).__name__ for stage in self._stages)})"
+
+
+def flattened(model: Any) -> list[Any]:
+    """The stages that a model applies in turn, with a selector or a tuned model as its best."""
+    if isinstance(model, KSelectorModel):
+        return [model._configured(model.bestModel)]
+    if type(model).__name__ in _TUNED:
+        return flattened(model.bestModel)
+    stages = model if isinstance(model, list) else None
+    stages = getattr(model, "stages", None) if isinstance(model, Model) else stages
+    return [model] if stages is None else [part for stage in stages for part in flattened(stage)]
+
+
+def _spread(found: Array, kept: Array, fill: Any, kind: Any) -> Array:
+    if len(found) == len(kept):
+        return found
+    whole = np.full((len(kept), *found.shape[1:]), fill, dtype=kind)
+    whole[kept] = found
+    return whole
+
+
+def _as_column(found: Array, kept: Array) -> Any:
+    found = found.astype(object) if found.dtype.kind == "U" else found
+    if found.ndim == 2:
+        rows = np.empty(len(found), dtype=object)
+        for at, row in enumerate(found):
+            rows[at] = row
+        found = rows
+    if found.dtype.kind in "fO":
+        return _spread(found, kept, np.nan if found.dtype.kind == "f" else None, found.dtype)
+    nullable = pd.arrays.BooleanArray if found.dtype.kind == "b" else pd.arrays.IntegerArray
+    return nullable(_spread(found, kept, 0, found.dtype), ~kept)

@@ -1,0 +1,107 @@
+"""SQL that reads raw columns as a model does, and encodes them. A missing value is NULL."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from sparkproto.columns.kinds.kinds import Angle, Kind, Order, partners
+from sparkproto.columns.missing_codes import Codes
+from sparkproto.columns.scaling import ROUNDING
+from sparkproto.columns.table_encoding import Numbers, TableEncoding
+from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.numbers import sentinels
+from sparkproto.core.sql import Expression, case, number, total
+from sparkproto.export.sql_cells import LARGEST, level, unless
+from sparkproto.export.sql_cells import numbers as read_numbers
+from sparkproto.export.sql_kinds import coordinates, value_of
+from sparkproto.spark.reading.columns import Columns
+
+#: Reading text takes over 1,000 characters of SQL a column. A model of more columns than this reads
+#: it only where the fit met a unit or a decimal comma.
+_MOST_WRITTEN = 100
+_INVALID = "holds an infinite value, or a cell that is not of its kind; correct it, or make it null"
+_UNREAD = "holds text that this SQL cannot read as a number; convert the column to numbers"
+
+
+def read(
+    sql: Expression, names: Sequence[str], columns: Columns, no_flags: Collection[str]
+) -> list[str]:
+    """Each column's number, the code of its level, or the value of its kind."""
+    values, invalid = [], None if columns.skip_invalid else _INVALID
+    for name in names:
+        reader = columns.coded.get(name)
+        if isinstance(reader, Levels | Order):
+            values.append(level(sql, name, reader) if reader.names else "NULL")
+            continue
+        if isinstance(reader, Kind):
+            x = value_of(sql, name, reader)
+        else:
+            is_plain = reader is None or (reader.mark == "." and not reader.unit)
+            written = None if is_plain and len(names) > _MOST_WRITTEN else reader
+            x = read_numbers(sql, name, written, name not in no_flags)
+            x = unless(sql, x, sentinels(reader.missing if reader else ()))
+            if written and columns.skip_invalid:  # Then `transform` may yet read it.
+                sql.refuse(f"{x} = {sql.dialect.nan}", name, _UNREAD)
+        sql.refuse(f"abs({x}) > {LARGEST}", name, invalid)
+        if isinstance(reader, Angle):
+            is_out = f"abs({x}) > {reader.limit} AND abs({x}) <= {LARGEST}"
+            sql.refuse(is_out, name, "holds degrees beyond their range; correct them")
+        values.append(x)
+    return values
+
+
+def without_codes(sql: Expression, values: Sequence[str], codes: Codes) -> list[str]:
+    return [unless(sql, x, codes.values[codes.features == at]) for at, x in enumerate(values)]
+
+
+def encoded(sql: Expression, values: Sequence[str], encoding: TableEncoding) -> list[str]:
+    """The features, from what `read` gave for each of the encoding's columns."""
+    given = dict(zip(encoding.columns, values, strict=True))
+    scaled = _scaled(sql, [given[name] for name in encoding.numeric], encoding.numbers)
+    parts = {name: [x] for name, x in zip(encoding.numeric, scaled, strict=True)}
+    others = {name: given[other] for name, other in partners(encoding.kinds).items()}
+    for name, height in encoding.heights.items():
+        x = given[name]
+        if name in encoding.kinds:
+            points = coordinates(encoding.kinds[name], x, others.get(name))
+        else:
+            codes = range(len(encoding.levels[name].names))
+            points = [case([(f"{x} = {code}", 1), (f"{x} >= 0", 0)]) for code in codes]
+        parts[name] = [sql.let(f"{sql.dialect.double(p)} * {number(height)}") for p in points]
+    return [feature for name in encoding.columns for feature in parts.get(name, ())]
+
+
+def _scaled(sql: Expression, values: Sequence[str], numbers: Numbers) -> list[str]:
+    values = _by_row(sql, without_codes(sql, values, numbers.codes), numbers.rows)
+    for at, knee, top in zip(*numbers.logs, strict=True):
+        x, reach = values[at], number(top + knee)
+        # `least` and `greatest` skip a NULL, but the difference from `x` brings it back.
+        inside = f"least(greatest({x}, 0), {number(top)})"
+        values[at] = f"(ln(1 + {inside} / {number(knee)}) + ({x} - {inside}) / {reach})"
+    scaled = [
+        f"({x} - {number(origin)}) / {number(unit)}" + (f" + {number(target)}" if target else "")
+        for x, origin, unit, target in zip(values, *numbers.scaling, strict=True)
+    ]
+    return [sql.let(f"0 * ({x})" if at in numbers.muted else x) for at, x in enumerate(scaled)]
+
+
+def _by_row(sql: Expression, values: list[str], how: str) -> list[str]:
+    """As `scaled_rows`."""
+    if how == "none":
+        return values
+    count = sql.let(total([case([(f"{x} IS NULL", 0)], 1) for x in values]))
+
+    def mean(term: str, of: Sequence[str]) -> str:
+        terms = total([f"coalesce({term.format(x)}, 0)" for x in of])
+        return sql.let(case([(f"{count} > 1", f"{terms} / {count}")]))
+
+    size = mean("abs({})", values)
+    if how == "share":
+        return [sql.let(f"{x} / nullif({size} * {len(values)}, 0)") for x in values]
+    middle = mean("{}", values)
+    values = [sql.let(f"{x} - {middle}") for x in values]
+    if how == "center":
+        return values
+    spread = f"sqrt({mean('power({}, 2)', values)})"
+    varies = sql.let(f"{spread} > {number(ROUNDING)} * {size}")
+    return [sql.let(case([(varies, f"{x} / {spread}")], f"0 * {x}")) for x in values]

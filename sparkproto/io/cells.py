@@ -1,0 +1,230 @@
+"""What a column's cells hold. Runs on the driver and on executors.
+
+"3,750" is one number with a decimal point and another with a decimal comma. So a column is first
+surveyed under both marks, and converted once the mark is settled.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkproto.core.arrays import Array
+from sparkproto.core.cells import numbers as written
+from sparkproto.core.cells.numbers import MARKS, is_text, to_numbers
+from sparkproto.core.hashing import mix
+
+_KEPT = 512
+
+
+_EXAMPLES = 3
+#: Leading zeros, or more digits than a double holds: as a number the cell would lose something.
+_CODE = "^(?:0[0-9]+|[0-9]{16,})$"
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """Exact below 512 values, and good to about 5% above. The counts of parts add up."""
+
+    smallest: bytes = b""  #: ascending uint64 hashes
+    estimate: float = 0.0  #: the count, if the hashes are only those of a sample
+
+    @classmethod
+    def of(cls, values: Array) -> Distinct:
+        hashes = mix((values + 0.0).view(np.uint64))
+        # Sorting only the low end saves most of the time, wherever that end holds enough.
+        few = np.unique(hashes[hashes < np.uint64(2**64 // max(len(hashes) // (2 * _KEPT), 2))])
+        return cls((few if len(few) >= _KEPT else np.unique(hashes))[:_KEPT].tobytes())
+
+    def __add__(self, other: Distinct) -> Distinct:
+        return Distinct(np.union1d(self._hashes, other._hashes)[:_KEPT].tobytes())
+
+    def among(self, sample: Array, rows: int) -> Distinct:
+        """The count among so many `rows`, of which these hashes cover only the `sample`.
+
+        A pair of equal values is drawn with the square of a row's chance. So the sample's pairs
+        show how many copies a row's value has, which the sample's own count would hide.
+        """
+        counts = np.unique(sample, return_counts=True)[1]
+        copies = 1 + float(counts @ (counts - 1.0)) * rows / len(sample) ** 2
+        return self if rows / copies <= len(counts) else replace(self, estimate=rows / copies)
+
+    @property
+    def is_exact(self) -> bool:
+        return len(self._hashes) < _KEPT and not self.estimate
+
+    @property
+    def count(self) -> float:
+        if self.estimate:
+            return self.estimate
+        hashes = self._hashes
+        return len(hashes) if self.is_exact else (_KEPT - 1) * 2.0**64 / float(hashes[-1])
+
+    @property
+    def _hashes(self) -> Array:
+        return np.frombuffer(self.smallest, dtype=np.uint64)
+
+
+@dataclass(frozen=True)
+class NumberTally:
+    """A column's cells under one decimal mark."""
+
+    count: int = 0  #: the cells that are numbers
+    low: float = math.inf
+    high: float = -math.inf
+    total: float = 0.0
+    whole: bool = True
+    words: tuple[str, ...] = ()  #: examples of the other cells
+    distinct: Distinct = Distinct()
+
+    @classmethod
+    def of(cls, numbers: pa.Array | Array, words: tuple[str, ...] = ()) -> NumberTally:
+        values = np.asarray(numbers)
+        if not len(values):
+            return cls(words=words)
+        with np.errstate(all="ignore"):
+            whole = bool(((values == np.rint(values)) & (np.abs(values) < 2**53)).all())
+            low, high, total = float(values.min()), float(values.max()), float(values.sum())
+        distinct = Distinct.of(values) if whole else Distinct()
+        return cls(len(values), low, high, total, whole, words, distinct)
+
+    def __add__(self, other: NumberTally) -> NumberTally:
+        return NumberTally(
+            self.count + other.count,
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.total + other.total,
+            self.whole and other.whole,
+            _few(self.words + other.words),
+            self.distinct + other.distinct,
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a column holds. The surveys of its parts add up to that of the whole."""
+
+    filled: int = 0  #: the cells that are not missing
+    point: NumberTally = NumberTally()
+    comma: NumberTally = NumberTally()
+    both: int = 0  #: the cells that are numbers under either mark
+    unsure: tuple[str, ...] = ()  #: examples of those whose value depends on the mark
+    units: frozenset[str] = frozenset()  #: of the numbers; "" for a bare one
+    blanks: frozenset[str] = frozenset()  #: the spellings of "missing" that were met
+    coded: bool = False
+    #: The survey of the numbers in cells such as "39.1 mm", with examples of their units.
+    measures: Survey | None = None
+    largest_unmarked: float = 0.0  #: the size of the largest number that has neither mark
+
+    def under(self, mark: str) -> NumberTally:
+        return self.point if mark == "." else self.comma
+
+    def __add__(self, other: Survey) -> Survey:
+        mine, theirs = self.measures, other.measures
+        measures = mine + theirs if mine and theirs else mine or theirs
+        return Survey(
+            self.filled + other.filled,
+            self.point + other.point,
+            self.comma + other.comma,
+            self.both + other.both,
+            _few(self.unsure + other.unsure),
+            self.units | other.units,
+            self.blanks | other.blanks,
+            self.coded or other.coded,
+            measures and replace(measures, units=frozenset(_few(tuple(sorted(measures.units))))),
+            max(self.largest_unmarked, other.largest_unmarked),
+        )
+
+
+def survey(cells: pa.Array, missing: Sequence[str]) -> Survey:
+    """Survey a column of text or of numbers. `missing` adds to the usual spellings."""
+    if not is_text(cells):
+        found = NumberTally.of(to_numbers(cells, ".", missing).drop_null())
+        coded = pa.types.is_integer(cells.type) and max(found.high, -found.low) >= 2**53
+        return Survey(found.count, found, found, found.count, coded=coded)
+    cells = pc.utf8_trim_whitespace(cells.drop_null())
+    is_blank = written.is_blank(cells, missing)
+    blanks = frozenset(pc.unique(cells.filter(is_blank)).to_pylist()) - {""}
+    plain, others = _survey_filled(cells.filter(pc.invert(is_blank)), missing)
+    numbers, found_units = written.split_units(others)
+    if not len(numbers):
+        return replace(plain, blanks=blanks)
+    measures = _survey_filled(numbers, missing)[0]
+    # "-999 mm" is missing if -999 is.
+    filled = plain.filled - (len(numbers) - measures.filled)
+    measures = replace(measures, units=frozenset(_examples(found_units)))
+    return replace(plain, filled=filled, blanks=blanks, measures=measures)
+
+
+def glance(cells: Sequence[Any], missing: Sequence[str]) -> Survey:
+    """A rough survey of a few values, in a hundredth of the time: are they plain numbers?"""
+    blanks = {None, *written.MISSING, *missing}
+    filled = [str(cell) for cell in cells if cell not in blanks]
+    try:
+        found = NumberTally.of(np.array([float(cell.replace(",", ".")) for cell in filled]))
+    except ValueError:
+        found = NumberTally(words=_few(tuple(filled)))
+    return Survey(len(filled), found, found, found.count)
+
+
+def _survey_filled(filled: pa.Array, missing: Sequence[str]) -> tuple[Survey, pa.Array]:
+    """The survey, and the cells that are no numbers under either mark."""
+    if _are_words(filled):
+        words = NumberTally(words=_examples(filled))  # Most categories end here, ten times sooner.
+        return Survey(len(filled), words, words), filled[:0]
+    bare = written.tidied(filled)
+    matches = [pc.match_substring_regex(bare, written.GRAMMAR[mark]) for mark in MARKS]
+    point, comma = (
+        NumberTally.of(
+            written.parsed(bare.filter(match), mark, missing).drop_null(),
+            _examples(filled.filter(pc.invert(match))),
+        )
+        for mark, match in zip(MARKS, matches, strict=True)
+    )
+    both, numbers = filled.filter(pc.and_(*matches)), filled.filter(pc.or_(*matches))
+    signs = [""] if len(numbers) else []
+    if bare is not filled:
+        signs = pc.unique(
+            pc.replace_substring_regex(numbers, f"[^{written.SIGN[1:]}", "")
+        ).to_pylist()
+    # A number such as -999.0 that `missing` names as -999 is no more filled than an empty cell.
+    named = (pc.sum(matches[0]).as_py() or 0) - point.count
+    named = max(named, (pc.sum(matches[1]).as_py() or 0) - comma.count)
+    is_marked = pc.match_substring_regex(bare, "[.,]")
+    unmarked = written.parsed(bare.filter(pc.and_not(matches[0], is_marked)), ".", missing)
+    found = Survey(
+        len(filled) - named,
+        point,
+        comma,
+        min(len(both), point.count, comma.count),
+        _examples(both.filter(pc.match_substring_regex(both, "[.,]"))),
+        frozenset(signs),
+        coded=bool(pc.any(pc.match_substring_regex(both, _CODE)).as_py()),
+        largest_unmarked=pc.max(pc.abs(unmarked)).as_py() or 0.0,
+    )
+    return found, filled.filter(pc.invert(pc.or_(*matches)))
+
+
+def _are_words(filled: pa.Array) -> bool:
+    """Whether no cell is a number, with or without a unit. The first one rules most columns out."""
+
+    def has_number(cells: pa.Array) -> bool:
+        bare = written.tidied(cells)
+        matches = (pc.match_substring_regex(bare, grammar) for grammar in written.GRAMMAR.values())
+        return bool(pc.any(pc.or_(*matches)).as_py() or len(written.split_units(cells)[0]))
+
+    return not (has_number(filled[:1]) or has_number(pc.unique(filled)))
+
+
+def _examples(cells: pa.Array) -> tuple[str, ...]:
+    return tuple(cell[:40] for cell in pc.unique(cells[:1000])[:_EXAMPLES].to_pylist())
+
+
+def _few(examples: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(examples))[:_EXAMPLES]

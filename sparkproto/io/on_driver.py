@@ -1,0 +1,190 @@
+"""Tables that are small enough to hold on the driver, with no JVM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyspark
+
+from sparkproto.core.cells.names import places_of
+from sparkproto.core.cells.numbers import is_text
+from sparkproto.io import carried, cells, delimited, header_rows
+from sparkproto.io.encoding import decode
+from sparkproto.io.formula_guard import unguarded_name
+from sparkproto.io.options import ReadOptions
+from sparkproto.io.record_batches import converted, nulled, survey_of, tidied
+from sparkproto.io.sample import Sample, Wish
+from sparkproto.io.table import Column, Contents, GetSpark, Table, classify
+from sparkproto.spark.reading.decode import is_number
+from sparkproto.spark.reading.held import VECTOR, Rows, as_arrow
+from sparkproto.spark.sample.odds import Odds
+from sparkproto.spark.sample.of_table import HeldSampler
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+#: A wider table may be refused, so it gets a glance before a survey of milliseconds a column.
+WIDE, GLANCED_ROWS = 2000, 50
+
+
+class HeldTable(Table):
+    """Columns on the driver. It reads as Spark would read the same rows."""
+
+    is_small = True
+
+    def __init__(
+        self,
+        held: pa.Table,
+        options: ReadOptions,
+        spark: GetSpark | None = None,
+        delimiter: str | None = None,
+        is_typed: bool = False,
+        given: pa.Table | None = None,
+    ) -> None:
+        """`given` has the same columns as they came, if `held` has changed any."""
+        super().__init__(options)
+        self._held, self._spark, self._delimiter, self.is_typed = held, spark, delimiter, is_typed
+        self._given = held if given is None else given
+
+    def preview(self) -> list[Column] | None:
+        return previewed(self._held, self.options) if self._held.num_columns > WIDE else None
+
+    def _survey(self) -> Contents:
+        surveys = [survey_of(values, self.options.missing) for values in self._held.columns]
+        columns = _classified(self._held, surveys, self.options, self._delimiter)
+        return Contents(self._held.num_rows, columns)
+
+    def _sample(self, wish: Wish) -> Sample | None:
+        """Only where types say what the columns hold. Text has to be surveyed cell by cell."""
+        held, names = self._held, self._held.column_names
+        size = wish.size_for(held.nbytes // max(8 * len(held), 1))
+        weights = [names[at] for at in places_of(wish.weight, names)] if wish.weight else [None]
+        if len(held) <= size.above or not self.is_typed or len(weights) != 1:
+            return None
+        if (weight := weights[0]) and not is_number(held[weight].type):
+            return None
+        used = [name for name in names if name != weight and not wish.is_unused(name)]
+        sampler = HeldSampler(held, used, weight)
+        if (census := sampler.census()).usable <= size.above:
+            return None
+        places, stands_for = sampler.sample(Odds.of(census, size.rows), wish.seed)
+        drawn = HeldTable(held.take(places), self.options, is_typed=True)
+        return Sample(drawn, len(held), stands_for, places + 1)
+
+    def _rows(self, numeric: Collection[str]) -> pa.Table:
+        arrays = converted(self._held.columns, self._conversions(numeric))
+        return pa.table(arrays, self._held.column_names)
+
+    @property
+    def carried_types(self) -> Mapping[str, pa.DataType]:
+        pairs = zip(self._held.schema, self._given.columns, strict=True)
+        return {f.name: f.type for f, given in pairs if f.type == pa.float64() and is_text(given)}
+
+    def extended(self, extend: Callable[[Table], Rows]) -> pa.Table:
+        rows: pa.Table = extend(self)
+        added = rows.columns[self._given.num_columns :]
+        return pa.table([*self._given.columns, *added], rows.column_names)
+
+    def frame(self, numeric: Collection[str]) -> DataFrame:
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        assert self._spark
+        arrays = [
+            values.cast(carried.with_leaves(values.type, carried.nearest_in_spark), safe=False)
+            for values in self._rows(numeric).columns
+        ]
+        table = pa.table(arrays, [f"c{place}" for place in range(len(arrays))])
+        rows: Any = table
+        if pyspark.__version__.startswith("3."):  # It takes no Arrow table.
+            rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+        frame = self._spark().createDataFrame(rows, from_arrow_schema(table.schema, True))
+        return frame.toDF(*self._held.column_names)
+
+
+def previewed(first: pa.Table, options: ReadOptions, delimiter: str | None = None) -> list[Column]:
+    """The columns as a table's first rows show them."""
+
+    def survey(values: pa.Array) -> cells.Survey | None:
+        if first.num_columns > WIDE and (is_text(values) or is_number(values.type)):
+            return cells.glance(values[:GLANCED_ROWS].to_pylist(), options.missing)
+        return survey_of(values, options.missing)
+
+    return _classified(first, list(map(survey, first.columns)), options, delimiter)
+
+
+def _classified(
+    table: pa.Table, surveys: list[cells.Survey | None], options: ReadOptions, delimiter: str | None
+) -> list[Column]:
+    def with_type(column: Column, kind: pa.DataType) -> Column:
+        if column.kind != "other":
+            return column
+        if _is_vector(kind):
+            return replace(column, kind="vector")
+        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+            return replace(column, is_date=True)
+        entry = getattr(kind, "value_type", pa.string())
+        return replace(column, kind="array") if is_number(entry) and entry != pa.null() else column
+
+    columns = classify(table.column_names, surveys, options, delimiter)
+    return list(map(with_type, columns, table.schema.types))
+
+
+def held_as_typed(table: pa.Table, options: ReadOptions, spark: GetSpark | None = None) -> Table:
+    held = flat(table)
+    given = pa.table([values for _, values in leaves(table)], held.column_names)
+    return HeldTable(held, options, spark, is_typed=True, given=given)
+
+
+def flat(table: pa.Table) -> pa.Table:
+    """Its `leaves` in plain types, with names that Spark can tell apart."""
+    columns = list(leaves(table))
+    header_rows.refuse_width(len(columns))
+    names = header_rows.distinct_names(name for name, _ in columns)
+    return pa.table([_plain(values) for _, values in columns], names)
+
+
+def leaves(table: pa.Table) -> Iterator[tuple[str, pa.ChunkedArray]]:
+    """Each column, with the fields of a struct named `outer.inner`."""
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_struct(values.type) and not _is_vector(values.type):
+            yield from leaves(pa.table([values], [name]).flatten())
+        else:
+            yield name, values
+
+
+def _plain(values: pa.ChunkedArray) -> pa.Array:
+    if str(values.type) == "string_view" and pa.__version__.startswith(("16.", "17.")):
+        return pa.array(values.to_pylist(), pa.string())  # These cannot cast a view.
+    return as_arrow(values.cast(pa.float32()) if pa.types.is_float16(values.type) else values)
+
+
+def _is_vector(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_struct(kind) and {f.name for f in VECTOR} <= {f.name for f in kind})
+
+
+def read_csv(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
+    lines, delimiter = delimited.split(decode(data, options)[0], options)
+    heading = header_rows.find_heading(lines, options)
+    names = list(map(unguarded_name, heading.names))
+    columns = zip(*(line.given for line in header_rows.body_of(lines, heading)), strict=True)
+    given = [nulled(pa.array(column, pa.string())) for column in columns]
+    arrays = list(map(tidied, given, map(options.keeps_guard, names)))
+    return held_as_text(names, arrays, given, options, spark, delimiter)
+
+
+def held_as_text(
+    names: Sequence[str],
+    arrays: Sequence[pa.Array],
+    given: Sequence[pa.Array],
+    options: ReadOptions,
+    spark: GetSpark,
+    delimiter: str | None = None,
+) -> HeldTable:
+    """Without the columns that have neither a name nor a value, which stray separators leave."""
+    kept = [j for j, values in enumerate(arrays) if names[j] or values.null_count < len(values)]
+    names = header_rows.distinct_names(names)
+    held, as_given = (pa.table({names[j]: own[j] for j in kept}) for own in (arrays, given))
+    return HeldTable(held, options, spark, delimiter, given=as_given)

@@ -1,1 +1,0 @@
-"""What a fitted clustering computes for each row. Imports only kernels."""

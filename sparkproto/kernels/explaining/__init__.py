@@ -1,1 +1,0 @@
-"""Which rows show what a cluster is like. Imports only other kernels."""

@@ -1,1 +1,0 @@
-"""Maps from a row's values to the features that are clustered. Imports only kernels."""

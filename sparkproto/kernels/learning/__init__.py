@@ -1,1 +1,0 @@
-"""Steps of the minimal learning machine. Imports only kernels, and none of `ranking`."""

@@ -1,4 +1,0 @@
-"""Weighted rank sums for the feature ranking.
-
-Imports only kernels, and none of `learning`.
-"""

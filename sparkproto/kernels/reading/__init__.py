@@ -1,1 +1,0 @@
-"""Cells and names as people write them. Imports only kernels."""

@@ -1,1 +1,0 @@
-"""Size limits: the priced rule, and finding its prices. Imports only kernels."""

@@ -1,1 +1,0 @@
-"""Weighted sums, bounds and quantile windows, by group and feature. Imports only kernels."""

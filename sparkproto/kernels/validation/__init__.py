@@ -1,1 +1,0 @@
-"""Comparing two labelings, or two sets of prototypes. Imports only kernels."""

@@ -1,1 +1,0 @@
-"""Steps that only a variant of k-means needs, such as RPKM's grid. Imports only kernels."""

@@ -1,4 +1,0 @@
-"""The Spark ML surface: parameters, estimators, models and evaluators.
-
-Imports Spark, the engine and the algorithms, and neither `tables` nor `cli`.
-"""

@@ -1,1 +1,0 @@
-"""Describing each cluster. Imports `base` and the layers below."""

@@ -1,1 +1,0 @@
-"""Stages that prepare features for clustering. Imports `base` and the layers below."""

@@ -1,1 +1,0 @@
-"""The parameters and warnings about outliers. Imports `ml.base` and the layers below."""

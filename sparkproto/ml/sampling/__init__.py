@@ -1,1 +1,0 @@
-"""Balanced folds for cross-validation. Imports `base` and the layers below."""

@@ -1,1 +1,0 @@
-"""The parameters that choose the seeding. Imports `base`, `clustering` and the layers below."""

@@ -1,4 +1,0 @@
-"""Estimators that choose k.
-
-Imports `base`, `clustering`, `validation`, `display` and the layers below.
-"""

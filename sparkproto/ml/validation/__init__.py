@@ -1,4 +1,0 @@
-"""Judging a clustering.
-
-Imports `base`, `clustering` and the layers below; `trust` alone also takes a KSelector.
-"""

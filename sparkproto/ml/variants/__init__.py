@@ -1,4 +1,0 @@
-"""K-means* and RPKM as estimators.
-
-Imports `base`, `clustering`, `seeding` and the layers below.
-"""

@@ -1,0 +1,1 @@
+"""Which features separate the clusters, and what each cluster looks like in them."""

@@ -1,0 +1,1 @@
+"""Judging a clustering and choosing k: indices, the hierarchy, stability and separation."""

@@ -1,0 +1,89 @@
+"""Whether a model's clusters are stable, and whether they stand apart."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from sparkproto.cluster.estimator import ClusteringEstimator
+from sparkproto.cluster.model import ClusteringModel
+from sparkproto.cluster.outliers.judging import AssignsClusters
+from sparkproto.core.dataset import Dataset, viewing
+from sparkproto.selection.selector import KSelector, KSelectorModel
+from sparkproto.selection.trust import REFITS, Trust, assess
+from sparkproto.spark.reading.expressions import require_batch
+from sparkproto.spark.settings import integer
+
+
+def cluster_stability(
+    estimator: ClusteringEstimator[Any] | ClusteringModel | KSelector | KSelectorModel,
+    frame: DataFrame,
+    *,
+    numResamples: int = REFITS,
+) -> pd.DataFrame:
+    """Whether each cluster comes back under resampling, and whether a gap sets it apart.
+
+    `estimator` is fitted to `frame` unless it is a model already. Its columns, weights and
+    engine apply, and outliers are left out. Three more passes draw a sample, on which the driver
+    does the rest. Size limits are ignored. The result has a row for each cluster, in order:
+
+    - `cluster`, `size`, `weight`: its number, and its rows and their weight, without outliers.
+    - `stability`: the mean Jaccard similarity to its best match among the clusters of a bootstrap
+      resample, over `numResamples` of them. Under 0.6, the cluster is not to be trusted.
+    - `stable`: whether `stability`, to two decimals, is at least 0.80.
+    - `separated`: whether there is a gap between it and every other cluster.
+    - `group`: the same for clusters that run into each other. One group in all is one cloud.
+
+    >>> from sparkproto import KMeans
+    >>> rows = [(center + step / 50,) for center in (0, 5) for step in range(50)]
+    >>> frame = spark.createDataFrame(rows, "x double")
+    >>> cluster_stability(KMeans(k=2, featuresCols=["x"]), frame)
+       cluster  size  weight  stability  stable  separated  group
+    0        0    50    50.0        1.0    True       True      0
+    1        1    50    50.0        1.0    True       True      1
+    """
+    refits = integer(1)("numResamples", numResamples)
+    model = _fitted(estimator, frame)
+    with model._open(frame, model._check_width) as source:
+        trust = trust_in(model, source.data, refits)
+    table = pd.DataFrame(
+        {
+            "cluster": model._numbers,
+            "size": trust.sizes,
+            "weight": trust.weights,
+            "stability": trust.stability,
+            "stable": trust.stable,
+            "separated": trust.apart,
+            "group": trust.group,
+        }
+    )
+    return table.sort_values("cluster", ignore_index=True)
+
+
+def trust_in(
+    model: AssignsClusters, data: Dataset, refits: int | None = None, earlier: str | None = None
+) -> Trust:
+    """Judge the model's clusters on rows that are open already. See `assess`."""
+    kernel = model._row_kernel()
+    # The seed is fixed, so that the same clusters always get the same verdict.
+    plan = assess(model._geometry(), kernel.centers, kernel.clusters, 0, refits, earlier)
+    return data.run(viewing(kernel.rule.inliers, plan))
+
+
+def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:
+    require_batch(frame, "evaluated")
+    model = estimator
+    if isinstance(estimator, ClusteringEstimator | KSelector):
+        model = estimator.fit(frame)
+    if isinstance(model, KSelectorModel):
+        return model._configured(model.bestModel)
+    if not isinstance(model, ClusteringModel):
+        kind = f"{type(estimator).__module__}.{type(estimator).__name__}"
+        raise TypeError(
+            "estimator must be a sparkproto estimator with a parameter k, a KSelector or the model "
+            f"of either, but is a {kind}; of a Pipeline, pass the last stage, and the frame as the "
+            "stages before it transform it"
+        )
+    return model

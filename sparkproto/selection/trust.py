@@ -1,0 +1,233 @@
+"""Whether to believe a clustering: its stability and separation, and the verdict that follows.
+
+A cluster's stability is the mean, over the refits, of its Jaccard similarity to the refit's cluster
+that is most like it. Everything here runs on a sample in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sparkproto.cluster.geometry import Geometry
+from sparkproto.cluster.refine import (
+    GLANCE,
+    POLISH,
+    StopRule,
+)
+from sparkproto.cluster.seeding.swap_search import SwapSearch, sample_size, weighted_by_coverage
+from sparkproto.cluster.weighted_sample import Labeller, draw_observations
+from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
+from sparkproto.core.dataset import Plan, scan
+from sparkproto.core.distance.to_centers import nearest_labels
+from sparkproto.core.hashing import derive_seed
+from sparkproto.core.moments import Profile
+from sparkproto.selection.separation import find_gaps
+
+REFITS = 20
+_ROUND_CENTERS = 1000  # that one round of refits may place, so that many clusters get fewer refits
+_FEWEST_REFITS = 5
+_MOST_ROUNDS = 5  # which leave a standard error of 0.015 where the refits swing between two layouts
+
+
+Verdict: TypeAlias = Literal["groups", "segments", "unstable", "few rows", "one cluster"]
+
+#: Hennig (2007) calls a cluster stable from 0.75 and highly stable from 0.85. Slices of a round
+#: cloud often reach the first, so the bar lies between the two.
+STABLE = 0.8
+#: A stability that is this near the bar is a close call: a few other rows can move it as far.
+CLOSE = 0.05
+#: Rows a cluster, on average, below which no gap could be told from chance.
+_FEWEST_ROWS = 10
+
+
+_SAMPLE_VALUES = 250_000
+_SAMPLE_ROWS = (2000, 5000)  # the fewest and the most
+_ROWS_A_CLUSTER = 150
+
+
+def resampled_matches(
+    geometry: Geometry, rows: Block, labels: Array, k: int, seed: int
+) -> Iterator[Array]:
+    """For one resample after another, each cluster's similarity to its best match, (k,).
+
+    Each row is one observation. A refit starts afresh, since one that began at the fitted centers
+    would mostly stay there.
+    """
+    for refit in count():
+        own_seed = derive_seed(seed, "refit", refit)
+        drawn = _resampled(rows, np.random.default_rng(own_seed))
+        search = SwapSearch(geometry, weighted_by_coverage(drawn), own_seed)
+        # The few swaps that a refit can afford may miss a small far cluster. Greedy seeds don't.
+        start = search.better([search.start(k), search.greedy(k)], k, GLANCE)
+        centers = search.improve(start, effort=0).centers
+        centers = (
+            SwapSearch(geometry, drawn, own_seed)
+            .refined(centers, StopRule(POLISH.max_iter))
+            .centers
+        )
+        yield best_matches(labels, nearest_labels(rows, centers, geometry.metric), rows.weights, k)
+
+
+def settled_stability(matches: Iterator[Array], weights: Array, bar: float) -> Array:
+    """Each cluster's stability, (k,), from as many `matches` as it takes to compare with `bar`.
+
+    Rounds of refits go on while the mean by `weights` is within two standard errors of the bar.
+    """
+    size = min(max(_ROUND_CENTERS // len(weights), _FEWEST_REFITS), REFITS)
+    found: list[Array] = []
+    for _ in range(_MOST_ROUNDS):
+        found += islice(matches, size)
+        means = np.average(found, axis=1, weights=weights)
+        if abs(means.mean() - bar) > 2 * means.std(ddof=1) / np.sqrt(len(means)):
+            break
+    return np.mean(found, axis=0)
+
+
+def best_matches(labels: Array, others: Array, weights: Array, k: int) -> Array:
+    """The Jaccard similarity of each cluster to its best match among `others`, (k,).
+
+    It is 0 for a cluster without rows.
+    """
+    cells, cell_of_row = np.unique(others.astype(np.int64) * k + labels, return_inverse=True)
+    other, own = np.divmod(cells, k)
+    shared = np.bincount(cell_of_row, weights)
+    joint = np.bincount(labels, weights)[own] + np.bincount(others, weights)[other] - shared
+    best = np.zeros(k)
+    np.maximum.at(best, own, np.minimum(shared / joint, 1.0))
+    return best
+
+
+def _resampled(rows: Block, random: np.random.Generator) -> Block:
+    """A bootstrap sample: a row that is drawn twice has twice its weight."""
+    draws = np.bincount(random.integers(len(rows), size=len(rows)), minlength=len(rows))
+    return rows.reweighted(rows.weights * draws).take(draws > 0).merged()
+
+
+def as_shown(stability: float) -> float:
+    """To the two decimals that a reader sees, which are the ones that are held against a bar."""
+    return round(float(stability), 2)
+
+
+def bar_after(earlier: str | None) -> float:
+    """The stability that clusters need, given the verdict on much the same clusters before."""
+    if earlier in ("groups", "segments"):
+        return as_shown(STABLE - CLOSE)
+    return as_shown(STABLE + CLOSE) if earlier == "unstable" else STABLE
+
+
+@dataclass(frozen=True)
+class Trust:
+    """What resampling and the search for gaps found. The arrays have an entry for each cluster."""
+
+    sizes: Array  #: rows
+    weights: Array
+    stability: Array  #: the mean Jaccard similarity to the best match in a resample
+    group: Array  #: a number from 0, which clusters that run into each other share
+    is_gap_close: bool = False  #: see `Gaps`
+    earlier: str | None = None  #: the verdict on much the same clusters, which a close call keeps
+
+    @property
+    def mean_stability(self) -> float:
+        return as_shown(np.average(self.stability, weights=self.weights))
+
+    @property
+    def bar(self) -> float:
+        """The stability that is needed. It is the usual one unless that would flip the verdict."""
+        moved = bar_after(self.earlier)
+        return STABLE if self._verdict(moved) == self._verdict(STABLE) else moved
+
+    @property
+    def stable(self) -> Array:
+        return np.array([as_shown(own) for own in self.stability]) >= self.bar
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The clusters that run into each other. Gaps lie between these lists."""
+        return [np.flatnonzero(self.group == own).tolist() for own in np.unique(self.group)]
+
+    @property
+    def separated(self) -> bool:
+        """Whether there is any gap between clusters."""
+        return len(self.groups) > 1
+
+    @property
+    def apart(self) -> Array:
+        """Whether a cluster has a gap to every other."""
+        return self.separated & (np.bincount(self.group)[self.group] == 1)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Distinct "groups", "segments" of a continuum, or why there is nothing to rely on."""
+        return self._verdict(self.bar)
+
+    @property
+    def is_close_call(self) -> bool:
+        """Whether slightly higher or lower bars would give another verdict."""
+        lenient, strict = (self._verdict(as_shown(STABLE + step)) for step in (-CLOSE, CLOSE))
+        return lenient != strict or (self.is_gap_close and self.verdict != "unstable")
+
+    @property
+    def is_held(self) -> bool:
+        """Whether this is a close call that goes the way of the earlier verdict."""
+        return self.is_close_call and self.verdict == self.earlier
+
+    def _verdict(self, bar: float) -> Verdict:
+        if len(self.sizes) == 1:
+            return "one cluster"
+        if not self.separated and self.sizes.sum() < _FEWEST_ROWS * len(self.sizes):
+            return "few rows"
+        if self.mean_stability < bar:
+            return "unstable"
+        return "groups" if self.separated else "segments"
+
+
+def assess(
+    geometry: Geometry,
+    centers: Array,
+    cluster_of: Labeller,
+    seed: int,
+    refits: int | None = None,
+    earlier: str | None = None,
+) -> Plan[Trust]:
+    """Judge the clusters around `centers`, in three passes unless most rows are repeats.
+
+    Without a number of `refits`, there are as many as the verdict needs. `earlier` is the verdict
+    on much the same clusters, which a close call keeps.
+    """
+    k = len(centers)
+    counted = yield scan(_count_clusters, cluster_of, k)
+    if counted is None:
+        raise ValueError("every row is an outlier to this model, so there is no cluster to judge")
+    profile, sizes, weights = counted
+    if k == 1:
+        return Trust(sizes, weights, np.ones(1), np.zeros(1, dtype=np.intp))
+    size = int(np.clip(_SAMPLE_VALUES * profile.rows / profile.size, *_SAMPLE_ROWS))
+    size = min(max(size, _ROWS_A_CLUSTER * k), sample_size(profile, k))
+    seed = derive_seed(seed, "trust")
+    rows = yield from draw_observations(profile, cluster_of, weights, size, seed)
+    labels = cluster_of(rows)
+    matches = resampled_matches(geometry, rows, labels, k, seed)
+    if refits:
+        stability = np.mean(list(islice(matches, refits)), axis=0)
+    else:
+        stability = settled_stability(matches, weights, bar_after(earlier))
+    gaps = find_gaps(geometry, rows, labels, centers, seed)
+    was_separated = {"groups": True, "segments": False, "few rows": False}.get(earlier or "")
+    is_overturned = was_separated is not None and was_separated != gaps.group.any()
+    group = gaps.rival if gaps.is_close and is_overturned else gaps.group
+    return Trust(sizes, weights, stability, group, gaps.is_close, earlier)
+
+
+def _count_clusters(block: Block, cluster_of: Labeller, k: int) -> tuple[Profile, Array, Array]:
+    labels = cluster_of(block)
+    return (
+        Profile.of(block),
+        np.bincount(labels, minlength=k),
+        np.bincount(labels, block.weights, k),
+    )

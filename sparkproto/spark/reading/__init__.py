@@ -1,0 +1,1 @@
+"""From the columns of a DataFrame or an Arrow table to blocks."""

@@ -1,0 +1,1 @@
+"""Drawing a weighted sample of a large table, in the JVM or in memory."""

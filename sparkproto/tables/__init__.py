@@ -1,4 +1,0 @@
-"""Reading users' files, frames and catalog tables and writing rows, on the driver or in Spark.
-
-Imports the engine, and not `ml`.
-"""
