@@ -114,11 +114,16 @@ def _members(cls: type) -> str:
                 rows.setdefault(name, (name, member.__doc__ or ""))
             elif inspect.isfunction(member):
                 rows.setdefault(name, (name + _signature(member), member.__doc__ or ""))
-    public = [row for name, row in rows.items() if not name.startswith("_")]
+    public = [row for name, row in rows.items() if _is_for_users(name)]
     lines = [f"| `{shown}` | {_cell(doc)} |" for shown, doc in public if doc]
     plain = ", ".join(f"`{shown}`" for shown, doc in public if not doc)
     table = "\n".join(["| Member | Meaning |", "|---|---|", *lines]) if lines else ""
     return f"{table}\n\nIt also has {plain}.".lstrip() if plain else table
+
+
+def _is_for_users(name: str) -> bool:
+    """Users' names are in camelCase. The others serve the rest of the package."""
+    return "_" not in name and name != "assignment"
 
 
 def _signature(function: Any) -> str:

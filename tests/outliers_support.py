@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import naive_distances
 
 CONTAMINATIONS = ("one far row", "five scattered rows", "1% Cauchy", "5% uniform")
@@ -25,9 +26,9 @@ def contaminated(x, kind, seed=0):
 
 def lost_clusters(centers, truth):
     """The true centers that are nearest to none of `centers`."""
-    return len(truth) - len(set(naive_distances(centers, truth, "sqeuclidean").argmin(axis=1)))
+    return len(truth) - len(set(naive_distances(centers, truth, SQEUCLIDEAN).argmin(axis=1)))
 
 
 def results_of(model, x):
     """What `transform` would add, without Spark."""
-    return model._row_kernel()(Block.of(x))
+    return model.assignment.by_place.kernel()(Block.of(x))

@@ -10,6 +10,7 @@ import pytest
 
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN
 from sparkproto.spark.persistence import read_model
 from sparkproto.spark.reading.source import Source
 from sparkproto.spark.storage import LocalStorage
@@ -56,14 +57,14 @@ def local(x, weights=None, parts=1):
 
 def naive_distances(x, centers, metric):
     x, centers = np.asarray(x)[:, None, :], np.asarray(centers)[None]
-    if metric == "cosine":
+    if metric == COSINE:
         seen = np.where(np.isnan(x), 0, centers)
         norms = np.sqrt(np.nansum(x**2, axis=2) * (seen**2).sum(axis=2))
         return 1 - np.nansum(x * centers, axis=2) / norms
-    if metric == "cityblock":
+    if metric == CITYBLOCK:
         return np.nansum(np.abs(x - centers), axis=2)
     squares = np.nansum((x - centers) ** 2, axis=2)
-    return np.sqrt(squares) if metric == "euclidean" else squares
+    return np.sqrt(squares) if metric == EUCLIDEAN else squares
 
 
 def naive_cost(x, centers, metric, weights=1.0):
@@ -91,13 +92,13 @@ def names_of(x):
 def fit_locally(estimator, x, weights=None, parts=1):
     """Run a clustering estimator's plan on all the rows, whatever `outliers` is, without Spark."""
     data = local(x, weights, parts)
-    return data.run(estimator._plan(data.profile, estimator._num_clusters(), {}))
+    return data.run(estimator.fit_plan(data.profile, estimator._num_clusters(), {}))
 
 
 def model_of(estimator, x, weights=None, parts=1):
     """Fit a clustering estimator or selector as a whole, outliers included, without Spark."""
     names = [f"x{j}" for j in range(x.shape[1])]
-    return estimator._fit_source(Source(local(x, weights, parts), "local", names, 0, 0.0))
+    return estimator.fit_source(Source(local(x, weights, parts), "local", names, 0, 0.0))
 
 
 def load_locally(path):

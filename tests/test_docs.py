@@ -19,7 +19,7 @@ from tests.support import ROOT, ordered
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(DOCS.rglob("*.md"))]
 GUIDE = [*sorted((DOCS / "guide").glob("*.md")), DOCS / "from-mllib.md"]
-LAYERS = "kernels|algorithms|engine|ml|tables|analysis|cli"
+LAYERS = "core|spark|columns|cluster|ranking|mlm|selection|io|export|auto|cli"
 #: What a page may name, and the file that must then exist. A path may leave out `sparkproto/`.
 NAMED_FILES = {
     r"(?<![\w/.-])((?:sparkproto|tests|jobs|docs|docker|examples|\.ci)/[\w/.*-]*[\w*])": "{}",

@@ -1,8 +1,10 @@
-"""What the import linter cannot see: no plain file of a topic imports one of its estimators."""
+"""The rules of the layout that the import linter cannot see."""
 
+import ast
 import re
 import subprocess
 import sys
+from collections import defaultdict
 
 from tests.support import ROOT
 
@@ -17,3 +19,21 @@ def test_all_but_the_estimators_import_without_pyspark_or_pandas():
     refuse = "import sys; sys.modules['pyspark'] = sys.modules['pandas'] = None"
     script = f"{refuse}; import {', '.join(sorted(modules - set(estimators)))}"
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_no_topic_reaches_into_the_private_state_of_another():
+    owners, uses = defaultdict(set), []
+    for path in (ROOT / "sparkproto").glob("*/**/*.py"):
+        topic = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                owners[node.name].add(topic)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                    uses.append((topic, node.attr, f"{path.name}:{node.lineno}"))
+                elif isinstance(node.ctx, ast.Store):
+                    owners[node.attr].add(topic)
+    assert len(uses) > 50
+    del owners["_fields"], owners["_plan"]  # A NamedTuple and Spark's frame have these too.
+    foreign = [use for use in uses if owners[use[1]] and use[0] not in owners[use[1]]]
+    assert not foreign, "\n".join(map(str, foreign))

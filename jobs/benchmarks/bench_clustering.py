@@ -27,10 +27,11 @@ from pyspark.sql import DataFrame
 
 import sparkproto
 from jobs.benchmarks import common
-from sparkproto.cluster.assignment import total_cost
+from sparkproto.cluster.assignment import Assignment, total_cost
 from sparkproto.cluster.geometry import Means
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.source import open_source
 
@@ -151,7 +152,7 @@ class Case:
 
         with_faiss(x[:20_000])
         result, centers = self.measure("FAISS", lambda: with_faiss(x), self.peer_repeats)
-        result.cost = total_cost(Block.of(x), centers, "sqeuclidean")
+        result.cost = total_cost(Block.of(x), Assignment(centers, SQEUCLIDEAN))
         result.note = "trains on 256 rows a cluster"
         KMeans(k, random_state=0).fit(x[:20_000])
         fit = partial(KMeans(k, random_state=0).fit, x)

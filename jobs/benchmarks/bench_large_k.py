@@ -26,9 +26,10 @@ from pyspark.sql import DataFrame
 import sparkproto
 from jobs.benchmarks import common
 from jobs.benchmarks.bench_clustering import RESULTS, Case, Result, report
-from sparkproto.cluster.assignment import total_cost
+from sparkproto.cluster.assignment import Assignment, total_cost
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 
 Trainer: TypeAlias = Callable[[Array], Array]
 
@@ -124,7 +125,7 @@ def _peers(x: Array, k: int, options: argparse.Namespace) -> dict[str, Trainer]:
 def _measure_peer(case: Case, name: str, train: Trainer, x: Array, repeats: int) -> None:
     result, centers = case.measure(name, partial(train, x), repeats)
     centers, parts = np.array(centers, dtype=float), map(Block.of, np.array_split(x, 40))
-    result.cost = sum(total_cost(part, centers, "sqeuclidean") for part in parts)
+    result.cost = sum(total_cost(part, Assignment(centers, SQEUCLIDEAN)) for part in parts)
     result.note = f"cost {result.cost / (case.results[0].cost or np.nan) - 1:+.2%}"
 
 

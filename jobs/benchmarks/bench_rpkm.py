@@ -18,7 +18,7 @@ K = 9
 
 def compare(spark: SparkSession, rows: int, width: int, spread: float, repeats: int) -> None:
     frame = vector_frame(spark, rows, gaussians(width, K, spread))
-    with KMeans()._open(frame) as source:
+    with KMeans().open_rows(frame) as source:
         data = source.data
         grid = fit_on(data, RecursivePartitionKMeans(k=K))  # Also warms up the workers.
         assert isinstance(grid, GridFit)

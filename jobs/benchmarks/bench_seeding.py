@@ -92,7 +92,7 @@ def main() -> None:
             data = LocalDataset(*rebatch(chunks, 1 << 22))  # as the local engine cuts them
         else:
             frame = vector_frame(cleanup.enter_context(start_spark()), given.rows, chunk)
-            data = cleanup.enter_context(KMeans(engine=given.engine)._open(frame)).data
+            data = cleanup.enter_context(KMeans(engine=given.engine).open_rows(frame)).data
         if given.only != "cost":
             compare_times(data, given.engine, given.k, given.modes, given.repeats)
         if given.only != "time":

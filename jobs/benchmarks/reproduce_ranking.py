@@ -39,7 +39,7 @@ def pisa() -> None:
     table = table.dropna(how="all", subset=clustered)
     weights, scaled = table[weight].to_numpy(), to_unit_range(table[clustered].to_numpy(float))
     data = LocalDataset(Block.of(scaled, weights))
-    centers = data.run(KSpatialMedians(k=4, outliers="keep")._plan(data.profile, 4, {})).centers
+    centers = data.run(KSpatialMedians(k=4, outliers="keep").fit_plan(data.profile, 4, {})).centers
     labels = np.nansum((scaled[:, None] - centers) ** 2, axis=2).argmin(axis=1).astype(float)
 
     data = LocalDataset(Block.of(table[features].to_numpy(float), weights, {LABEL: labels}))

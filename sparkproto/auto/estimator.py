@@ -57,7 +57,7 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
 
     def _fit(self, dataset: Any) -> AutoClusteringModel:
         k_range(self.getMinK(), self.getMaxK() or self.getMinK())
-        self._size_limits()
+        self.size_limits()
         notes: list[str] = []
         with self._inspected(dataset, notes) as found:
             stages, findings, record = fitting.fit(self, found)
@@ -70,11 +70,11 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
         return model
 
     def _wish(self, selection: Selection) -> Wish | None:
-        if not self._samples():
+        if not self.takes_sample():
             return None
         k = (self.getMaxK() or MAX_K) if self.getK() == "auto" else self.getK()
         return Wish(
-            partial(self._sample_size, k), self.getSeed(), selection.weight, selection.leaves_out
+            partial(self.sample_size_for, k), self.getSeed(), selection.weight, selection.leaves_out
         )
 
     @contextmanager

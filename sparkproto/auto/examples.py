@@ -69,12 +69,14 @@ class Examples:
         rows, stages = self.drawn.sample.standing_for_all(), self.stages
         # Categories make many features of few columns.
         rows = rows.take(slice(max(PICTURE_VALUES // stages.centers.shape[1], 50)))
-        kernel = stages.model._row_kernel(["cluster"])
+        kernel = stages.assignment.by_place.kernel(["cluster"])
         points, labels = (
             stages.features.of(rows)[0],
             stages.features.results([kernel], rows)[0]["cluster"],
         )
-        found = flatten(points, labels, stages.centers, stages.model.featureNames, kernel.metric)
+        found = flatten(
+            points, labels, stages.centers, stages.model.featureNames, stages.assignment.metric
+        )
         found = found._replace(weights=rows.weights)
         return {name: np.asarray(part).tolist() for name, part in found._asdict().items()}
 

@@ -127,7 +127,7 @@ def _count_empty(rows: int, clustered: int) -> int:
 
 def _totals_of_all(whole: StreamedDataset, stages: Stages) -> tuple[Totals, int]:
     """The one pass over all the rows. It also gives the number of rows that are left out."""
-    kernel = stages.model._row_kernel(("cluster", "distance", "outlier"))
+    kernel = stages.assignment.by_place.kernel(("cluster", "distance", "outlier"))
     view = Labelling(stages.features, [kernel], stages.encoding.codes, new_slot())
     rows, totals = whole.aggregate(count_rows, view, len(stages.centers))
     return totals, whole.report() + _count_empty(rows, int(totals.clusters.sizes.sum()))
@@ -148,14 +148,14 @@ def examine(
     """
     kinds = {**(explained or {}), **stages.encoding.kinds}
     names, model, k = source.feature_names, stages.model, len(stages.centers)
-    trust, kernel, groups = (
-        trust_in(model, features.data, earlier=earlier),
-        model._row_kernel(),
-        Groups(np.arange(k)),
-    )
+    trust = trust_in(model, features.data, earlier=earlier)
+    by_place, groups = stages.assignment.by_place, Groups(np.arange(k))
     sizes = {at: len(levels[name].names) for at, name in enumerate(names) if name in levels}
     view = Labelling(
-        stages.features, [Candidates(kernel), kernel], stages.encoding.codes, new_slot()
+        stages.features,
+        [Candidates(by_place), by_place.kernel()],
+        stages.encoding.codes,
+        new_slot(),
     )
     data = DerivedDataset(source.data, view)
     plans: list[Any] = [
@@ -170,7 +170,7 @@ def examine(
     )
     ranking, leans, seen = [], None, drawn.totals.clusters
     if np.count_nonzero(seen.loads) > 1:
-        shuffle = shuffling(replace(view, kernels=[model._row_kernel(["cluster"])]), source.shuffle)
+        shuffle = shuffling(replace(view, kernels=[by_place.kernel(["cluster"])]), source.shuffle)
         scores = column_scores(data, shuffle, groups, tables, len(names))
         for name in (name for name in kinds if len(kinds[name].parts) > 1):  # They have no ranks.
             effect, at = by_kind.effect(name), names.index(name)

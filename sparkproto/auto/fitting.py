@@ -25,7 +25,10 @@ from sparkproto.auto.report.summary import record_of
 from sparkproto.auto.segments.baseline import baseline_of
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import Features
-from sparkproto.cluster.shares import cluster_shares
+from sparkproto.cluster.assignment import Assignment
+from sparkproto.cluster.calibration import calibrated
+from sparkproto.cluster.model import ClusteringModel
+from sparkproto.cluster.shares import protecting
 from sparkproto.cluster.summary import Totals
 from sparkproto.columns.encoder import TableEncoder
 from sparkproto.columns.encoding_model import Encodes
@@ -77,7 +80,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
     with muted(UnseenLevelWarning), _opened(params, found, columns, ks, check_width) as source:
         with muted(MissingCodeWarning):  # They would name the codes as they are after scaling.
             announce(f"Scaling ({scaling})")
-            finds_codes = params._finds_codes() and (
+            finds_codes = params.finds_codes() and (
                 params.getMissingValues() != [] or params.isSet("missingCodes")
             )
             screening = {
@@ -87,24 +90,24 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
             width = len(source.feature_names) - len(choice.explained)
             preparer = _prepare(source, width, found, params, **screening, **shared)
             features = features_of(
-                source, Features(width, preparer._encoding.apply if preparer else None)
+                source, Features(width, preparer.table_encoding.apply if preparer else None)
             )
             if preparer:
-                encoding = preparer._encoding
+                encoding = preparer.table_encoding
                 features = replace(
                     features, feature_names=encoding.feature_names, scales=encoding.scales()
                 )
             shared["featuresCol"] = preparer.getOutputCol() if preparer else choice.packed
             shared["missingCodes"] = "none" if preparer else screening["missingCodes"]
             fitted = _cluster(features, params, ks, shared)
-        stages = Stages(preparer, getattr(fitted, "bestModel", fitted))
+        model = getattr(fitted, "bestModel", fitted)
         if params.getIncompleteRows() == "shares":
-            protect_small_clusters(stages.model, features)
-        stages.model._calibrate(features)
+            model = with_small_clusters_protected(model, features)
+        stages = Stages(preparer, with_calibration(model, features))
         note_fit(stages)
         announce("Judging and explaining the clusters")
         findings, profile = examine(source, features, found.levels, stages, choice.kinds)
-        take_totals(stages.model, findings)
+        stages = with_totals(stages, findings)
         note_outliers(findings, choice)
         note_sizes(stages, findings, choice)
         note_repeated_column(findings, profile, choice)
@@ -134,8 +137,8 @@ def _opened(
         yield source.named(sample.frame, columns, 0.0)
         return
     rows, width = table.rows(numeric), columns.layout().width
-    size = params._sample_size(ks[-1] if ks else params.getK(), width)
-    if params._samples() and table.contents().rows > size.above:
+    size = params.sample_size_for(ks[-1] if ks else params.getK(), width)
+    if params.takes_sample() and table.contents().rows > size.above:
         opened = open_streamed_sample(rows, columns, width, size, params.getSeed(), check_width)
     else:
         opened = open_source(rows, columns, check_width=check_width)
@@ -143,21 +146,16 @@ def _opened(
         yield source
 
 
-def take_totals(model: Any, findings: Findings) -> None:
-    """Give the summary of a model that learnt from a sample the totals of all the rows."""
-    found = findings.totals
-    if model._summary and found["sampledRows"]:
-        sizes, weights = (
-            np.array([c[key] for c in findings.clusters]) for key in ("size", "weight")
-        )
-        model._summary = replace(
-            model._summary,
-            numSampledRows=found["sampledRows"],
-            numRowsLeftOut=found["rowsLeftOut"],
-            _totals=Totals(
-                sizes, weights, found["cost"], found["inlierCost"], found["numOutliers"]
-            ),
-        )
+def with_totals(stages: Stages, findings: Findings) -> Stages:
+    """The summary of a model that learnt from a sample gets the totals of all the rows."""
+    model, found = stages.model, findings.totals
+    assert isinstance(model, ClusteringModel)
+    if not (model.hasSummary and found["sampledRows"]):
+        return stages
+    sizes, weights = (np.array([c[key] for c in findings.clusters]) for key in ("size", "weight"))
+    totals = Totals(sizes, weights, found["cost"], found["inlierCost"], found["numOutliers"])
+    summary = model.summary.with_totals(totals, found["sampledRows"], found["rowsLeftOut"])
+    return replace(stages, model=model.with_summary(summary))
 
 
 def _range_of_k(params: AnalysisParams, found: Inspection) -> range | None:
@@ -194,9 +192,9 @@ def _prepare(
         encoder.setParams(
             relevance=params.getRelevance(), rowScaling=rows, columnWeights=weights or None
         )
-        model = encoder._fit_source(source, found.levels, choice.kinds)
+        model = encoder.fit_source(source, found.levels, choice.kinds)
         formats = {c.name: c.format(found.table.options.missing) for c in choice.features}
-        return model._with_encoding(replace(model._encoding, formats=formats))
+        return model.with_encoding(replace(model.table_encoding, formats=formats))
     if rows != "none":
         raise ValueError(
             f"{option('rowScaling')} takes plain columns, but {choice.packed!r} holds several "
@@ -207,7 +205,7 @@ def _prepare(
     method = "standard" if scaling == "auto" else scaling
     scaler = AvailableDataScaler(featuresCol=choice.packed, method=method, **settings)
     data = DerivedDataset(source.data, Features(width))
-    return scaler._fit_source(replace(source, data=data, feature_names=names))
+    return scaler.fit_source(replace(source, data=data, feature_names=names))
 
 
 def _cluster(
@@ -219,7 +217,7 @@ def _cluster(
     estimator.setSampleSize(params.getSampleSize())
     if ks is None:
         announce(f"Clustering with {kind.__name__}, k = {params.getK()}")
-        return estimator.setK(params.getK())._fit_source(source)
+        return estimator.setK(params.getK()).fit_source(source)
     announce(f"Clustering with {kind.__name__}, k = {ks[0]} to {ks[-1]}")
     selector = KSelector(
         estimator=estimator, minK=ks[0], maxK=ks[-1], metricName=params.getMetricName()
@@ -228,19 +226,25 @@ def _cluster(
     is_limited = params.getMinSize() or params.getMaxSize()
     by_shares = params.getIncompleteRows() == "shares" and not (is_tiny or is_limited)
     try:
-        return selector._fit_source(source, None, 1 if is_tiny else _LEAST_ROWS, by_shares)
+        return selector.fit_source(source, None, 1 if is_tiny else _LEAST_ROWS, by_shares)
     except NoFittingK:
         warn(
             FitWarning,
             f"every k from {ks[0]} to {ks[-1]} gives a cluster of one or two rows, so all the rows "
             f"were left in one; {option('k', ks[0])} shows it",
         )
-        return estimator.setK(1)._fit_source(source)
+        return estimator.setK(1).fit_source(source)
 
 
-def protect_small_clusters(model: Any, features: Source) -> None:
-    """Have the model assign rows by `labels_by_shares`, if it has a small cluster and no prices."""
-    if model._prices is None and len(model._centers) > 1:
-        data, weights = features.data, np.array(model.summary.clusterWeights)
-        plan = cluster_shares(model._row_kernel(), weights, data.profile.complete)
-        model._shares = data.run(plan)
+def with_small_clusters_protected(model: ClusteringModel, features: Source) -> ClusteringModel:
+    """The model with rows assigned `ByShares`, if it has a small cluster and no other rule."""
+    if type(model.assignment) is not Assignment:
+        return model
+    data, weights = features.data, np.array(model.summary.clusterWeights)
+    plan = protecting(model.assignment, weights, data.profile.complete)
+    return model.with_assignment(data.run(plan))
+
+
+def with_calibration(model: ClusteringModel, features: Source) -> ClusteringModel:
+    plan = calibrated(features.data.profile, model.assignment)
+    return model.with_assignment(features.data.run(plan))

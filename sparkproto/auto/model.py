@@ -72,7 +72,7 @@ class AutoClusteringModel(AnalysisParams, Model):
     @property
     def names(self) -> dict[int, str]:
         """By number, the name that a cluster was given, or else one from what sets it apart."""
-        return names_of(self._stages.model._numbers.tolist(), self._findings, self._record)
+        return names_of(self._stages.assignment.numbers.tolist(), self._findings, self._record)
 
     @property
     def verdict(self) -> str:
@@ -95,7 +95,7 @@ class AutoClusteringModel(AnalysisParams, Model):
     @property
     def centers(self) -> pd.DataFrame:
         """By cluster, the center in the original units, with each category's commonest level."""
-        encoding, numbers = self._stages.encoding, self._stages.model._numbers
+        encoding, numbers = self._stages.encoding, self._stages.assignment.numbers
         values = original_columns(encoding, self._stages.centers)
         for name, shares in encoding.shares_of(self._stages.centers).items():
             values[name] = [encoding.levels[name].names[at] for at in shares.argmax(axis=1)]
@@ -140,7 +140,9 @@ class AutoClusteringModel(AnalysisParams, Model):
             raise TypeError(f"name must be a string, but is {name!r}; a limit goes in maxDistance=")
         model = self.copy()
         model._stages = self._stages.aligned(Stages.ending(flattened(previous))[1], maxDistance)
-        now = dict(zip(self._stages.model._numbers, model._stages.model._numbers, strict=True))
+        now = dict(
+            zip(self._stages.assignment.numbers, model._stages.assignment.numbers, strict=True)
+        )
         names = {str(now[int(n)]): own for n, own in self._record.get("names", {}).items()}
         if isinstance(previous, AutoClusteringModel) and previous.getNameCol():
             names = {str(n): own for n, own in previous.names.items() if n in now.values()} | names
@@ -196,7 +198,7 @@ class AutoClusteringModel(AnalysisParams, Model):
         `dialect` is "spark", "duckdb" or "postgresql". A cell for which `transform` raises ends
         the query with an error that names its column.
         """
-        steps = [stage._row_step() for stage in self.stages]
+        steps = [stage.row_step() for stage in self.stages]
         return expression(self.stages, steps, dialect, self.names if names else None)
 
     def drift(self, frame: Any) -> Drift:
@@ -274,8 +276,9 @@ class AutoClusteringModel(AnalysisParams, Model):
     def _configured(self) -> Stages:
         shared = {"handleInvalid": self.getHandleInvalid()}
         named = {name: self._value(getattr(self, name)) for name in OUTPUTS}
-        preparer, model = self._stages.preparer, self._stages.model.copy()
-        model._more_outputs = [name_output(col, self.names) for col in [self.getNameCol()] if col]
+        preparer, model = self._stages.preparer, self._stages.model
+        name = self.getNameCol()
+        model = model.with_outputs([name_output(name, self.names)] if name else [])
         return Stages(
             preparer and preparer.copy().setParams(**shared), model.setParams(**shared, **named)
         )
@@ -347,13 +350,11 @@ class AutoClusteringModel(AnalysisParams, Model):
             }
             formats = {name: NumberFormat(unit=units.get(name)) for name in old.numeric}
             stages = Stages(
-                stages.preparer._with_encoding(replace(old, levels=levels, formats=formats)),
+                stages.preparer.with_encoding(replace(old, levels=levels, formats=formats)),
                 stages.model,
             )
         last, names = stages.model, (*OUTPUTS, "handleInvalid", "outliers")
-        model = cls(
-            **{name: last._value(getattr(last, name)) for name in names if last.hasParam(name)}
-        )
+        model = cls(**{name: last.value_of(name) for name in names if last.hasParam(name)})
         model._stages, model._record = stages, record_of(stages, last)
         return model
 

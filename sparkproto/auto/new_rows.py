@@ -31,7 +31,7 @@ from sparkproto.spark.sample.opening import open_streamed_sample
 def rows_of(stages: Stages, data: Any, numeric: Sequence[str] = ()) -> Rows:
     """The rows of a frame or a file. Its weights and the `numeric` columns are numbers too."""
     if isinstance(data, Table):
-        weight = stages.model._columns().weight
+        weight = stages.model.input_columns().weight
         return rows_of_table(stages, data, [*numeric, *filter(None, [weight])])
     rows = as_rows(data)
     refuse_other_units(stages, data)
@@ -50,7 +50,7 @@ def opened(
     Those without a reader hold numbers, with the model's decimal mark and missing values. Under
     `sampling`, a large table gives a sample, and the caller has to take a pass over its `whole`.
     """
-    read, weight = stages.columns, stages.model._columns().weight
+    read, weight = stages.columns, stages.model.input_columns().weight
     like = replace(next(iter(stages.encoding.formats.values()), NumberFormat()), unit=None)
     extra = {name: reader or like for name, reader in (others or {}).items()}
     columns = replace(
@@ -63,11 +63,11 @@ def opened(
     )
 
     def check_width(width: int) -> None:
-        stages.listed[0]._check_width(width - len(extra))
+        stages.listed[0].check_width(width - len(extra))
 
-    if sampling and sampling._samples():
+    if sampling and sampling.takes_sample():
         width = stages.listed[0].numFeatures + len(extra)
-        size, seed = sampling._sample_size(len(stages.centers), width), stages.model.getSeed()
+        size, seed = sampling.sample_size_for(len(stages.centers), width), stages.model.getSeed()
         opening = open_streamed_sample(rows, columns, width, size, seed, check_width)
     else:
         opening = open_source(rows, columns, check_width=check_width)

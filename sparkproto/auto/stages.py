@@ -8,6 +8,7 @@ from typing import Any
 
 from sparkproto.auto.views import Features
 from sparkproto.cluster.alignment import Space, recognised
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.lloyd import HasSampling
 from sparkproto.cluster.outliers.judging import AssignsClusters
 from sparkproto.columns.encoding_model import Encodes
@@ -33,7 +34,10 @@ class Stages:
                 f"but got a {type(last).__name__}"
             )
         preparer = before[-1] if before else None
-        if isinstance(preparer, Encodes) and preparer.getOutputCol() == last._columns().features:
+        if (
+            isinstance(preparer, Encodes)
+            and preparer.getOutputCol() == last.input_columns().features
+        ):
             return before[:-1], cls(preparer, last)
         return before, cls(None, last)
 
@@ -44,14 +48,16 @@ class Stages:
     @cached_property
     def encoding(self) -> TableEncoding:
         if self.preparer:
-            return self.preparer._encoding
-        unchanged = Numbers.unchanged(self.model.numFeatures)._replace(codes=self.model._rule.codes)
+            return self.preparer.table_encoding
+        unchanged = Numbers.unchanged(self.model.numFeatures)._replace(
+            codes=self.assignment.rule.codes
+        )
         return TableEncoding(tuple(self.model.featureNames), unchanged)
 
     @property
     def columns(self) -> Columns:
         """What the first stage reads."""
-        return (self.preparer or self.model)._columns()
+        return (self.preparer or self.model).input_columns()
 
     @property
     def packed(self) -> str | None:
@@ -64,9 +70,13 @@ class Stages:
         return Features(len(self.encoding.columns), self.encoding.apply if self.preparer else None)
 
     @property
+    def assignment(self) -> Assignment:
+        return self.model.assignment
+
+    @property
     def centers(self) -> Array:
         """(k, features) in the order of the fit."""
-        return self.model._row_kernel().centers
+        return self.assignment.centers
 
     @property
     def sampling(self) -> HasSampling:
@@ -74,17 +84,17 @@ class Stages:
         return self.model if isinstance(self.model, HasSampling) else HasSampling()
 
     def row_step(self) -> RowStep:
-        step = self.model._row_step()
-        return step.after(self.preparer._row_step()) if self.preparer else step
+        step = self.model.row_step()
+        return step.after(self.preparer.row_step()) if self.preparer else step
 
     def aligned(self, earlier: Stages, max_distance: float | None) -> Stages:
         """With the clusters numbered like the `earlier` ones, compared in the original units."""
         if not set(self.encoding.columns) & set(earlier.encoding.columns):
             raise ValueError(f"{option('previous')} was clustered on none of these columns")
         found = recognised(self._space, earlier._space, max_distance, may_rename=False)
-        return replace(self, model=self.model._aligned(found, earlier.model))
+        return replace(self, model=self.model.numbered_like(found, earlier.assignment))
 
     @property
     def _space(self) -> Space:
-        metric, encoding = self.model._row_kernel().metric, self.encoding
+        metric, encoding = self.assignment.metric, self.encoding
         return Space(self.centers, metric, encoding.feature_names, encoding.scales())

@@ -12,7 +12,7 @@ from sparkproto.cluster.matching import Numbering, Partners, partners
 from sparkproto.columns.table_encoding import Numbers
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.distance.to_centers import Metric
+from sparkproto.core.distance.metrics import Metric
 from sparkproto.spark.settings import real
 
 

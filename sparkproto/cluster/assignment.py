@@ -1,44 +1,150 @@
-"""How a fitted clustering scores an encoded row."""
+"""How a fitted clustering scores an encoded row. `transform`, SQL and PMML all ask it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from sparkproto.cluster.matching import Numbering
 from sparkproto.cluster.outliers.rule import OutlierRule
-from sparkproto.cluster.sizes.prices import Prices, cheapest
 from sparkproto.core.arrays import Array, split_holes
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import TIE, Metric
 from sparkproto.core.distance.to_centers import (
-    TIE,
-    Metric,
+    first_least,
     nearest,
     nearest_labels,
     pairwise,
-    to_own_center,
+    pairwise_tiles,
 )
 from sparkproto.core.moments import ClusterTotals
+from sparkproto.core.writer import Term, Writer
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 RESULTS = ("cluster", "distance", "outlier", "score")
+_TIED = (
+    "is left to rounding for a row between two medians; refit this model, which has format 1 or 2"
+)
 
 
-def excesses(block: Block, centers: Array, metric: Metric) -> Array:
-    """(n, k) by how much each squared distance exceeds the row's least."""
-    squares = pairwise(block, centers, metric) ** power_to_square(metric)
-    return squares - squares.min(axis=1, keepdims=True)
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """A row goes to its nearest center. A subclass has another rule, and overrides `measure`.
 
+    A cluster's *place* is that of its center, in the order of the fit, which decides ties. Users
+    see its *number*. Where a method takes `rows`, the codes for "missing" are holes already.
+    """
 
-def power_to_square(metric: Metric) -> int:
-    return 1 if metric in ("sqeuclidean", "cosine") else 2
+    #: Whether a row's cluster is always the first that `ranked` lists.
+    takes_first_ranked: ClassVar[bool] = True
 
+    centers: Array  #: (k, d)
+    metric: Metric
+    rule: OutlierRule = field(default_factory=OutlierRule)
+    usual: Array | None = None  #: (k,) from `usual_distances`; without it every score is NaN
+    numbering: Numbering | None = None  #: if the clusters are not numbered by their places
+    temperature: float | None = None  #: of the probabilities, if they were calibrated
+    column_of: Array | None = None  #: (d,) the column that each feature comes from, if not its own
 
-def softened(excess: Array, temperature: float) -> Array:
-    """(n, k) probabilities. At twice their variance, they are those of equal, round Gaussians."""
-    with np.errstate(over="ignore"):
-        odds = np.exp(-excess / max(temperature, 1e-300))
-    return odds / odds.sum(axis=1, keepdims=True)
+    @classmethod
+    def upon(cls, plain: Assignment, **own: Any) -> Self:
+        """A subclass with its `own` fields, and the others of `plain`."""
+        return cls(**{f.name: getattr(plain, f.name) for f in fields(Assignment)}, **own)
+
+    @property
+    def numbers(self) -> Array:
+        """(k,) the number for each place."""
+        return np.arange(len(self.centers)) if self.numbering is None else self.numbering.numbers
+
+    @property
+    def issued(self) -> int:
+        """Every number of this model, and of those that it was aligned to, is below it."""
+        return len(self.centers) if self.numbering is None else int(self.numbering.issued)
+
+    @property
+    def by_place(self) -> Self:
+        """The same, with the places as numbers."""
+        return replace(self, numbering=None)
+
+    def numbered(self, places: Array) -> Array:
+        return places if self.numbering is None else self.numbers.astype(np.int32)[places]
+
+    def kernel(self, wanted: Sequence[str] = RESULTS, count: int = 1) -> RowResults:
+        return RowResults(self, wanted, count)
+
+    def clusters(self, block: Block) -> Array:
+        """(n,) each row's number."""
+        return self.numbered(self.places(self.rule.without_codes(block)))
+
+    def places(self, rows: Block) -> Array:
+        """(n,) the first part of `measure`, which may come cheaper alone."""
+        return nearest_labels(rows, self.centers, self.metric)
+
+    def measure(self, rows: Block) -> tuple[Array, Array]:
+        """(n,) each: the place of each row's cluster, and its distance to that center."""
+        return nearest(rows, self.centers, self.metric)
+
+    def ranked(self, rows: Block, count: int) -> tuple[Array, Array]:
+        """(n, count) each: the places of each row's best clusters, in order, and the distances."""
+        tiles = ((t, d, d.copy()) for t, d in pairwise_tiles(rows, self.centers, self.metric))
+        return least_scored(tiles, len(rows), count, self.metric)
+
+    def probabilities(self, rows: Block, places: Array) -> Array:
+        """(n, k) by place.
+
+        A row that was kept from its nearest center is as unlikely there as it was nearer.
+        """
+        excess = self.excesses(rows)
+        excess = np.abs(excess - np.take_along_axis(excess, places[:, None], axis=1))
+        return softened(excess, self.temperature or self.usual_temperature)
+
+    def excesses(self, rows: Block) -> Array:
+        """(n, k) by how much each squared distance exceeds the row's least."""
+        squares = self.metric.squares(pairwise(rows, self.centers, self.metric))
+        return squares - squares.min(axis=1, keepdims=True)
+
+    @property
+    def usual_temperature(self) -> float:
+        """Twice the variance of a feature within a cluster, as a squared distance."""
+        if self.usual is None:
+            return 0.0
+        return 2 * float(self.metric.squares(self.usual).mean()) / self.centers.shape[1]
+
+    def scores(self, places: Array, distances: Array) -> Array:
+        """(n,) each row's distance as a multiple of the usual one in its cluster."""
+        if self.usual is None:
+            return np.full(len(places), np.nan)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return self.metric.lengths(np.where(distances > 0, distances / self.usual[places], 0.0))
+
+    def coverage(self, rows: Block) -> Array:
+        """(n,) the share of the columns in which each row has a value."""
+        if rows.complete:
+            return np.ones(len(rows))
+        columns = np.arange(rows.width) if self.column_of is None else self.column_of
+        is_first = np.diff(columns, prepend=-1) > 0
+        return 1 - split_holes(rows.values)[1] @ is_first.astype(float) / is_first.sum()
+
+    def written(self, writer: Writer) -> Term:
+        """The name of what `places` gives for the writer's row."""
+        return self._written_least(writer, writer.distances())
+
+    def _written_least(self, writer: Writer, scores: Sequence[Term]) -> Term:
+        by_place, tie = dict(enumerate(scores)), self.metric.tie or TIE
+        first = writer.let(writer.first_least(by_place, tie))
+        if self.metric.tie:
+            return first
+        last = writer.first_least(dict(reversed(by_place.items())), tie)
+        return writer.refusing(writer.call("<", first, last), _TIED, first)
+
+    def arrays(self) -> Mapping[str, Array]:
+        """What a subclass adds to a saved model."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -49,91 +155,70 @@ class RowResults:
     "probability" is (n, issued), and "coverage" (n,).
     """
 
-    centers: Array
-    metric: Metric
-    rule: OutlierRule
-    usual: Array | None  #: (k,) from `usual_distances`; without it every score is NaN
-    wanted: Sequence[str] = RESULTS
-    labels_of: Callable[[Block], Array] | None = None  #: if not the nearest center
-    prices: Prices | None = None  #: of a model with size limits
-    numbers: Array | None = None  #: (k,) what to call the clusters, if not by their places
-    count: int = 1  #: of the nearest
-    temperature: float = 0.0  #: of the probabilities
-    issued: int = 0  #: every cluster's number is below this
-    column_of: Array | None = None  #: (d,) the column that each feature comes from, if not its own
-    tie: float = TIE  #: see `first_least`
+    assignment: Assignment
+    wanted: Sequence[str]
+    count: int
 
     def __call__(self, block: Block) -> dict[str, Array]:
-        results: dict[str, Array] = {}
+        assignment, results = self.assignment, dict[str, Array]()
         if "outlier" in self.wanted:
-            rows, results["outlier"] = self.rule.judge(block)
+            rows, results["outlier"] = assignment.rule.judge(block)
         else:
-            rows = self.rule.without_codes(block)
+            rows = assignment.rule.without_codes(block)
+        listed = {}
         if "nearest" in self.wanted:
-            few, distances = cheapest(
-                rows, self.centers, self.metric, self.prices, self.count, self.tie
-            )
-            results |= {"nearest": self.numbered(few), "nearest_distances": distances}
-        if "nearest" in self.wanted and self.labels_of is None:
-            labels, results["distance"] = few[:, 0], distances[:, 0]
+            few, distances = assignment.ranked(rows, self.count)
+            listed = {"nearest": assignment.numbered(few), "nearest_distances": distances}
+        if listed and assignment.takes_first_ranked:
+            places, results["distance"] = few[:, 0], distances[:, 0]
         elif {"distance", "score"}.isdisjoint(self.wanted):
-            labels = self.labels(rows)
+            places = assignment.places(rows)
         else:
-            labels, results["distance"] = self.measure(rows)
+            places, results["distance"] = assignment.measure(rows)
         if "score" in self.wanted:
-            results["score"] = self._scores(labels, results["distance"])
+            results["score"] = assignment.scores(places, results["distance"])
         if "probability" in self.wanted:
-            results["probability"] = self._probabilities(rows, labels)
+            results["probability"] = np.zeros((len(rows), assignment.issued))
+            results["probability"][:, assignment.numbers] = assignment.probabilities(rows, places)
         if "coverage" in self.wanted:
-            results["coverage"] = self._coverage(rows)
-        results["cluster"] = self.numbered(labels)
-        extra = ["nearest_distances"] * ("nearest" in self.wanted)
-        return {name: results[name] for name in (*self.wanted, *extra)}
+            results["coverage"] = assignment.coverage(rows)
+        results["cluster"] = assignment.numbered(places)
+        return {name: results[name] for name in self.wanted if name in results} | listed
 
-    def clusters(self, block: Block) -> Array:
-        return self.numbered(self.labels(self.rule.without_codes(block)))
 
-    def measure(self, rows: Block) -> tuple[Array, Array]:
-        """The place of each row's center, and its distance. The codes are holes already."""
-        if self.prices is not None:
-            labels, distances = cheapest(rows, self.centers, self.metric, self.prices, tie=self.tie)
-            return labels[:, 0], distances[:, 0]
-        if self.labels_of is None:
-            return nearest(rows, self.centers, self.metric, self.tie)
-        labels = self.labels_of(rows)
-        return labels, to_own_center(rows, self.centers, labels, self.metric)
+def least_scored(
+    tiles: Iterable[tuple[slice, Array, Array]], rows: int, count: int, ties: Metric | None
+) -> tuple[Array, Array]:
+    """Each row's `count` places of least score, in order, and its distances to them.
 
-    def numbered(self, labels: Array) -> Array:
-        return labels if self.numbers is None else self.numbers.astype(np.int32)[labels]
+    A tile is a run of rows, its distances, and its scores, which are overwritten. Of scores that
+    are equal to the metric `ties`, the first comes first.
+    """
+    places, found = np.empty((rows, count), dtype=np.int32), np.empty((rows, count))
+    for tile, distances, scores in tiles:
+        if ties:
+            scores[np.arange(len(scores)), first_least(scores, ties)[0]] = -np.inf
+        places[tile] = least_columns(scores, count)
+        found[tile] = np.take_along_axis(distances, places[tile], axis=1)
+    return places, found
 
-    def labels(self, rows: Block) -> Array:
-        if self.prices is not None:
-            return self.measure(rows)[0]
-        if self.labels_of is None:
-            return nearest_labels(rows, self.centers, self.metric, self.tie)
-        return self.labels_of(rows)
 
-    def _probabilities(self, rows: Block, labels: Array) -> Array:
-        """A row that was kept from its nearest center is as unlikely there as it was nearer."""
-        excess = excesses(rows, self.centers, self.metric)
-        excess = np.abs(excess - np.take_along_axis(excess, labels[:, None], axis=1))
-        found = np.zeros((len(rows), self.issued))
-        found[:, self.numbered(np.arange(len(self.centers)))] = softened(excess, self.temperature)
-        return found
+def least_columns(scores: Array, count: int) -> Array:
+    """The places of each row's `count` least `scores`, in order. Overwrites the scores."""
+    if count > 12 + scores.shape[1] // 8:  # Sorting then takes less time than so many searches.
+        return scores.argsort(axis=1, kind="stable")[:, :count]
+    places, rows = np.empty((len(scores), count), dtype=np.int32), np.arange(len(scores))
+    for rank in range(count):
+        places[:, rank] = scores.argmin(axis=1)
+        scores[rows, places[:, rank]] = np.inf
+    return places
 
-    def _coverage(self, rows: Block) -> Array:
-        if rows.complete:
-            return np.ones(len(rows))
-        columns = np.arange(rows.width) if self.column_of is None else self.column_of
-        is_first = np.diff(columns, prepend=-1) > 0
-        return 1 - split_holes(rows.values)[1] @ is_first.astype(float) / is_first.sum()
 
-    def _scores(self, labels: Array, distances: Array) -> Array:
-        if self.usual is None:
-            return np.full(len(labels), np.nan)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            ratios = np.where(distances > 0, distances / self.usual[labels], 0.0)
-        return np.sqrt(ratios) if self.metric in ("sqeuclidean", "cosine") else ratios
+def softened(excess: Array, temperature: float) -> Array:
+    """(n, k) probabilities. At twice their variance, they are those of equal, round Gaussians."""
+    with np.errstate(over="ignore"):
+        odds = np.exp(-excess / max(temperature, 1e-300))
+    return odds / odds.sum(axis=1, keepdims=True)
 
 
 def usual_distances(costs: Array, weights: Array) -> Array:
@@ -143,22 +228,18 @@ def usual_distances(costs: Array, weights: Array) -> Array:
     return np.where(means > 1e-12 * overall, means, overall)
 
 
-def cluster_costs(block: Block, results: RowResults) -> tuple[Array, Array]:
-    """The cost and the weight of each cluster's rows that are not outliers."""
-    rows, k = results.rule.inliers(block), len(results.centers)
-    labels, distances = results.measure(rows)
-    return np.bincount(labels, rows.weights * distances, k), np.bincount(labels, rows.weights, k)
+def cluster_costs(block: Block, assignment: Assignment) -> tuple[Array, Array]:
+    """By place, the cost and the weight of the rows that are not outliers."""
+    rows, k = assignment.rule.inliers(block), len(assignment.centers)
+    places, distances = assignment.measure(rows)
+    return np.bincount(places, rows.weights * distances, k), np.bincount(places, rows.weights, k)
 
 
-def cluster_totals(block: Block, results: RowResults) -> ClusterTotals:
-    found = replace(results, wanted=("cluster", "distance", "outlier"), numbers=None)(block)
-    k = len(results.centers)
-    return ClusterTotals.of(block, found["cluster"], found["distance"], found["outlier"], k)
+def cluster_totals(block: Block, assignment: Assignment) -> ClusterTotals:
+    """By place."""
+    rows, is_outlier = assignment.rule.judge(block)
+    return ClusterTotals.of(block, *assignment.measure(rows), is_outlier, len(assignment.centers))
 
 
-def total_cost(block: Block, centers: Array, metric: Metric) -> float:
-    return float(block.weights @ nearest(block, centers, metric)[1])
-
-
-def model_cost(block: Block, results: RowResults) -> float:
-    return float(block.weights @ results.measure(results.rule.without_codes(block))[1])
+def total_cost(block: Block, assignment: Assignment) -> float:
+    return float(block.weights @ assignment.measure(assignment.rule.without_codes(block))[1])

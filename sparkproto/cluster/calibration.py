@@ -7,9 +7,11 @@ both, and tells how many of the rows the nearest center places rightly.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from sparkproto.cluster.assignment import RowResults, excesses, softened
+from sparkproto.cluster.assignment import Assignment, softened
 from sparkproto.core.arrays import Array, to_dense
 from sparkproto.core.dataset import Plan, fold
 from sparkproto.core.draws import DistinctRows, affordable_rows
@@ -23,17 +25,18 @@ _MOST_STEPS, _SETTLED = 200, 1e-5  # the change of the share that is placed righ
 _LEAST_VARIANCE = 0.05
 
 
-def calibrated(profile: Profile, model: RowResults, usual: float) -> Plan[float]:
-    """One pass for a sample. The search stays near the `usual` temperature."""
+def calibrated(profile: Profile, model: Assignment) -> Plan[Assignment]:
+    """One pass for a sample. The search stays near the usual temperature."""
+    usual = model.usual_temperature
     size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
     size = min(size, _MOST_VALUES // max(len(model.centers), profile.width) + 1)
     sample: DistinctRows = yield fold(DistinctRows.fold, size, derive_seed(0, "calibration"))
     rows = model.rule.inliers(sample.standing_for_all())
     if not len(rows) or not usual:
-        return usual
-    excess, shares = excesses(rows, model.centers, model.metric), rows.weights / rows.weights.sum()
+        return replace(model, temperature=usual)
+    excess, shares = model.excesses(rows), rows.weights / rows.weights.sum()
     values = to_dense(rows.values)
-    if model.metric == "cosine":
+    if model.metric.is_directional:
         values = values / np.sqrt(np.nansum(values**2, axis=1, keepdims=True))
     right = _share_placed_rightly(values, shares, excess.argmin(axis=1), len(model.centers))
     low, high = usual / 4, usual * 1000
@@ -44,7 +47,7 @@ def calibrated(profile: Profile, model: RowResults, usual: float) -> Plan[float]
             if shares @ softened(excess, middle).max(axis=1) > right
             else (low, middle)
         )
-    return float(low)
+    return replace(model, temperature=float(low))
 
 
 def _share_placed_rightly(values: Array, shares: Array, labels: Array, k: int) -> float:

@@ -34,20 +34,22 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
     _model_class: ClassVar[type[ClusteringModel]]
 
     @abstractmethod
-    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+    def fit_plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
         """Cluster all the rows of this profile into `k` clusters, noting each stage's time."""
 
-    def _policy(self) -> Policy:
+    def fit_policy(self) -> Policy:
         """What to do about outliers."""
-        return Policy("keep", self._geometry())
+        return Policy("keep", self.fit_geometry())
 
     def _whole_plan(
         self, profile: Profile, timings: dict[str, float]
     ) -> Plan[tuple[Fit, Outliers]]:
         k = self._num_clusters()
-        return self._policy().fit(lambda rows: self._plan(rows, k, timings), profile, k, timings)
+        return self.fit_policy().fit(
+            lambda rows: self.fit_plan(rows, k, timings), profile, k, timings
+        )
 
-    def _size_limits(self) -> SizeLimits:
+    def size_limits(self) -> SizeLimits:
         return SizeLimits()
 
     def _limited(
@@ -60,27 +62,27 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
     def _num_clusters(self) -> int:
         return self._value(self.k)
 
-    def _check_width(self, k: int, width: int) -> None:
+    def check_width(self, k: int, width: int) -> None:
         check_prototype_values(k * width, f"k × features is {k:,} × {width:,}", "lower k")
 
     def _fit(self, dataset: DataFrame) -> M:
         k = self._num_clusters()
-        with self._open_to_fit(dataset, k, partial(self._check_width, k)) as source:
-            return self._fit_source(source, dataset)
+        with self.open_to_fit(dataset, k, partial(self.check_width, k)) as source:
+            return self.fit_source(source, dataset)
 
-    def _open_to_fit(
+    def open_to_fit(
         self, frame: DataFrame, k: int, check_width: Callable[[int], None]
     ) -> AbstractContextManager[Source]:
         """The rows that a fit of up to `k` clusters learns from."""
-        return self._open(frame, check_width)
+        return self.open_rows(frame, check_width)
 
-    def _fit_source(self, source: Source, frame: DataFrame | None = None) -> M:
+    def fit_source(self, source: Source, frame: DataFrame | None = None) -> M:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`."""
         started, k, timings = time.perf_counter(), self._num_clusters(), dict[str, float]()
-        self._check_width(k, source.data.profile.width)
+        self.check_width(k, source.data.profile.width)
         source.refuse_absent_features()
         source.refuse_unsendable(k)
-        limits = source.data.run(self._size_limits().tightened())
+        limits = source.data.run(self.size_limits().tightened())
         limits.refuse_impossible(k, source.data.profile.weight)
         fit, outliers = source.data.run(self._whole_plan(source.data.profile, timings))
         if len(fit.centers) < k:
@@ -90,9 +92,9 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
                 "so the model has that many clusters",
             )
         timings["total"] = source.seconds + time.perf_counter() - started
-        return self._model(fit, outliers, limits, source, frame, timings)
+        return self.model_of(fit, outliers, limits, source, frame, timings)
 
-    def _model(
+    def model_of(
         self,
         fit: Fit,
         outliers: Outliers,
@@ -104,13 +106,14 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
         """The model of a fit that knew no `limits`, after they have been applied."""
         warn_of_codes(outliers.rule.codes, source.feature_names)
         model: Any = self._copyValues(self._model_class()._resetUid(self.uid))
+        prices = None
         if limits != SizeLimits():
             started, plan = (
                 time.perf_counter(),
                 self._limited(limits, source.data.profile, fit, outliers),
             )
-            fit, outliers, model._prices = source.data.run(plan)
+            fit, outliers, prices = source.data.run(plan)
             warn_unless_met(limits, fit.weights + outliers.weights)
             timings["sizeLimits"] = time.perf_counter() - started
             timings["total"] += timings["sizeLimits"]
-        return model._summarised(fit, outliers, source, frame, timings)
+        return model._summarised(fit, outliers, prices, source, frame, timings)

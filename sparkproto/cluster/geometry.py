@@ -14,13 +14,8 @@ from sparkproto.core.arrays import Array, row_squares, split_holes
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, merge, new_slot, scan
 from sparkproto.core.distance.formulas import inverse_root
-from sparkproto.core.distance.to_centers import (
-    Metric,
-    is_compiled,
-    nearest,
-    nearest_labels,
-    to_own_center,
-)
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN, SQEUCLIDEAN, Metric
+from sparkproto.core.distance.to_centers import is_compiled, nearest, nearest_labels, to_own_center
 from sparkproto.core.moments import Deviations, Sums, available_sums, deviations
 from sparkproto.core.quantiles import quantiles
 
@@ -39,7 +34,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Grouping:
     """Rows grouped by their nearest center. The labels are kept for later passes that need them."""
 
     centers: Array
@@ -76,18 +71,18 @@ class Assignment:
 class Geometry(ABC):
     metric: ClassVar[Metric]
 
-    def assign(self, centers: Array, slot: str | None = None) -> Assignment:
-        return Assignment(centers, self.metric, slot or new_slot())
+    def assign(self, centers: Array, slot: str | None = None) -> Grouping:
+        return Grouping(centers, self.metric, slot or new_slot())
 
-    def accumulate(self, block: Block, assignment: Assignment) -> Totals:
+    def accumulate(self, block: Block, grouping: Grouping) -> Totals:
         """Assign the rows of a block to their nearest centers and total each cluster."""
-        if assignment.is_compiled(block, self.metric):
-            return self._accumulate_in_one_walk(block, assignment)
-        labels, distances = assignment.measure(block, remember=self._revisits_labels)
-        return self.totals(block, labels, distances, assignment.centers)
+        if grouping.is_compiled(block, self.metric):
+            return self._accumulate_in_one_walk(block, grouping)
+        labels, distances = grouping.measure(block, remember=self._revisits_labels)
+        return self.totals(block, labels, distances, grouping.centers)
 
-    def _accumulate_in_one_walk(self, block: Block, assignment: Assignment) -> Totals:
-        centers, k = assignment.centers, len(assignment.centers)
+    def _accumulate_in_one_walk(self, block: Block, grouping: Grouping) -> Totals:
+        centers, k = grouping.centers, len(grouping.centers)
         found, stats = self._walk(block, centers)
         labels, tallies = found.labels[0], found.tallies
         costs, sizes, weights = (
@@ -99,7 +94,7 @@ class Geometry(ABC):
             labels[places], distances = nearest(tied, centers, self.metric)
             totals = merge(totals, self.totals(tied, labels[places], distances, centers))
         if self._revisits_labels:
-            assignment.remember(block, labels)
+            grouping.remember(block, labels)
         return totals
 
     def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
@@ -117,13 +112,13 @@ class Geometry(ABC):
             self._stats(block, labels, distances, centers),
         )
 
-    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
+    def update(self, grouping: Grouping, totals: Totals) -> Plan[Array]:
         """Centers that serve the same clusters at no higher cost. May take further passes.
 
         A coordinate that no row of the cluster has keeps its value.
         """
         yield from ()
-        return self._step(assignment.centers, totals.stats)
+        return self._step(grouping.centers, totals.stats)
 
     def as_centers(self, points: Array) -> Array:
         """The prototypes of clusters that hold one complete point each."""
@@ -152,7 +147,7 @@ class Geometry(ABC):
 class Means(Geometry):
     """Squared Euclidean distance and the weighted mean."""
 
-    metric: ClassVar[Metric] = "sqeuclidean"
+    metric: ClassVar[Metric] = SQEUCLIDEAN
 
     def length(self, distance: float) -> float:
         return float(np.sqrt(distance))
@@ -165,7 +160,7 @@ class Means(Geometry):
 class Directions(Geometry):
     """Cosine distance and the normalised mean of the normalised rows."""
 
-    metric: ClassVar[Metric] = "cosine"
+    metric: ClassVar[Metric] = COSINE
 
     def as_centers(self, points: Array) -> Array:
         return points * inverse_root(row_squares(points))[:, None]
@@ -192,10 +187,10 @@ class Directions(Geometry):
 class Medians(Geometry):
     """City-block distance and the exact weighted median of each coordinate."""
 
-    metric: ClassVar[Metric] = "cityblock"
+    metric: ClassVar[Metric] = CITYBLOCK
 
-    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
-        return quantiles(assignment.labels, assignment.centers, totals.stats)
+    def update(self, grouping: Grouping, totals: Totals) -> Plan[Array]:
+        return quantiles(grouping.labels, grouping.centers, totals.stats)
 
     @property
     def _revisits_labels(self) -> bool:
@@ -223,19 +218,19 @@ class SpatialMedians(Geometry):
     largest change of a coordinate is at most `step_tol`. The first shares the assignment's pass.
     """
 
-    metric: ClassVar[Metric] = "euclidean"
+    metric: ClassVar[Metric] = EUCLIDEAN
     relaxation: float = 1.5
     max_steps: int = 1
     step_tol: float = 0.0
 
-    def update(self, assignment: Assignment, totals: Totals) -> Plan[Array]:
-        centers = assignment.centers
+    def update(self, grouping: Grouping, totals: Totals) -> Plan[Array]:
+        centers = grouping.centers
         moved = self._step(centers, totals.stats)
         for _ in range(self.max_steps - 1):
             if np.median(np.abs(moved - centers).max(axis=1)) <= self.step_tol:
                 break
             centers = moved
-            moved = self._step(centers, (yield scan(self._relax, assignment, centers)))
+            moved = self._step(centers, (yield scan(self._relax, grouping, centers)))
         return moved
 
     def is_breaking_free(self, before: Totals, after: Totals) -> bool:
@@ -248,8 +243,8 @@ class SpatialMedians(Geometry):
     def _revisits_labels(self) -> bool:
         return self.max_steps > 1
 
-    def _relax(self, block: Block, assignment: Assignment, centers: Array) -> _Pull:
-        labels = assignment.labels(block)
+    def _relax(self, block: Block, grouping: Grouping, centers: Array) -> _Pull:
+        labels = grouping.labels(block)
         distances = to_own_center(block, centers, labels, self.metric)
         return self._stats(block, labels, distances, centers)
 

@@ -26,6 +26,7 @@ from sparkproto.cluster.seeding.spread_rows import kmeans_plus_plus, random_rows
 from sparkproto.core.arrays import Array, Matrix, fill_holes, smallest, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan, together
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, pairwise, pairwise_tiles, to_own_center
 from sparkproto.core.draws import Top
 from sparkproto.core.hashing import derive_seed, uniforms
@@ -75,11 +76,11 @@ class Anchors:
         if kept := block.memo.get(self.slot):
             return kept
         if self.shares is None:
-            found = nearest(block, self.points, "sqeuclidean")
+            found = nearest(block, self.points, SQEUCLIDEAN)
         else:
             draws = uniforms(block.keys, derive_seed(self.seed, "anchors")) * self.shares.sum()
             labels = np.searchsorted(np.cumsum(self.shares)[:-1], draws).astype(np.int32)
-            found = labels, to_own_center(block, self.points, labels, "sqeuclidean")
+            found = labels, to_own_center(block, self.points, labels, SQEUCLIDEAN)
         block.memo.put(self.slot, found)
         return found
 
@@ -145,13 +146,13 @@ class _Moved:
 
     @cached_property
     def _from_anchors(self) -> Array:
-        return (1 - self.t) * pairwise(Block.of(self.anchors.points), self.centers, "sqeuclidean")
+        return (1 - self.t) * pairwise(Block.of(self.anchors.points), self.centers, SQEUCLIDEAN)
 
     def nearest(self, block: Block) -> tuple[Array, Array, Array]:
         """Each moved row's anchor, its nearest center, and its squared distance from that."""
         t, (homes, ways) = self.t, self.anchors.of(block)
         labels, least = np.empty(len(block), dtype=np.int32), np.empty(len(block))
-        for tile, distances in pairwise_tiles(block, self.centers, "sqeuclidean"):
+        for tile, distances in pairwise_tiles(block, self.centers, SQEUCLIDEAN):
             labels[tile], least[tile] = smallest(t * distances + self._from_anchors[homes[tile]])
         distances = least - t * (1 - t) * ways
         return homes, labels, np.where(distances < 1e-10 * least, 0.0, distances)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparkproto.cluster.geometry import (
-    Assignment,
     Geometry,
+    Grouping,
     Means,
     Medians,
     SpatialMedians,
@@ -17,7 +17,8 @@ from sparkproto.cluster.geometry import (
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
-from sparkproto.core.distance.to_centers import Metric, to_own_center
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import to_own_center
 from sparkproto.core.moments import LABEL, Profile, Sums, available_sums, one_group
 
 _MAX_STEPS = 200
@@ -25,7 +26,7 @@ _STEP_TOL = 1e-7  # of the cluster's mean distance to its prototype
 
 
 @dataclass(frozen=True)
-class Labelled(Assignment):
+class Labelled(Grouping):
     """Rows grouped by their label, whichever center is nearest."""
 
     #: The distinct labels, ascending. None puts all the rows in one cluster.
@@ -75,7 +76,7 @@ def prototypes(geometry: Geometry, profile: Profile, names: Array | None = None)
     return clusters
 
 
-def sum_clusters(block: Block, clusters: Assignment, k: int) -> Sums:
+def sum_clusters(block: Block, clusters: Grouping, k: int) -> Sums:
     return available_sums(block, clusters.labels(block), block.weights, k)
 
 

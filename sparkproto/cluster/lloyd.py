@@ -71,14 +71,14 @@ class HasSampling(HasSizeLimits):
         default="auto",
     )
 
-    def _sample_size(self, k: int, width: int) -> SampleSize:
+    def sample_size_for(self, k: int, width: int) -> SampleSize:
         """For up to `k` clusters of `width` features."""
         size = self.getSampleSize()
         return rows_needed(k, width) if isinstance(size, str) else SampleSize(size, size)
 
-    def _samples(self, is_default_method: bool = True) -> bool:
+    def takes_sample(self, is_default_method: bool = True) -> bool:
         """Whether a fit of a large table learns from a sample."""
-        size, is_limited = self.getSampleSize(), self._size_limits() != SizeLimits()
+        size, is_limited = self.getSampleSize(), self.size_limits() != SizeLimits()
         if is_limited and not isinstance(size, str):
             raise ValueError(
                 f"size limits hold for all the rows, so {option('sampleSize')} cannot be a number"
@@ -116,35 +116,35 @@ class LloydParams(HasSampling, HasMissingCodes, SeedingParams):
 class LloydEstimator(LloydParams, ClusteringEstimator[M]):
     """Seeds, then alternates assignment and update in the subclass's geometry."""
 
-    def _open_to_fit(
+    def open_to_fit(
         self, frame: DataFrame, k: int, check_width: Callable[[int], None]
     ) -> AbstractContextManager[Source]:
         is_default = self.getInitMode() == "auto" and not self.getInitialCenters()
-        if not self._samples(is_default and self.getTol() > 0):
-            return self._open(frame, check_width)
+        if not self.takes_sample(is_default and self.getTol() > 0):
+            return self.open_rows(frame, check_width)
         how = self.getSeed(), self.getEngine(), check_width, self._storage()
-        return open_sample(frame, self._columns(), partial(self._sample_size, k), *how)
+        return open_sample(frame, self.input_columns(), partial(self.sample_size_for, k), *how)
 
-    def _recipe(self, profile: Profile) -> Plan[Recipe]:
+    def fit_recipe(self, profile: Profile) -> Plan[Recipe]:
         yield from ()
         stop = StopRule(
             self._value(self.maxIter), self._value(self.tol), self._value(self.reassignmentTol)
         )
         restarts = 1 if self._value(self.initialCenters) else self._value(self.numRestarts)
         seeder = self._seeder(profile.width)
-        return Recipe(self._geometry(), seeder, stop, restarts, self._value(self.seed))
+        return Recipe(self.fit_geometry(), seeder, stop, restarts, self._value(self.seed))
 
-    def _policy(self) -> Policy:
-        return Policy(self.getOutliers(), self._geometry(), self._recipe, self._finds_codes())
+    def fit_policy(self) -> Policy:
+        return Policy(self.getOutliers(), self.fit_geometry(), self.fit_recipe, self.finds_codes())
 
-    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
-        recipe = yield from self._recipe(profile)
+    def fit_plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+        recipe = yield from self.fit_recipe(profile)
         return (yield from cluster(recipe, profile, k, timings))
 
     def _limited(
         self, limits: SizeLimits, profile: Profile, fit: Fit, outliers: Outliers
     ) -> Plan[PricedFit]:
-        recipe = yield from viewing(outliers.rule.inliers, self._recipe(profile))
+        recipe = yield from viewing(outliers.rule.inliers, self.fit_recipe(profile))
         roam = not self._value(self.initialCenters)
         limiter = Limiter(recipe.geometry, limits, recipe.stop, recipe.seed, roam)
         size = sample_size(profile, len(fit.centers))
@@ -165,7 +165,7 @@ class _KMeansParams(LloydParams):
         "accepted so that programs written for MLlib run; it has no effect", real(0), default=0.0
     )
 
-    def _geometry(self) -> Geometry:
+    def fit_geometry(self) -> Geometry:
         return Directions() if self._value(self.distanceMeasure) == "cosine" else Means()
 
 
@@ -190,7 +190,7 @@ class KMeans(_KMeansParams, LloydEstimator[KMeansModel]):
 
 
 class _KMediansParams(LloydParams):
-    def _geometry(self) -> Geometry:
+    def fit_geometry(self) -> Geometry:
         return Medians()
 
 
@@ -223,7 +223,7 @@ class _KSpatialMediansParams(LloydParams):
         default=1e-3,
     )
 
-    def _geometry(self) -> SpatialMedians:
+    def fit_geometry(self) -> SpatialMedians:
         return SpatialMedians(self._value(self.relaxation), self._value(self.maxInnerIter))
 
 
@@ -241,10 +241,10 @@ class KSpatialMedians(_KSpatialMediansParams, LloydEstimator[KSpatialMediansMode
 
     _model_class = KSpatialMediansModel
 
-    def _recipe(self, profile: Profile) -> Plan[Recipe]:
-        recipe = yield from super()._recipe(profile)
+    def fit_recipe(self, profile: Profile) -> Plan[Recipe]:
+        recipe = yield from super().fit_recipe(profile)
         if self._value(self.maxInnerIter) == 1:
             return recipe
         bounds: Bounds = yield scan(Bounds.of)
         step_tol = self._value(self.innerTol) * float(np.nanmax(bounds.high - bounds.low)) / 2
-        return replace(recipe, geometry=replace(self._geometry(), step_tol=step_tol))
+        return replace(recipe, geometry=replace(self.fit_geometry(), step_tol=step_tol))

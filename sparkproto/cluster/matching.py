@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.distance.to_centers import Metric, nearest, pairwise
+from sparkproto.core.distance.metrics import EUCLIDEAN, SQEUCLIDEAN, Metric
+from sparkproto.core.distance.to_centers import nearest, pairwise
 
 #: A cluster that split in two has both halves about equally near, and so has one that merged, or
 #: that lies across an earlier border. Twice as near is a third of the way to the rival at most.
@@ -24,7 +25,7 @@ def centroid_index(found: ArrayLike, true: ArrayLike) -> int:
     """
     sets = _comparable(found, true)
     return max(
-        len(target) - len(np.unique(nearest(Block.of(source), target, "sqeuclidean")[0]))
+        len(target) - len(np.unique(nearest(Block.of(source), target, SQEUCLIDEAN)[0]))
         for source, target in (sets, sets[::-1])
     )
 
@@ -43,7 +44,7 @@ def matched_prototype_distance(found: ArrayLike, true: ArrayLike) -> float:
             f"{len(ours)} prototypes cannot be paired with {len(theirs)}; "
             "centroid_index compares sets of different sizes"
         )
-    distances = pairwise(Block.of(ours), theirs, "euclidean")
+    distances = pairwise(Block.of(ours), theirs, EUCLIDEAN)
     return float(distances[linear_sum_assignment(distances)].sum())
 
 
@@ -79,9 +80,8 @@ def partners(centers: Array, earlier: Array, metric: Metric, margin: float = MAR
 
     The rivals of a center are the other centers of its own model. `earlier` may have holes.
     """
-    distances = pairwise(Block.of(earlier), centers, "euclidean" if "euclid" in metric else metric)
-    # A cosine distance is half the square of a length.
-    lengths = np.sqrt(np.maximum(distances, 0.0)) if metric == "cosine" else distances
+    distances = pairwise(Block.of(earlier), centers, metric.unsquared)
+    lengths = metric.unsquared.lengths(np.maximum(distances, 0.0))
     own, places = np.arange(len(centers)), lengths.argmin(axis=0)
     is_mutual = lengths.argmin(axis=1)[places] == own
     rivals = np.minimum(_second_least(lengths.T), _second_least(lengths)[places])

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,19 +11,17 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from sparkproto.cluster import assignment
 from sparkproto.cluster.alignment import Space, alignment_table, recognised
-from sparkproto.cluster.assignment import RESULTS, RowResults, power_to_square
+from sparkproto.cluster.assignment import Assignment, total_cost, usual_distances
 from sparkproto.cluster.calibration import calibrated
 from sparkproto.cluster.geometry import Geometry, Means
 from sparkproto.cluster.matching import Numbering, Partners, numbered_like
-from sparkproto.cluster.outliers.judging import AssignsClusters, nearest_output
+from sparkproto.cluster.outliers.judging import AssignsClusters, nearest_output, saved_metric
 from sparkproto.cluster.outliers.policy import Outliers
 from sparkproto.cluster.refine import Fit
 from sparkproto.cluster.representatives import nearest_rows
-from sparkproto.cluster.shares import labels_by_shares
-from sparkproto.cluster.sizes.params import restored_prices, saved_prices
-from sparkproto.cluster.sizes.prices import Prices
+from sparkproto.cluster.shares import ByShares
+from sparkproto.cluster.sizes.prices import Priced, Prices
 from sparkproto.cluster.summary import ClusteringSummary, LaterTotals, Totals
 from sparkproto.columns.params import HasOutlierCols
 from sparkproto.core.arrays import Array
@@ -97,12 +94,12 @@ class ClusteringParams(
     def _storage(self) -> str:
         return self._value(self.intermediateStorageLevel)
 
-    def _geometry(self) -> Geometry:
+    def fit_geometry(self) -> Geometry:
         return Means()
 
-    def _columns(self) -> Columns:
+    def input_columns(self) -> Columns:
         return replace(
-            super()._columns(), nonzero=self._geometry().metric == "cosine", bounded=True
+            super().input_columns(), nonzero=self.fit_geometry().metric.is_directional, bounded=True
         )
 
 
@@ -113,23 +110,17 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
 
     def _initialise(self) -> None:
         super()._initialise()
-        #: In the order of the fit, which decides ties. Only what users see is in order of number.
-        self._centers: Array = np.empty((0, 0))
-        self._prices: Prices | None = None
-        self._shares: Array | None = None  #: (k,) if rows are assigned by `labels_by_shares`
-        self._temperature: float | None = None  #: of the probabilities, if they were calibrated
-        self._numbering: Numbering | None = None
         self._scales: Mapping[str, Any] | None = None  #: of the Vector that it was fitted on
         self._summary: ClusteringSummary | None = None
 
     def clusterCenters(self) -> list[Array]:
         """The prototypes: one array of `numFeatures` values for each of `clusterNumbers`."""
-        return list(self._centers[self._numbers.argsort()])
+        return list(self.assignment.centers[self.assignment.numbers.argsort()])
 
     @property
     def clusterNumbers(self) -> list[int]:
         """The prediction that each center stands for, ascending: 0 to k - 1, unless aligned."""
-        return sorted(self._numbers.tolist())
+        return sorted(self.assignment.numbers.tolist())
 
     def alignedTo(self, previous: Any, maxDistance: float | None = None) -> Self:
         """A copy whose clusters have the numbers of their partners in an earlier model.
@@ -148,7 +139,8 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
                 "previous must be a sparkproto clustering model, but is a "
                 f"{type(previous).__name__}; of a pipeline, pass the last stage"
             )
-        return self._aligned(recognised(self._space, earlier._space, maxDistance), earlier)
+        found = recognised(self.feature_space, earlier.feature_space, maxDistance)
+        return self.numbered_like(found, earlier.assignment)
 
     @property
     def alignment(self) -> pd.DataFrame:
@@ -156,29 +148,31 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
 
         `moved` is the distance between the partners, which for `KMeans` is not squared.
         """
-        if self._numbering is None:
+        if self.assignment.numbering is None:
             raise AttributeError("this model has no alignment; it is made by alignedTo(previous)")
-        return alignment_table(self._numbering)
+        return alignment_table(self.assignment.numbering)
 
     @property
-    def _space(self) -> Space:
-        return Space(self._centers, self._geometry().metric, self._feature_names, self._scales)
+    def feature_space(self) -> Space:
+        centers, metric = self.assignment.centers, self.assignment.metric
+        return Space(centers, metric, self._feature_names, self._scales)
 
-    def _aligned(self, partners: Partners, earlier: AssignsClusters) -> Self:
-        """`alignedTo`, given each cluster's partner in the `earlier` model."""
+    def numbered_like(self, partners: Partners, earlier: Assignment) -> Self:
+        """`alignedTo`, given each cluster's partner among the `earlier` ones."""
+        numbering = numbered_like(partners, earlier.numbers, earlier.issued)
+        model = self.with_assignment(replace(self.assignment, numbering=numbering))
+        return model.with_summary(self._summary and self._summary._renumbered(model))
+
+    def with_assignment(self, assignment: Assignment) -> Self:
+        """A copy that scores rows in this way."""
         model = self.copy()
-        model._numbering = numbered_like(partners, earlier._numbers, earlier._numbers_issued)
-        if self._summary is not None:
-            model._summary = self._summary._renumbered(model)
+        model._assignment = assignment
         return model
 
-    @property
-    def _numbers(self) -> Array:
-        return np.arange(len(self._centers)) if self._numbering is None else self._numbering.numbers
-
-    @property
-    def _numbers_issued(self) -> int:
-        return len(self._centers) if self._numbering is None else int(self._numbering.issued)
+    def with_summary(self, summary: ClusteringSummary | None) -> Self:
+        model = self.copy()
+        model._summary = summary
+        return model
 
     @property
     def hasSummary(self) -> bool:
@@ -194,8 +188,8 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
 
     def computeCost(self, dataset: DataFrame) -> float:
         """The weighted sum of the distances from the rows of `dataset` to their centers."""
-        with self._open(dataset, self._check_width) as source:
-            return source.data.aggregate(assignment.model_cost, self._row_kernel())
+        with self.open_rows(dataset, self.check_width) as source:
+            return source.data.aggregate(total_cost, self.assignment)
 
     def representatives(self, frame: DataFrame, n: int = 5) -> DataFrame:
         """The `n` rows of `frame` nearest each center, with all their columns and the prediction.
@@ -204,77 +198,63 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         lack half of the features or more are left out.
         """
         n, prediction = integer(1)("n", n), self._outputs()[0]
-        return nearest_rows(frame, self._columns(), self._output_kernel(), prediction, n)
+        return nearest_rows(frame, self.input_columns(), self.assignment, prediction, n)
 
-    def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
-        metric, labels_of, scales = self._geometry().metric, None, self._scales or {}
-        count = min(self._value(self.numNearest), len(self._centers))
-        if self._shares is not None and self._usual is not None:
-            labels_of = partial(labels_by_shares, self._centers, metric, self._shares, self._usual)
-        return RowResults(
-            self._centers,
-            metric,
-            self._rule,
-            self._usual,
-            wanted,
-            labels_of,
-            self._prices,
-            count=count,
-            temperature=self._temperature or self._usual_temperature(),
-            issued=self._numbers_issued,
-            column_of=np.array(scales["columnOf"]) if "columnOf" in scales else None,
-            tie=self._tie,
-        )
-
-    def _usual_temperature(self) -> float:
-        """Twice the variance of a feature within a cluster, as a squared distance."""
-        if self._usual is None:
-            return 0.0
-        squares = self._usual ** power_to_square(self._geometry().metric)
-        return 2 * float(squares.mean()) / self.numFeatures
-
-    def _calibrate(self, source: Source) -> None:
-        plan = calibrated(source.data.profile, self._row_kernel(), self._usual_temperature())
-        self._temperature = source.data.run(plan)
+    def _count_nearest(self) -> int:
+        return min(self._value(self.numNearest), len(self.assignment.centers))
 
     def _outputs(self) -> list[Output]:
         name = self._value(self.nearestCol)
         name = "nearest" if name is None and self.isSet(self.numNearest) else name
-        if self.getProbabilityCol() and self._usual is None:
+        if self.getProbabilityCol() and self.assignment.usual is None:
             raise ValueError(
                 "probabilityCol needs what a model saved in format 1 lacks; fit it again"
             )
         outputs = super()._outputs() + ([nearest_output(name)] if name else [])
-        return outputs + self._certainty_outputs(self._numbers_issued)
+        return outputs + self._certainty_outputs(self.assignment.issued)
 
     def _state(self) -> State:
-        arrays = {"centers": self._centers, **saved_prices(self._prices)}
-        arrays |= {} if self._numbering is None else self._numbering._asdict()
-        arrays |= {} if self._shares is None else {"shares": self._shares}
-        return super()._state().adding(arrays, scales=self._scales, temperature=self._temperature)
+        assignment = self.assignment
+        arrays = {"centers": assignment.centers}
+        arrays |= assignment.numbering._asdict() if assignment.numbering else {}
+        attributes = {"scales": self._scales, "temperature": assignment.temperature}
+        return super()._state().adding(arrays, **attributes)
 
     def _restore(self, state: State) -> None:
+        self._scales = state.attributes.get("scales")
         super()._restore(state)
-        self._centers, self._prices = state.arrays["centers"], restored_prices(state.arrays)
-        self._scales, self._shares = state.attributes.get("scales"), state.arrays.get("shares")
-        self._temperature = state.attributes.get("temperature")
-        if "numbers" in state.arrays:
-            self._numbering = Numbering(*(state.arrays[name] for name in Numbering._fields))
+
+    def _restored(self, state: State, **fields: Any) -> Assignment:
+        saved, metric = state.arrays, saved_metric(self.fit_geometry().metric, state)
+        if "numbers" in saved:
+            fields["numbering"] = Numbering(*(saved[name] for name in Numbering._fields))
+        fields |= {"temperature": state.attributes.get("temperature"), "column_of": self._column_of}
+        plain = Assignment(saved["centers"], metric, **fields)
+        if "prices" in saved:
+            return Priced.restored(plain, saved)
+        return ByShares.upon(plain, shares=saved["shares"]) if "shares" in saved else plain
+
+    @property
+    def _column_of(self) -> Array | None:
+        scales = self._scales or {}
+        return np.array(scales["columnOf"]) if "columnOf" in scales else None
 
     def _summarised(
         self,
         fit: Fit,
         outliers: Outliers,
+        prices: Prices | None,
         source: Source,
         frame: DataFrame | None,
         timings: dict[str, float],
     ) -> Self:
         """Take on a `fit` to the rows that are not `outliers`."""
-        self._centers, self._feature_names = fit.centers, source.feature_names
-        self._rule, self._scales = outliers.rule, source.scales
-        self._usual = assignment.usual_distances(fit.cluster_costs, fit.weights)
+        self._feature_names, self._scales = source.feature_names, source.scales
+        usual, metric = usual_distances(fit.cluster_costs, fit.weights), self.fit_geometry().metric
+        plain = Assignment(fit.centers, metric, outliers.rule, usual, column_of=self._column_of)
+        self._assignment = plain if prices is None else Priced.upon(plain, prices=prices)
         if self.getProbabilityCol():
-            self._calibrate(source)
+            self._assignment = source.data.run(calibrated(source.data.profile, self.assignment))
         # As in MLlib, it takes an iteration to find that the seeds do not move.
         was_settled = self.hasParam("maxIter") and fit.converged and not fit.iterations
         costs = list(fit.costs) * (2 if was_settled else 1)
@@ -296,7 +276,7 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
             timings={"reading": source.seconds, **timings},
             featuresCol=self._value(self.featuresCol),
             predictionCol=self._value(self.predictionCol),
-            _totals=LaterTotals(source.whole, self._row_kernel()) if source.whole else totals,
+            _totals=LaterTotals(source.whole, self.assignment) if source.whole else totals,
             _frame=frame,
             _model=self.copy(),
         )
@@ -308,5 +288,5 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         return clustering_html(self)
 
     def __repr__(self) -> str:
-        shape = f"k={len(self._centers)}, numFeatures={self.numFeatures}"
+        shape = f"k={len(self.assignment.centers)}, numFeatures={self.numFeatures}"
         return f"{type(self).__name__}: uid={self.uid}, {shape}"

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sparkproto.cluster.geometry import Assignment, Geometry, Totals
+from sparkproto.cluster.geometry import Geometry, Grouping, Totals
 from sparkproto.core.arrays import Array, fill_holes, tiles, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan
@@ -101,9 +101,9 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
     fit: Fit | None = None
     before: Totals | None = None
     while True:
-        assignment = geometry.assign(centers, slot)
+        grouping = geometry.assign(centers, slot)
         watched = fit.centers if fit and stop.changed_share is not None else None
-        totals, changed = yield scan(_assign_rows, geometry, assignment, watched)
+        totals, changed = yield scan(_assign_rows, geometry, grouping, watched)
         if not np.isfinite(totals.cost):
             raise ValueError("the distances overflow; scale the features or weights down first")
         if fit and totals.cost > fit.cost * (1 + 1e-9):
@@ -125,7 +125,7 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
                 return fit
         if fit.iterations >= stop.max_iter:
             return replace(fit, converged=False)
-        centers = yield from geometry.update(assignment, totals)
+        centers = yield from geometry.update(grouping, totals)
         if not occupied.all():
             centers = yield from relocate(geometry, centers, occupied)
         elif _is_unmoved(geometry, fit, centers):
@@ -151,14 +151,14 @@ def rows_as_centers(geometry: Geometry, rows: Block, centers: Array) -> Array:
 
 
 def _assign_rows(
-    block: Block, geometry: Geometry, assignment: Assignment, previous: Array | None
+    block: Block, geometry: Geometry, grouping: Grouping, previous: Array | None
 ) -> tuple[Totals, float]:
     if previous is None:
-        return geometry.accumulate(block, assignment), 0.0
-    old_labels = replace(assignment, centers=previous).labels(block)
-    labels, distances = assignment.measure(block, remember=True)
+        return geometry.accumulate(block, grouping), 0.0
+    old_labels = replace(grouping, centers=previous).labels(block)
+    labels, distances = grouping.measure(block, remember=True)
     changed = float(block.weights[labels != old_labels].sum())
-    return geometry.totals(block, labels, distances, assignment.centers), changed
+    return geometry.totals(block, labels, distances, grouping.centers), changed
 
 
 def _find_far_rows(block: Block, geometry: Geometry, centers: Array, count: int) -> Top:

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparkproto.cluster.assignment import RowResults
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.typical_rows import Candidates
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.expressions import number, refuse_existing, require_batch
@@ -23,7 +23,7 @@ _FIELDS = (
 
 
 def nearest_rows(
-    frame: DataFrame, columns: Columns, results: RowResults, prediction: Output, n: int
+    frame: DataFrame, columns: Columns, assignment: Assignment, prediction: Output, n: int
 ) -> DataFrame:
     """See `ClusteringModel.representatives`."""
     require_batch(frame, "evaluated")
@@ -34,7 +34,7 @@ def nearest_rows(
         rows = rows.where((weight > 0) & (weight < float("inf")))  # To Spark, NaN is larger still.
     found, tie, place = (f"{name}_{uuid.uuid4().hex}" for name in ("found", "tie", "place"))
     judged = map_rows(
-        rows, columns, results.centers.shape[1], Candidates(results), _FIELDS, keyed=True
+        rows, columns, assignment.centers.shape[1], Candidates(assignment), _FIELDS, keyed=True
     )
     cluster, remoteness, key = (F.col(found)[name] for name in _FIELDS.names)
     # Spark keeps the best n of each partition before it shuffles them.

@@ -6,70 +6,124 @@ from the rest in one column alone would win many of the rows that lack that colu
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from sparkproto.cluster.assignment import RowResults, usual_distances
-from sparkproto.cluster.outliers.rule import OutlierRule
+from sparkproto.cluster.assignment import Assignment, usual_distances
 from sparkproto.cluster.refine import Fit
 from sparkproto.core.arrays import Array, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
-from sparkproto.core.distance.to_centers import (
-    TIE,
-    Metric,
-    first_least,
-    nearest_labels,
-    pairwise,
-)
+from sparkproto.core.distance.metrics import TIE, Metric
+from sparkproto.core.distance.to_centers import first_least, pairwise, to_own_center
 from sparkproto.core.moments import available_sums
+from sparkproto.core.writer import FAR, NEGLIGIBLE, Term, Writer
 
-SMALL = 0.25  #: a cluster is small beside one of which it has less than this share of the weight
-ORDINARY = 3.0  #: a row is ordinary in a cluster within this many times the usual distance
+#: A cluster is small beside one of which it has less than this share of the weight. Between
+#: clusters of more equal size, the odds are too even to overrule the distance.
+SMALL = 0.25
+#: A row is ordinary in a cluster within this many times the usual distance, as most of its own are.
+ORDINARY = 3.0
 MOST = 0.5 + TIE  #: over half, beyond rounding: two categories often share a gap evenly
 
 
-def labels_by_shares(
-    centers: Array, metric: Metric, shares: Array, usual: Array, block: Block
-) -> Array:
-    """(n,) each row's nearest center, unless a far larger cluster has the better claim.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByShares(Assignment):
+    """A row goes to its nearest center, unless a far larger cluster has the better claim.
 
     That is so if the row lacks most of what tells the two apart, and is ordinary in the larger one.
     """
-    labels = nearest_labels(block, centers, metric)
-    reach = usual * ORDINARY ** (2 if metric == "sqeuclidean" else 1)
-    for small in [] if block.complete else np.flatnonzero(shares < SMALL * shares.max()):
-        rows = np.flatnonzero(labels == small)
-        own, squares = block.take(rows), (centers - centers[small]) ** 2
-        is_hidden = np.isnan(to_dense(own.values)) @ squares.T > MOST * squares.sum(axis=1)
-        distances = pairwise(own, centers, metric)
-        has_claim = is_hidden & (shares[small] < SMALL * shares) & (distances <= reach)
-        best = first_least(np.where(has_claim, distances, np.inf), metric)[0]
-        labels[rows] = np.where(has_claim.any(axis=1), best, small)
-    return labels
+
+    takes_first_ranked = False
+    shares: Array  #: (k,) of the weight
+
+    def places(self, rows: Block) -> Array:
+        places = super().places(rows)
+        for small in [] if rows.complete else self._small:
+            inside = np.flatnonzero(places == small)
+            own, squares = rows.take(inside), (self.centers - self.centers[small]) ** 2
+            is_hidden = np.isnan(to_dense(own.values)) @ squares.T > MOST * squares.sum(axis=1)
+            distances = pairwise(own, self.centers, self.metric)
+            has_claim = is_hidden & self._outweigh(small) & (distances <= self._reach)
+            best = first_least(np.where(has_claim, distances, np.inf), self.metric)[0]
+            places[inside] = np.where(has_claim.any(axis=1), best, small)
+        return places
+
+    def measure(self, rows: Block) -> tuple[Array, Array]:
+        places = self.places(rows)
+        return places, to_own_center(rows, self.centers, places, self.metric)
+
+    def written(self, writer: Writer) -> Term:
+        place, call = super().written(writer), writer.call
+        moves = {small: self._written_move(writer, small) for small in self._small}
+        # A row moves on if its new cluster is small too, and has its turn later. Each move leads to
+        # a far larger cluster, so there can be only a few.
+        spread = self.shares[self.shares > 0].min() / self.shares.max()
+        last: Term = -1
+        for _ in range(min(int(np.log(spread) / np.log(SMALL)) + 1, len(moves))):
+            turns = [
+                (call("and", call("=", place, small), call("<", last, small)), to)
+                for small, to in moves.items()
+            ]
+            last, place = place, writer.let(writer.choose(turns, place))
+        return place
+
+    def _written_move(self, writer: Writer, small: int) -> Term:
+        """Where a row goes that is in this small cluster."""
+        call, distances, claims = writer.call, writer.distances(), {}
+        for large in np.flatnonzero(self._outweigh(small)).tolist():
+            squares = (self.centers[large] - self.centers[small]) ** 2
+            hidden = [
+                writer.choose([(call("missing", writer.features[at]), squares[at])], 0)
+                for at in np.flatnonzero(squares > NEGLIGIBLE).tolist()
+            ]
+            is_ordinary = call("<=", distances[large], self._reach[large])
+            is_hidden = call(">", call("+", *hidden), MOST * squares.sum())
+            has_claim = call("and", is_ordinary, is_hidden)
+            claims[large] = writer.let(writer.choose([(has_claim, distances[large])], FAR))
+        # The small cluster comes first, and so wins if no other has a claim.
+        return writer.let(writer.first_least({small: FAR, **claims}, TIE))
+
+    def arrays(self) -> Mapping[str, Array]:
+        return {"shares": self.shares}
+
+    @property
+    def _small(self) -> Sequence[int]:
+        return np.flatnonzero(self.shares < SMALL * self.shares.max()).tolist()
+
+    def _outweigh(self, small: int) -> Array:
+        return self.shares[small] < SMALL * self.shares
+
+    @property
+    def _reach(self) -> Array:
+        assert self.usual is not None
+        return self.usual * (ORDINARY**2 if self.metric.is_squared else ORDINARY)
 
 
-def weights_by_feature(block: Block, results: RowResults) -> Array:
-    """(k, d) the weight of each cluster's rows that have each feature."""
-    sums = available_sums(block, results.clusters(block), block.weights, len(results.centers))
+def weights_by_feature(block: Block, assignment: Assignment) -> Array:
+    """(k, d) by place, the weight of the rows that have each feature."""
+    places = assignment.by_place.clusters(block)
+    sums = available_sums(block, places, block.weights, len(assignment.centers))
     return np.broadcast_to(sums.mass, sums.total.shape)
 
 
-def cluster_shares(results: RowResults, weights: Array, is_complete: bool) -> Plan[Array | None]:
-    """(k,) each cluster's share of the weight, or None if no cluster is small."""
-    found = weights[:, None] if is_complete else (yield scan(weights_by_feature, results))
+def protecting(plain: Assignment, weights: Array, is_complete: bool) -> Plan[Assignment]:
+    """`plain` by shares, if one of the clusters of these `weights` is small."""
+    found = weights[:, None] if is_complete else (yield scan(weights_by_feature, plain))
     # The rows that lack a feature are the very ones in doubt, so they do not count.
     shares = found.min(axis=1) if found.min(axis=1).any() else found.max(axis=1)
-    return shares / shares.sum() if shares.min() < SMALL * shares.max() else None
+    has_small = shares.min() < SMALL * shares.max()
+    return ByShares.upon(plain, shares=shares / shares.sum()) if has_small else plain
 
 
 def sizes_by_shares(fit: Fit, metric: Metric) -> Plan[Array]:
     """(k,) the rows of each cluster, once the incomplete rows in doubt have left the small ones."""
-    usual = usual_distances(fit.cluster_costs, fit.weights)
-    results = RowResults(fit.centers, metric, OutlierRule(), usual)
-    shares = yield from cluster_shares(results, fit.weights, is_complete=False)
-    return fit.sizes if shares is None else (yield scan(_count, fit.centers, metric, shares, usual))
+    plain = Assignment(fit.centers, metric, usual=usual_distances(fit.cluster_costs, fit.weights))
+    assignment = yield from protecting(plain, fit.weights, is_complete=False)
+    return fit.sizes if assignment is plain else (yield scan(_count, assignment))
 
 
-def _count(block: Block, centers: Array, metric: Metric, shares: Array, usual: Array) -> Array:
-    labels = labels_by_shares(centers, metric, shares, usual, block)
-    return np.bincount(labels, minlength=len(centers))
+def _count(block: Block, assignment: Assignment) -> Array:
+    return np.bincount(assignment.places(block), minlength=len(assignment.centers))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sparkproto.cluster.assignment import RowResults, cluster_totals
+from sparkproto.cluster.assignment import Assignment, cluster_totals
 from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import Dataset
 from sparkproto.core.moments import ClusterTotals
@@ -35,16 +35,16 @@ class Totals(NamedTuple):
 class LaterTotals:
     """Takes its pass over the rows when it is first asked. All copies of a summary share it."""
 
-    def __init__(self, rows: Dataset, kernel: RowResults) -> None:
+    def __init__(self, rows: Dataset, assignment: Assignment) -> None:
         self._rows: Dataset | None = rows
-        self._kernel = kernel
+        self._assignment = assignment
         self._found: ClusterTotals | None = None
 
     def __call__(self) -> Totals:
         if self._found is None:
             if self._rows is None:
                 raise RuntimeError("read the summary's sizes or cost before the model is pickled")
-            self._found = self._rows.aggregate(cluster_totals, self._kernel)
+            self._found = self._rows.aggregate(cluster_totals, self._assignment)
         return Totals.of(self._found)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,12 +83,12 @@ class ClusteringSummary:
     @property
     def clusterSizes(self) -> list[int]:
         """Rows, with the outliers but without those of weight zero."""
-        return self._exact.sizes[self._model._numbers.argsort()].tolist()
+        return self._exact.sizes[self._model.assignment.numbers.argsort()].tolist()
 
     @property
     def clusterWeights(self) -> list[float]:
         """The total weight of each cluster."""
-        return self._exact.weights[self._model._numbers.argsort()].tolist()
+        return self._exact.weights[self._model.assignment.numbers.argsort()].tolist()
 
     @property
     def trainingCost(self) -> float:
@@ -116,6 +116,10 @@ class ClusteringSummary:
     def cluster(self) -> DataFrame:
         """The prediction column alone."""
         return self.predictions.select(column(self.predictionCol))
+
+    def with_totals(self, totals: Totals, sampled: int, left_out: int) -> ClusteringSummary:
+        """The summary of a fit to `sampled` rows, given the totals of all."""
+        return replace(self, numSampledRows=sampled, numRowsLeftOut=left_out, _totals=totals)
 
     def _renumbered(self, aligned: Any) -> ClusteringSummary:
         """The summary of an `aligned` model, which has the same centers."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkproto.cluster.assignment import RowResults
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.core.arrays import Array, row_sums, split_holes
 from sparkproto.core.block import Block
 from sparkproto.core.distance.to_centers import to_own_center
@@ -22,16 +22,16 @@ class Candidates:
     usual distance, and a row must have more than half of the features. No outlier qualifies.
     """
 
-    results: RowResults  #: of the model; without usual distances, a hole costs what a value does
+    assignment: Assignment  #: without usual distances, a hole costs what a value does
 
     def __call__(self, block: Block) -> dict[str, Array]:
-        model = self.results
+        model = self.assignment
         block, is_outlier = model.rule.judge(block)
-        labels = model.labels(block)
+        labels = model.places(block)
         remoteness = to_own_center(block, model.centers, labels, model.metric)
         if not block.complete:
             missing = row_sums(split_holes(block.values)[1]) / block.width
-            power = 2 if model.metric == "euclidean" else 1  # so that the features add up
+            power = 2 if model.metric.takes_root else 1  # so that the features add up
             own = remoteness**power
             whole = own / np.maximum(1 - missing, 0.5)
             charged = own + missing * (

@@ -15,6 +15,7 @@ from sparkproto.cluster.outliers.policy import Outliers
 from sparkproto.cluster.refine import Fit, StopRule
 from sparkproto.cluster.rpkm import MAX_DEPTH, GridFit, GridLevel, Rpkm
 from sparkproto.cluster.seeding.init_modes import HasInitialCenters
+from sparkproto.cluster.sizes.prices import Prices
 from sparkproto.cluster.summary import ClusteringSummary
 from sparkproto.core.dataset import Plan
 from sparkproto.core.moments import Profile
@@ -62,7 +63,7 @@ class KMeansStar(_KMeansStarParams, ClusteringEstimator[KMeansStarModel]):
 
     _model_class = KMeansStarModel
 
-    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+    def fit_plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
         given = self._initial_centers(profile.width)
         structure = self._value(self.structure) if given is None else given
         stop = StopRule(self._value(self.maxIter), self._value(self.tol))
@@ -125,12 +126,13 @@ class RecursivePartitionKMeansModel(_GridParams, ClusteringModel):
         self,
         fit: Fit,
         outliers: Outliers,
+        prices: Prices | None,
         source: Source,
         frame: DataFrame | None,
         timings: dict[str, float],
     ) -> Self:
         assert isinstance(fit, GridFit)
-        usual = super()._summarised(fit, outliers, source, frame, timings).summary
+        usual = super()._summarised(fit, outliers, prices, source, frame, timings).summary
         shared = {part.name: getattr(usual, part.name) for part in fields(ClusteringSummary)}
         self._summary = GridSummary(**shared, projectionDim=fit.projection_dim, _levels=fit.levels)
         return self
@@ -150,13 +152,13 @@ class RecursivePartitionKMeans(_GridParams, ClusteringEstimator[RecursivePartiti
 
     _model_class = RecursivePartitionKMeansModel
 
-    def _check_width(self, k: int, width: int) -> None:
-        super()._check_width(k, width)
+    def check_width(self, k: int, width: int) -> None:
+        super().check_width(k, width)
         most = self._value(self.maxRepresentatives)
         if most <= k:
             raise ValueError(f"maxRepresentatives must be above k, but they are {most} and {k}")
 
-    def _plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
+    def fit_plan(self, profile: Profile, k: int, timings: dict[str, float]) -> Plan[Fit]:
         method = Rpkm(
             self._value(self.maxDepth),
             self._value(self.maxRepresentatives),

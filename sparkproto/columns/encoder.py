@@ -132,32 +132,37 @@ class TableEncoderModel(_EncoderParams, Encodes):
     @property
     def outputNames(self) -> list[str]:
         """The entries of the output Vector, such as `age` and `sex=female`."""
-        return self._encoding.feature_names
+        return self.table_encoding.feature_names
 
     @property
     def numericCols(self) -> list[str]:
         """The columns that were encoded as numbers."""
-        return list(self._encoding.numeric)
+        return list(self.table_encoding.numeric)
 
     @property
     def categories(self) -> dict[str, list[str]]:
         """The levels of each categorical column. The rare ones are pooled as `(other)`."""
-        return {n: list(self._encoding.levels[n].names) for n in self._encoding.categorical}
+        return {
+            n: list(self.table_encoding.levels[n].names) for n in self.table_encoding.categorical
+        }
 
     @property
     def columnsLeftOut(self) -> dict[str, str]:
         """The reason for each column that is no usable category. `transform` does not read them."""
-        levels = self._encoding.levels.items()
+        levels = self.table_encoding.levels.items()
         return {name: Reason(found.unfit).clause for name, found in levels if found.unfit}
 
     @property
     def weights(self) -> dict[str, float]:
         """Each column's say: the factor of its scaled values."""
-        return {name: self._encoding.says.get(name, Say()).weight for name in self._encoding.used}
+        return {
+            name: self.table_encoding.says.get(name, Say()).weight
+            for name in self.table_encoding.used
+        }
 
     def inverseTransform(self, points: Any) -> Array:
         """The `numericCols` of encoded points in their own units: one point, or a list of them."""
-        return self._encoding.values_of(self._points(points))
+        return self.table_encoding.values_of(self._points(points))
 
     def decode(self, points: Any) -> pd.DataFrame:
         """A row for each encoded point, such as a center, with its values and its levels' shares.
@@ -166,7 +171,7 @@ class TableEncoderModel(_EncoderParams, Encodes):
         of the cluster's rows, and for a median they lean to the commonest level. A column of
         another kind comes in its own form, such as a date.
         """
-        encoding, points = self._encoding, np.atleast_2d(self._points(points))
+        encoding, points = self.table_encoding, np.atleast_2d(self._points(points))
         values = original_columns(encoding, points)
         parts = {name: pd.DataFrame({name: own}) for name, own in values.items()}
         for name, shares in encoding.shares_of(points).items():
@@ -175,16 +180,16 @@ class TableEncoderModel(_EncoderParams, Encodes):
         return pd.concat([parts[name] for name in encoding.used], axis=1)
 
     def _points(self, points: Any) -> Array:
-        return as_points(points, len(self._encoding.sources), "the encoder's output")
+        return as_points(points, len(self.table_encoding.sources), "the encoder's output")
 
-    def _columns(self) -> Columns:
+    def input_columns(self) -> Columns:
         """The columns may have been renamed in `featuresCols` since the fit."""
-        listed, fitted = self._value(self.featuresCols) or (), self._encoding.columns
+        listed, fitted = self._value(self.featuresCols) or (), self.table_encoding.columns
         if len(listed) != len(fitted) or len(set(listed)) != len(fitted):
             raise ValueError(
                 f"the model has {len(fitted)} columns, but featuresCols lists {len(set(listed))}"
             )
-        encoding = self._encoding
+        encoding = self.table_encoding
         known: dict[str, Any] = {**encoding.formats, **encoding.levels, **encoding.kinds}
         coded = {now: known[was] for now, was in zip(listed, fitted, strict=True) if was in known}
         skip = self._value(self.handleInvalid) == "skip"
@@ -194,7 +199,7 @@ class TableEncoderModel(_EncoderParams, Encodes):
         """`dataset` with the encoded Vector added: lazy, without a shuffle, valid on streams."""
         encoded = super().transform(dataset, params)
         model = self.copy(params) if params else self
-        maker, output = model._row_step().maker, model._value(self.outputCol)
+        maker, output = model.row_step().maker, model.getOutputCol()
         return Shortcut(dataset, output, maker, len(self.outputNames)).noted_on(encoded)
 
 
@@ -256,13 +261,13 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
             muted(UnseenLevelWarning),
             open_source(dataset, columns, self._value(self.engine)) as source,
         ):
-            model = self._fit_source(source, levels, kinds)
+            model = self.fit_source(source, levels, kinds)
         if left_out := model.columnsLeftOut:
             warn(LeftOutWarning, f"columns left out: {_reasons(left_out)}")
-        warn_of_codes(model._encoding.numbers.codes, model.numericCols)
+        warn_of_codes(model.table_encoding.numbers.codes, model.numericCols)
         return model
 
-    def _fit_source(
+    def fit_source(
         self, source: Source, levels: Mapping[str, Levels], kinds: Mapping[str, Kind] | None = None
     ) -> TableEncoderModel:
         """The inputs that have `levels` are the categories. Only relevance gives a warning.
@@ -275,7 +280,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         options = NumberOptions(
             self.getScaling(),
             self.getOutliers() == "auto",
-            self._finds_codes(),
+            self.finds_codes(),
             rows=self.getRowScaling(),
         )
         encoding = source.data.run(learn_encoding(profile, read, inputs, levels, options, kinds))
@@ -287,7 +292,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         )
         encoding = source.data.run(viewing(partial(narrowed, places), plan))
         _note_relevance(encoding.says)
-        model = self._copyValues(TableEncoderModel()._resetUid(self.uid))._with_encoding(encoding)
+        model = self._copyValues(TableEncoderModel()._resetUid(self.uid)).with_encoding(encoding)
         if not len(encoding.sources):
             raise ValueError(f"no column can be encoded: {_reasons(model.columnsLeftOut)}")
         return model.setParams(featuresCols=inputs)

@@ -28,19 +28,19 @@ _REASON_CODES = {
 
 class Encodes(Saveable, KnowsFeatures):
     def _initialise(self) -> None:
-        self._with_encoding(TableEncoding((), Numbers()))
+        self.with_encoding(TableEncoding((), Numbers()))
 
-    def _with_encoding(self, encoding: TableEncoding) -> Self:
-        self._encoding, self._feature_names = encoding, list(encoding.columns)
+    def with_encoding(self, encoding: TableEncoding) -> Self:
+        self.table_encoding, self._feature_names = encoding, list(encoding.columns)
         return self
 
-    def _row_step(self) -> RowStep:
-        encoding, columns = self._encoding, replace(self._columns(), keep_empty=True)
+    def row_step(self) -> RowStep:
+        encoding, columns = self.table_encoding, replace(self.input_columns(), keep_empty=True)
         vectors = Output.vectors(self.getOutputCol(), encoding.feature_names, encoding.scales())
         return RowStep(columns, self.numFeatures, encoding.apply, [vectors])
 
     def _state(self) -> State:
-        encoding = self._encoding
+        encoding = self.table_encoding
         attributes = {
             "featureNames": encoding.columns,
             "levels": {name: found.to_json() for name, found in encoding.levels.items()},
@@ -71,6 +71,6 @@ class Encodes(Saveable, KnowsFeatures):
         known = saved.get("kinds", {})
         kinds = {name: Kind.from_json(known[name]) for name in columns if name in known}
         says = {name: Say(*say) for name, say in saved.get("says", {}).items()}
-        self._with_encoding(
+        self.with_encoding(
             TableEncoding(columns, numbers, levels, saved["heights"], formats, kinds, says)
         )

@@ -87,7 +87,7 @@ class HasMissingCodes(Component):
         default=None,
     )
 
-    def _finds_codes(self) -> bool:
+    def finds_codes(self) -> bool:
         return self.getMissingCodes() == "auto" or not (
             self.getMissingCodes() or self.getOutliers() == "keep"
         )

@@ -33,25 +33,25 @@ class RandomProjectionModel(_ProjectionParams, KnowsFeatures, Model):
     """The result of `RandomProjection.fit`."""
 
     def _initialise(self) -> None:
-        self._projection = Projection(np.empty(0), 1, 1.0, 0)
+        self.random_matrix = Projection(np.empty(0), 1, 1.0, 0)
         self._feature_names: list[str] = []
 
-    def _row_step(self) -> RowStep:
-        output, projection = self._value(self.outputCol), self._projection
+    def row_step(self) -> RowStep:
+        output, projection = self._value(self.outputCol), self.random_matrix
         names = [f"{output}[{index}]" for index in range(projection.dim)]
         vectors = Output.vectors(output, names)
-        return RowStep(self._columns(), self.numFeatures, projection.apply, [vectors])
+        return RowStep(self.input_columns(), self.numFeatures, projection.apply, [vectors])
 
     def _state(self) -> State:
-        used = self._projection
+        used = self.random_matrix
         shape = {"dim": used.dim, "density": used.density, "seed": used.seed}
         return State({"mean": used.mean}, {**shape, "featureNames": self._feature_names})
 
     def _restore(self, state: State) -> None:
         shape = {name: state.attributes[name] for name in ("dim", "density", "seed")}
-        self._projection = Projection(state.arrays["mean"], **shape)
+        self.random_matrix = Projection(state.arrays["mean"], **shape)
         self._feature_names = state.attributes.get("featureNames") or [  # Format 1 has none.
-            f"{self._value(self.featuresCol)}[{j}]" for j in range(len(self._projection.mean))
+            f"{self._value(self.featuresCol)}[{j}]" for j in range(len(self.random_matrix.mean))
         ]
 
 
@@ -68,11 +68,11 @@ class RandomProjection(_ProjectionParams, Estimator[RandomProjectionModel]):
     """
 
     def _fit(self, dataset: DataFrame) -> RandomProjectionModel:
-        with self._open(dataset) as source:
+        with self.open_rows(dataset) as source:
             source.refuse_absent_features()
             mean = source.data.profile.mean
         model = self._copyValues(RandomProjectionModel()._resetUid(self.uid))
-        model._projection = Projection(
+        model.random_matrix = Projection(
             mean, self._value(self.outputDim), self._value(self.density), self._value(self.seed)
         )
         model._feature_names = source.feature_names

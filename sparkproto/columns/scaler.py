@@ -48,7 +48,7 @@ class AvailableDataScalerModel(_ScalerParams, Encodes):
 
     def inverseTransform(self, points: Any) -> Array:
         """Scaled points in their original units: one point, or a list such as the centers."""
-        return self._encoding.values_of(as_points(points, self.numFeatures, "the scaler"))
+        return self.table_encoding.values_of(as_points(points, self.numFeatures, "the scaler"))
 
 
 class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
@@ -60,8 +60,8 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
 
     def _fit(self, dataset: DataFrame) -> AvailableDataScalerModel:
         self._range()
-        with self._open(dataset) as source:
-            return self._fit_source(source)
+        with self.open_rows(dataset) as source:
+            return self.fit_source(source)
 
     def _range(self) -> tuple[float, float]:
         low, high = self._value(self.min), self._value(self.max)
@@ -69,12 +69,12 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
             raise ValueError(f"min must be below max, but they are {low} and {high}")
         return low, high
 
-    def _fit_source(self, source: Source) -> AvailableDataScalerModel:
+    def fit_source(self, source: Source) -> AvailableDataScalerModel:
         source.refuse_absent_features()
         with np.errstate(over="ignore", invalid="ignore"):
             resists_far, profile = self.getOutliers() == "auto", source.data.profile
             options = NumberOptions(
-                self.getMethod(), resists_far, self._finds_codes(), self._range()
+                self.getMethod(), resists_far, self.finds_codes(), self._range()
             )
             learnt = source.data.run(learn_numbers(profile, options, np.arange(profile.width)))
         if not (np.isfinite(learnt.scaling).all() and (learnt.scaling.unit > 0).all()):
@@ -84,4 +84,4 @@ class AvailableDataScaler(_ScalerParams, Estimator[AvailableDataScalerModel]):
             )
         warn_of_codes(learnt.codes, source.feature_names)
         model = self._copyValues(AvailableDataScalerModel()._resetUid(self.uid))
-        return model._with_encoding(TableEncoding(tuple(source.feature_names), learnt))
+        return model.with_encoding(TableEncoding(tuple(source.feature_names), learnt))

@@ -144,3 +144,10 @@ def tiles(rows: int, row_width: int, least: int = 256) -> Iterator[slice]:
     step = max(least, _TILE_VALUES // max(row_width, 1))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
+
+
+def middle_of(centers: Array) -> Array:
+    """A point among the centers. The median ignores a far center and keeps whole numbers whole."""
+    few = centers[:: len(centers) // 16 + 1].copy()
+    few.sort(axis=0)
+    return few[(len(few) - 1) // 2]

@@ -47,7 +47,7 @@ class Scorer:
             raise ValueError(f"a {type(stage).__name__} cannot score rows without Spark{advice}")
         if params:
             self._stages[-1] = self._stages[-1].copy().setParams(**params)
-        self._steps: list[RowStep] = [stage._row_step() for stage in self._stages]
+        self._steps: list[RowStep] = [stage.row_step() for stage in self._stages]
         self._inputs, made = list[str](), list[str]()
         for step in self._steps:
             self._inputs += [n for n in step.layout.names if n not in (*made, *self._inputs)]
@@ -113,7 +113,7 @@ class Scorer:
 def flattened(model: Any) -> list[Any]:
     """The stages that a model applies in turn, with a selector or a tuned model as its best."""
     if isinstance(model, KSelectorModel):
-        return [model._configured(model.bestModel)]
+        return [model.with_shared_params(model.bestModel)]
     if type(model).__name__ in _TUNED:
         return flattened(model.bestModel)
     stages = model if isinstance(model, list) else None

@@ -116,14 +116,14 @@ class MLMRegressionModel(_MLMModel):
         found = self._machine.predict(row)[0].tolist()
         return {"number": found[0], "vector": DenseVector(found), "array": found}[self._kind]
 
-    def _row_step(self) -> RowStep:
+    def row_step(self) -> RowStep:
         name, machine, is_number = self.getPredictionCol(), self._machine, self._kind == "number"
         output = Output("predictionCol", name, {"": T.DoubleType() if is_number else DOUBLES})
         if self._kind == "vector":
             entries = [f"{name}[{index}]" for index in range(machine.targets.shape[1])]
             output = replace(output, features=entries)
         kernel = machine.predict_number if is_number else machine.predict
-        return RowStep(self._columns(), self.numFeatures, kernel, [output])
+        return RowStep(self.input_columns(), self.numFeatures, kernel, [output])
 
     def _state(self) -> State:
         return self._state_with(labelKind=self._kind)
@@ -155,7 +155,7 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
         row = self._one_row(value)
         return None if row is None else self._classes[self._machine.predict(row)["index"][0]]
 
-    def _row_step(self) -> RowStep:
+    def row_step(self) -> RowStep:
         classes, raw = self._classes, self._value(self.rawPredictionCol)
         is_text = isinstance(classes[0], str)
         is_index = not is_text and classes[0] >= 0 and classes[-1] < 2**31 - 1  # as MLlib's are
@@ -163,7 +163,9 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
         found = replace(found, categories=int(classes[-1]) + 1 if is_index else 0)
         scores = Output("rawPredictionCol", raw, {"scores": DOUBLES}, features=[*map(str, classes)])
         outputs = [scores, found.listed(classes, T.StringType() if is_text else T.DoubleType())]
-        return RowStep(self._columns(), self.numFeatures, self._machine.predict, outputs[not raw :])
+        return RowStep(
+            self.input_columns(), self.numFeatures, self._machine.predict, outputs[not raw :]
+        )
 
     def _state(self) -> State:
         return self._state_with(classes=self._classes)
@@ -219,7 +221,7 @@ class MLMRegressor(_MLMEstimator, Estimator[MLMRegressionModel]):
 
     def _fit(self, dataset: DataFrame) -> MLMRegressionModel:
         label, model = self._value(self.labelCol), MLMRegressionModel()
-        with open_targets(dataset, self._columns(), label, self._value(self.engine)) as source:
+        with open_targets(dataset, self.input_columns(), label, self._value(self.engine)) as source:
             plan = fit_regression(source.data.profile, self._training(source))
             machine = source.data.run(plan)
         self._hand_over(model, machine, source)
@@ -245,7 +247,7 @@ class MLMClassifier(_ClassifierParams, _MLMEstimator, Estimator[MLMClassificatio
                 f"labelCol {label!r} must hold whole numbers, booleans or strings, but is "
                 f"{kind.simpleString()}; cast it first"
             )
-        with labelled(dataset, self._columns(), label) as rows:
+        with labelled(dataset, self.input_columns(), label) as rows:
             classes = [_as_class(found, label) for found in rows.labels]
             with open_source(rows.frame, rows.columns, self._value(self.engine)) as source:
                 plan = fit_classification(source.data.profile, rows.groups, self._training(source))

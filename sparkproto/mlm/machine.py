@@ -24,6 +24,7 @@ from sparkproto.cluster.weighted_sample import subsample
 from sparkproto.core.arrays import Array, Matrix, fill_holes, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, fold, scan
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from sparkproto.core.distance.to_centers import pairwise, pairwise_tiles
 from sparkproto.core.draws import Top
 from sparkproto.core.moments import LABEL, Bounds, Groups, Profile, Sums, available_sums
@@ -68,7 +69,7 @@ def regress(
 def distance_runs(block: Block, points: Array) -> Iterator[tuple[slice, Array]]:
     """Runs of rows and their distances to `points`, long enough for a K × K product to pay."""
     start, held = 0, []
-    for tile, distances in pairwise_tiles(block, points, "euclidean"):
+    for tile, distances in pairwise_tiles(block, points, EUCLIDEAN):
         held.append(distances)
         if tile.stop - start >= _RUN_ROWS or tile.stop == len(block):
             yield slice(start, tile.stop), np.concatenate(held)
@@ -230,7 +231,7 @@ def _find_targets(block: Block, keys: Array) -> tuple[Sums, Bounds]:
 
 
 def _target_distances(targets: Array, block: Block) -> Array:
-    return pairwise(_targets(block), targets, "euclidean")
+    return pairwise(_targets(block), targets, EUCLIDEAN)
 
 
 def _blends(knots: Array, block: Block) -> Matrix:

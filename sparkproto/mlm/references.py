@@ -15,6 +15,7 @@ from sparkproto.cluster.weighted_sample import covering_sample
 from sparkproto.core.arrays import Array, fill_holes, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan
+from sparkproto.core.distance.metrics import EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, nearest_labels, pairwise, to_own_center
 from sparkproto.core.draws import Top
 from sparkproto.core.hashing import derive_seed, row_keys
@@ -113,7 +114,7 @@ def _seed_rows(seeder: Callable[..., Plan[Array]], rows: Block, k: int, seed: in
 def _medoids(rows: Block, k: int, seed: int) -> Array:
     start = _seeded(spread_rows.kmeans_plus_plus, rows, k, seed)
     centers = LocalDataset(rows).run(refine(Means(), start, StopRule())).centers
-    return _most_central(rows, nearest_labels(rows, centers, "sqeuclidean"))
+    return _most_central(rows, nearest_labels(rows, centers, SQEUCLIDEAN))
 
 
 def _upgma(rows: Block, k: int, seed: int) -> Array:
@@ -127,8 +128,8 @@ def _upgma(rows: Block, k: int, seed: int) -> Array:
     owners, least = np.zeros(len(rows), dtype=int), np.full(len(rows), np.inf)
     for start in range(0, len(leaves), step):
         points = to_dense(leaves.values[start : start + step])
-        distances[:, start : start + step] = pairwise(leaves, points, "euclidean")
-        labels, gaps = nearest(rows, points, "sqeuclidean")
+        distances[:, start : start + step] = pairwise(leaves, points, EUCLIDEAN)
+        labels, gaps = nearest(rows, points, SQEUCLIDEAN)
         owners, least = np.where(gaps < least, start + labels, owners), np.minimum(gaps, least)
     owners[places] = np.arange(len(leaves))
     # A row that is no leaf lends its weight to the nearest leaf, and joins its cluster.
@@ -139,7 +140,7 @@ def _upgma(rows: Block, k: int, seed: int) -> Array:
 def _most_central(rows: Block, labels: Array) -> Array:
     """The place of the member of each cluster that is nearest its mean."""
     means = available_sums(rows, labels, rows.weights, labels.max() + 1).means(0.0)
-    distances = to_own_center(rows, means, labels, "sqeuclidean")
+    distances = to_own_center(rows, means, labels, SQEUCLIDEAN)
     least = np.full(len(means), np.inf)
     np.minimum.at(least, labels, distances)
     # Both members of a pair are equally near, and rounding should not decide between them.

@@ -47,7 +47,7 @@ def cluster_profile(
     )
     with (
         muted(UnseenLevelWarning),
-        reader._with_levels(frame, keep_empty=True) as rows,
+        reader.open_with_levels(frame, keep_empty=True) as rows,
         open_source(rows.frame, rows.columns, reader.getEngine()) as source,
     ):
         names, levels = source.feature_names, rows.columns.levels

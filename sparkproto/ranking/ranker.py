@@ -103,8 +103,8 @@ class KruskalWallisRankerModel(_RankerParams, KnowsFeatures, Model):
         ranks = self._table["rank"][self._entrants.of_column]
         return np.flatnonzero(ranks <= self._value(self.numTopFeatures)).tolist()
 
-    def _row_step(self) -> RowStep:
-        columns, kept = replace(self._columns(), keep_empty=True), self.selectedFeatures
+    def row_step(self) -> RowStep:
+        columns, kept = replace(self.input_columns(), keep_empty=True), self.selectedFeatures
         named = zip(self.getFeaturesCols() or (), self._feature_names, strict=False)
         coded = {now: self._levels[was] for now, was in named if was in self._levels}
         kernel = partial(keep_features, np.array(kept))
@@ -143,7 +143,7 @@ class KruskalWallisRanker(_RankerParams, Estimator[KruskalWallisRankerModel]):
         method, replicates = self._value(self.method), self._value(self.numReplicates)
         grouped, seed = self._value(self.featureGroups), self._value(self.seed)
         engine, resamples = self._value(self.engine), method == "bootstrap"
-        with self._with_levels(dataset) as rows, muted(UnseenLevelWarning):
+        with self.open_with_levels(dataset) as rows, muted(UnseenLevelWarning):
             levels = rows.columns.levels
             if levels and resamples:
                 raise ValueError(

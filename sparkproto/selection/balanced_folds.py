@@ -165,7 +165,7 @@ class BalancedFolds(ReadsRows, HasSeed, Saveable, Transformer):
             raise ValueError("BalancedFolds compares rows, so it needs a batch, not a stream")
         if dataset.isEmpty():
             return dataset.select("*", F.lit(0).alias(name))
-        with self._open(dataset) as source:
+        with self.open_rows(dataset) as source:
             profile = source.data.profile
         folds, seed = self._value(self.numFolds), self._value(self.seed)
-        return with_folds(dataset, name, self._columns(), label, profile, folds, seed)
+        return with_folds(dataset, name, self.input_columns(), label, profile, folds, seed)

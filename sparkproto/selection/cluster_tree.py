@@ -6,21 +6,25 @@ The nodes of a level share their passes.
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.label_prototypes import prototypes
 from sparkproto.cluster.refine import Fit
 from sparkproto.cluster.seeding.swap_search import search_sample
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan, together, viewing
-from sparkproto.core.distance.to_centers import TIE, Metric, nearest_labels
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import nearest_labels, to_own_center
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
+from sparkproto.core.writer import Term, Writer
 from sparkproto.selection.choose_k import Chooser
 from sparkproto.selection.density_valley import SIGNIFICANT, valley_depth
 
@@ -53,7 +57,7 @@ class Tree(NamedTuple):
         childless = np.setdiff1d(np.arange(len(self.parents)), self.parents)
         return np.array(sorted(childless, key=self.paths().__getitem__))
 
-    def descend(self, block: Block, metric: Metric, tie: float = TIE) -> Array:
+    def descend(self, block: Block, metric: Metric) -> Array:
         """The node that each row ends in, going to the nearest child at every step."""
         nodes = np.zeros(len(block), dtype=np.int32)
         waiting = [(0, np.arange(len(block)))]
@@ -62,7 +66,7 @@ class Tree(NamedTuple):
             nodes[rows] = node
             if len(rows) and (children := self.children(node)):
                 inside = block.take(rows) if node else block
-                labels = nearest_labels(inside, self.centers[children], metric, tie)
+                labels = nearest_labels(inside, self.centers[children], metric)
                 waiting += [(child, rows[labels == n]) for n, child in enumerate(children)]
         return nodes
 
@@ -71,11 +75,33 @@ class Tree(NamedTuple):
         return Tree(*map(np.concatenate, zip(self, added, strict=True)))
 
 
-def leaf_of(tree: Tree, leaves: Array, metric: Metric, block: Block, tie: float = TIE) -> Array:
-    """Each row's leaf, as its position in `leaves`."""
-    positions = np.zeros(len(tree.parents), dtype=np.int32)
-    positions[leaves] = np.arange(len(leaves))
-    return positions[tree.descend(block, metric, tie)]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Descent(Assignment):
+    """A row goes to the nearest child at each level. The centers are those of the `leaves`."""
+
+    takes_first_ranked = False
+    tree: Tree
+    leaves: Array
+
+    @classmethod
+    def of(cls, tree: Tree, metric: Metric, **fields: Any) -> Descent:
+        leaves = tree.leaves()
+        return cls(tree.centers[leaves], metric, tree=tree, leaves=leaves, **fields)
+
+    def places(self, rows: Block) -> Array:
+        place_of = np.zeros(len(self.tree.parents), dtype=np.int32)
+        place_of[self.leaves] = np.arange(len(self.leaves))
+        return place_of[self.tree.descend(rows, self.metric)]
+
+    def measure(self, rows: Block) -> tuple[Array, Array]:
+        places = self.places(rows)
+        return places, to_own_center(rows, self.centers, places, self.metric)
+
+    def written(self, writer: Writer) -> Term:
+        raise NotImplementedError("a tree of centers is not exported")
+
+    def arrays(self) -> Mapping[str, Array]:
+        return self.tree._asdict()
 
 
 def split(chooser: Chooser, rows: int, weight: float) -> Plan[Fit | None]:

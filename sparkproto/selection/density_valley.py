@@ -30,6 +30,7 @@ from sparkproto.core.arrays import Array, is_sparse, row_squares, split_holes
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import merge
 from sparkproto.core.distance.formulas import inverse_root
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import pairwise
 from sparkproto.core.hashing import derive_seed
 
@@ -67,7 +68,7 @@ def valley_depth(geometry: Geometry, rows: Block, most: int, seed: int) -> float
 
 def as_points(geometry: Geometry, rows: Block) -> Block:
     """`rows` placed so that straight lines suit the geometry: at length 1 under cosine distance."""
-    if geometry.metric != "cosine":
+    if not geometry.metric.is_directional:
         return rows
     scales = inverse_root(row_squares(split_holes(rows.values)[0]))
     return replace(rows, values=sparse.dia_array((scales, 0), (len(rows),) * 2) @ rows.values)
@@ -150,7 +151,7 @@ def _neighbours(rows: Block, most: int, seed: int) -> Iterator[Array]:
     centers = searcher.greedy(1)
     for k in sorted({min(k, most) for k in (*_FIRST_KS, most)}):
         centers = searcher.refined(searcher.grow(centers, k - len(centers)), ROUGH).centers
-        gaps = pairwise(Block.of(centers), centers, "sqeuclidean")
+        gaps = pairwise(Block.of(centers), centers, SQEUCLIDEAN)
         gaps[gaps == 0] = np.inf
         pairs = {(min(a, b), max(a, b)) for a, b in enumerate(gaps.argmin(axis=1))}
         yield from (centers[[a, b]] for a, b in sorted(pairs) if np.isfinite(gaps[a, b]))
@@ -166,7 +167,7 @@ def _project(rows: Block, ends: Array) -> tuple[Array, Array]:
     if not rows.complete:
         length -= split_holes(rows.values)[1] @ squares
         length[length < 0.499 * squares.sum()] = np.nan
-    first, second = pairwise(rows, ends, "sqeuclidean").T
+    first, second = pairwise(rows, ends, SQEUCLIDEAN).T
     places = 0.5 + (first - second) / (2 * length)
     # Rounding must not decide which of the rows that lie on the line are in a tube.
     return places, np.maximum(first - places**2 * length, 1e-9 * squares.sum())

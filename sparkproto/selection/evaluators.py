@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from sparkproto.cluster.geometry import GEOMETRIES, Means
 from sparkproto.cluster.label_prototypes import LABEL, distinct_labels, prototypes
 from sparkproto.core.dataset import Plan
-from sparkproto.core.distance.to_centers import Metric
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN, Metric
 from sparkproto.core.messages import FitWarning, LeftOutWarning, warn
 from sparkproto.core.moments import Profile
 from sparkproto.selection import silhouette, validity
@@ -32,9 +32,9 @@ LARGER_IS_BETTER = {"ari": True, "nmi": True, "vanDongen": False}
 
 
 _METRICS: dict[str, Metric] = {
-    "squaredEuclidean": "sqeuclidean",
-    "euclidean": "euclidean",
-    "cityblock": "cityblock",
+    "squaredEuclidean": SQEUCLIDEAN,
+    "euclidean": EUCLIDEAN,
+    "cityblock": CITYBLOCK,
 }
 # Every row is compared with every prototype, and so is every prototype.
 _MAX_CLUSTERS = 20_000
@@ -208,12 +208,12 @@ class ClusterValidityEvaluator(
         index = self._value(self.metricName)
         return self._scores(dataset, [index])[index]
 
-    def _columns(self) -> Columns:
-        return replace(super()._columns(), extras={LABEL: self._value(self.predictionCol)})
+    def input_columns(self) -> Columns:
+        return replace(super().input_columns(), extras={LABEL: self._value(self.predictionCol)})
 
     def _scores(self, dataset: DataFrame, wanted: Sequence[str]) -> Scores:
         require_batch(dataset, "evaluated")
-        with self._open(_numbered(dataset, self._value(self.predictionCol))) as source:
+        with self.open_rows(_numbered(dataset, self._value(self.predictionCol))) as source:
             source.refuse_absent_features()
             return source.data.run(self._plan(source.data.profile, wanted))
 

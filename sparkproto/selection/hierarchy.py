@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,16 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from sparkproto.cluster import assignment
-from sparkproto.cluster.assignment import RESULTS, RowResults
+from sparkproto.cluster.assignment import cluster_costs, usual_distances
 from sparkproto.cluster.geometry import Geometry
-from sparkproto.cluster.outliers.judging import AssignsClusters
+from sparkproto.cluster.outliers.judging import AssignsClusters, saved_metric
 from sparkproto.cluster.sizes.limits import SizeLimits
 from sparkproto.columns.params import warn_of_codes
 from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import Plan
-from sparkproto.core.distance.to_centers import Metric
+from sparkproto.core.distance.metrics import METRICS, SQEUCLIDEAN
 from sparkproto.core.moments import Profile
-from sparkproto.selection.cluster_tree import Tree, grow_tree, leaf_of
+from sparkproto.selection.cluster_tree import Descent, Tree, grow_tree
 from sparkproto.selection.evaluators import check_ch_weight
 from sparkproto.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
 from sparkproto.spark.persistence import State
@@ -49,9 +48,17 @@ class HierarchicalClusteringModel(_HierarchyParams, AssignsClusters):
     """A tree of prototypes. A row goes to the nearest child at each level, and ends in a leaf."""
 
     def _initialise(self) -> None:
-        self._tree = Tree(np.array([-1]), np.empty((1, 0)), np.zeros(1, int), np.zeros(1))
-        self._metric: Metric = "sqeuclidean"
         super()._initialise()
+        root = Tree(np.array([-1]), np.empty((1, 0)), np.zeros(1, int), np.zeros(1))
+        self._assignment: Descent = Descent.of(root, SQEUCLIDEAN)
+
+    def _of(self, descent: Descent, features: list[str]) -> HierarchicalClusteringModel:
+        self._assignment, self._feature_names = descent, features
+        return self
+
+    @property
+    def _tree(self) -> Tree:
+        return self._assignment.tree
 
     @property
     def tree(self) -> pd.DataFrame:
@@ -81,32 +88,26 @@ class HierarchicalClusteringModel(_HierarchyParams, AssignsClusters):
         """The prototypes of the leaves, in the order of the predictions."""
         return list(self._tree.centers[self._tree.leaves()])
 
-    def _geometry(self) -> Geometry:
-        return self._inner()._geometry()
+    def fit_geometry(self) -> Geometry:
+        return self.inner_estimator().fit_geometry()
 
-    def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
-        leaves, metric = self._tree.leaves(), self._metric
-        labels_of = partial(leaf_of, self._tree, leaves, metric, tie=self._tie)
-        return RowResults(
-            self._tree.centers[leaves], metric, self._rule, self._usual, wanted, labels_of
-        )
-
-    def _columns(self) -> Columns:
-        return replace(super()._columns(), nonzero=self._metric == "cosine", bounded=True)
+    def input_columns(self) -> Columns:
+        nonzero = self._assignment.metric.is_directional
+        return replace(super().input_columns(), nonzero=nonzero, bounded=True)
 
     def _outputs(self) -> list[Output]:
         paths, kind = self._tree.paths(), T.IntegerType()
         path = Output("pathCol", self._value(self.pathCol), {"cluster": kind})
         listed = [list(map(int, paths[leaf])) for leaf in self._tree.leaves()]
-        return super()._outputs() + [path.listed(listed, T.ArrayType(kind))] * bool(path.name)
+        outputs = super()._outputs()
+        return [*outputs, path.listed(listed, T.ArrayType(kind))] if path.name else outputs
 
     def _state(self) -> State:
-        return super()._state().adding(self._tree._asdict(), metric=self._metric)
+        return super()._state().adding({}, metric=self._assignment.metric.name)
 
-    def _restore(self, state: State) -> None:
-        super()._restore(state)
-        self._tree = Tree(*(state.arrays[name] for name in Tree._fields))
-        self._metric = state.attributes["metric"]
+    def _restored(self, state: State, **fields: Any) -> Descent:
+        tree = Tree(*(state.arrays[name] for name in Tree._fields))
+        return Descent.of(tree, saved_metric(METRICS[state.attributes["metric"]], state), **fields)
 
     def __repr__(self) -> str:
         return f"HierarchicalClusteringModel: uid={self.uid}, numLeaves={self.numLeaves}"
@@ -125,26 +126,25 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
     """
 
     def _fit(self, dataset: DataFrame) -> HierarchicalClusteringModel:
-        with self._inner()._open(dataset, partial(check_range_width, self._range())) as source:
-            return self._fit_source(source)
+        with self.inner_estimator().open_rows(
+            dataset, partial(check_range_width, self._range())
+        ) as source:
+            return self.fit_source(source)
 
-    def _fit_source(self, source: Source) -> HierarchicalClusteringModel:
-        if self._inner()._size_limits() != SizeLimits():
+    def fit_source(self, source: Source) -> HierarchicalClusteringModel:
+        if self.inner_estimator().size_limits() != SizeLimits():
             raise ValueError(
                 "the estimator's minSize and maxSize cannot apply to a tree; clear them, and set "
                 "minClusterSize to keep the leaves from getting small"
             )
         source.refuse_absent_features()
-        policy, data = self._inner()._policy(), source.data
+        policy, data = self.inner_estimator().fit_policy(), source.data
         tree, screening = data.run(policy.around(self._plan, data.profile, self._range()[-1], {}))
         warn_of_codes(screening.rule.codes, source.feature_names)
         model = self.copy()._copyValues(HierarchicalClusteringModel()._resetUid(self.uid))
-        model._tree, model._metric, model._rule = tree, policy.geometry.metric, screening.rule
-        usual = assignment.usual_distances(
-            *data.aggregate(assignment.cluster_costs, model._row_kernel())
-        )
-        model._usual, model._feature_names = usual, source.feature_names
-        return model
+        descent = Descent.of(tree, policy.geometry.metric, rule=screening.rule)
+        usual = usual_distances(*data.aggregate(cluster_costs, descent))
+        return model._of(replace(descent, usual=usual), source.feature_names)
 
     def _range(self) -> range:
         return range(2, self._value(self.maxK) + 1)
@@ -153,6 +153,6 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
         index, ks = self._value(self.metricName), self._range()
         if index == "ch":
             check_ch_weight(profile, ks[-1], is_decisive=True)
-        chooser = chooser_for(self._inner(), ks, index)
+        chooser = chooser_for(self.inner_estimator(), ks, index)
         chooser = replace(chooser, least_weight=self._value(self.minClusterSize))
         return grow_tree(chooser, profile, self._value(self.maxDepth))

@@ -95,7 +95,7 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         # Either way of naming the features replaces both of the inner estimator's.
         return any(self.isSet(own) for own in (_FEATURES if name in _FEATURES else (name,)))
 
-    def _configured(self, inner: C) -> C:
+    def with_shared_params(self, inner: C) -> C:
         """A copy of an estimator or model, with the shared parameters that are set here."""
         values = {
             name: self.getOrDefault(name) if self.isSet(name) else None
@@ -104,8 +104,8 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         }
         return inner.copy().setParams(**values)
 
-    def _inner(self) -> ClusteringEstimator[Any]:
-        inner = self._configured(self._value(self.estimator) or KMeans())
+    def inner_estimator(self) -> ClusteringEstimator[Any]:
+        inner = self.with_shared_params(self._value(self.estimator) or KMeans())
         if inner.hasParam("initialCenters") and inner.isSet("initialCenters"):
             raise ValueError("the estimator's initialCenters fix k; clear them to have k chosen")
         return inner
@@ -113,7 +113,7 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
 
 def chooser_for(estimator: ClusteringEstimator[Any], ks: Sequence[int], index: str) -> Chooser:
     fit_range = partial(_fit_range, estimator)
-    return Chooser(estimator._geometry(), fit_range, ks, index, estimator._value(estimator.seed))
+    return Chooser(estimator.fit_geometry(), fit_range, ks, index, estimator._value(estimator.seed))
 
 
 def check_range_width(ks: range, width: int) -> None:
@@ -127,8 +127,8 @@ def _fit_range(
     estimator: ClusteringEstimator[Any], profile: Profile, ks: Sequence[int]
 ) -> Plan[Drafts]:
     if isinstance(estimator, LloydEstimator) and estimator._value(estimator.initMode) == "auto":
-        recipe = yield from estimator._recipe(profile)
+        recipe = yield from estimator.fit_recipe(profile)
         return (yield from sweep(recipe, profile, ks))
     # Any other method runs as published at each k, and shares only the passes.
-    fits = yield from together([estimator._plan(profile, k, {}) for k in ks])
+    fits = yield from together([estimator.fit_plan(profile, k, {}) for k in ks])
     return Drafts(dict(zip(ks, fits, strict=True)))

@@ -44,7 +44,7 @@ class KSelectorModel(_SelectorParams, Model):
 
     @property
     def bestK(self) -> int:
-        return len(self._best._centers)
+        return len(self._best.assignment.centers)
 
     @property
     def bestModel(self) -> ClusteringModel:
@@ -75,7 +75,7 @@ class KSelectorModel(_SelectorParams, Model):
 
     def representatives(self, frame: DataFrame, n: int = 5) -> DataFrame:
         """See `ClusteringModel.representatives`."""
-        return self._configured(self._best).representatives(frame, n)
+        return self.with_shared_params(self._best).representatives(frame, n)
 
     def alignedTo(self, previous: Any, maxDistance: float | None = None) -> Self:
         """A copy whose `bestModel` is aligned. See `ClusteringModel.alignedTo`."""
@@ -84,7 +84,7 @@ class KSelectorModel(_SelectorParams, Model):
         return copied
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self._configured(self._best).transform(dataset)
+        return self.with_shared_params(self._best).transform(dataset)
 
     def _state(self) -> State:
         table = self.scores
@@ -125,13 +125,15 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
 
     def _fit(self, dataset: DataFrame) -> KSelectorModel:
         ks = self._range()
-        with self._inner()._open_to_fit(dataset, ks[-1], partial(check_range_width, ks)) as source:
-            return self._fit_source(source, dataset)
+        with self.inner_estimator().open_to_fit(
+            dataset, ks[-1], partial(check_range_width, ks)
+        ) as source:
+            return self.fit_source(source, dataset)
 
     def _range(self) -> range:
         return k_range(self._value(self.minK), self._value(self.maxK))
 
-    def _fit_source(
+    def fit_source(
         self,
         source: Source,
         frame: DataFrame | None = None,
@@ -142,9 +144,13 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
 
         It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`; see `Chooser`.
         """
-        started, inner, index = time.perf_counter(), self._inner(), self._value(self.metricName)
-        policy, profile = inner._policy(), source.data.profile
-        limits = source.data.run(inner._size_limits().tightened())
+        started, inner, index = (
+            time.perf_counter(),
+            self.inner_estimator(),
+            self._value(self.metricName),
+        )
+        policy, profile = inner.fit_policy(), source.data.profile
+        limits = source.data.run(inner.size_limits().tightened())
         ks = limits.feasible(self._range(), profile.weight)
         check_range_width(ks, profile.width)
         source.refuse_absent_features()
@@ -177,7 +183,7 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
             )
         timings |= {**found.timings, "total": source.seconds + time.perf_counter() - started}
         model = self.copy()._copyValues(KSelectorModel()._resetUid(self.uid))
-        model._best = inner.setParams(k=k)._model(fit, outliers, limits, source, frame, timings)
+        model._best = inner.setParams(k=k).model_of(fit, outliers, limits, source, frame, timings)
         model._scores = found.scores
         return model
 

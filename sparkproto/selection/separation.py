@@ -30,6 +30,7 @@ from sparkproto.core.arrays import (
     to_dense,
 )
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, nearest_labels, pairwise_tiles
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import available_sums
@@ -169,7 +170,7 @@ class _Tests:
         middle = _means(rows.take(inside), second[inside].astype(np.intp)).mean(
             axis=0, keepdims=True
         )
-        distances = nearest(rows, middle, "sqeuclidean")[1] / self._available
+        distances = nearest(rows, middle, SQEUCLIDEAN)[1] / self._available
         return ~inside & (distances < min(np.median(distances[side]) for side in (first, second)))
 
     def _thinned(self, members: Array) -> Block:

@@ -18,14 +18,15 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from sparkproto.cluster.geometry import Assignment
+from sparkproto.cluster.geometry import Grouping
 from sparkproto.cluster.label_prototypes import Labelled
 from sparkproto.cluster.weighted_sample import draw_sample
 from sparkproto.core.arrays import Array, is_sparse, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan, viewing
 from sparkproto.core.distance.between_rows import pair_tiles
-from sparkproto.core.distance.to_centers import Metric, nearest_two, pairwise_tiles
+from sparkproto.core.distance.metrics import SQEUCLIDEAN, Metric
+from sparkproto.core.distance.to_centers import nearest_two, pairwise_tiles
 from sparkproto.core.hashing import derive_seed, mix
 from sparkproto.core.moments import Profile, Sums, deviations, one_group
 from sparkproto.core.quantiles import columns_of
@@ -36,7 +37,7 @@ _BLUR_FEATURES = 500  # the most whose steps are measured
 
 
 def from_sample(
-    profile: Profile, clusterings: Sequence[Assignment], metric: Metric, sample_size: int, seed: int
+    profile: Profile, clusterings: Sequence[Grouping], metric: Metric, sample_size: int, seed: int
 ) -> Plan[Array]:
     """(clusterings, 2) each one's mean silhouette, plain and blurred, on one sample.
 
@@ -51,7 +52,7 @@ def from_sample(
     return _from_pairs(rows, labels, metric, np.minimum(rows.weights, draw))
 
 
-def from_moments(clusters: Assignment, sums: Sums, costs: Array) -> Plan[float]:
+def from_moments(clusters: Grouping, sums: Sums, costs: Array) -> Plan[float]:
     """The exact mean silhouette of complete rows under squared Euclidean distance, in one pass.
 
     The mean squared distance to a cluster is that to its mean, plus the cluster's variance. `sums`
@@ -64,7 +65,7 @@ def from_moments(clusters: Assignment, sums: Sums, costs: Array) -> Plan[float]:
 
 
 def own_and_other(
-    block: Block, clusters: Assignment, remember: bool = False
+    block: Block, clusters: Grouping, remember: bool = False
 ) -> tuple[Array, Array, Array]:
     """Each row's cluster, its distance to that center, and to the nearest of the others.
 
@@ -102,11 +103,11 @@ def _blur(rows: Block, metric: Metric) -> float:
         for feature, column in zip(features, columns_of(rows, features), strict=True)
         if len(column.values) > 1 and variances[feature] > 0
     ]
-    if metric == "cosine" or not varying:
+    if metric.is_directional or not varying:
         return 0.0
     squares, weights = np.array(varying).T
     blur = _BLUR_STEPS * np.sqrt(squares @ (weights / weights.sum()))
-    return float(blur**2 if metric == "sqeuclidean" else blur)
+    return float(blur**2 if metric.is_squared else blur)
 
 
 def _widths(
@@ -124,13 +125,13 @@ def _widths(
 
 
 def _sum_silhouettes(
-    block: Block, clusters: Assignment, means: Array, variances: Array, weights: Array
+    block: Block, clusters: Grouping, means: Array, variances: Array, weights: Array
 ) -> float:
     labels = block.memo.get(f"{clusters.slot}-scored")
     if labels is None:
         labels = clusters.labels(block)
     own, other = np.empty((2, len(block)))
-    for tile, distances in pairwise_tiles(block, means, "sqeuclidean"):
+    for tile, distances in pairwise_tiles(block, means, SQEUCLIDEAN):
         distances += variances
         own[tile], other[tile] = _own_and_least_other(distances, labels[tile])
     widths = _widths(own, other, weights[labels], np.minimum(block.weights, 1.0))
@@ -164,7 +165,7 @@ def _from_pairs(
 
 
 def _stratified_sample(
-    profile: Profile, clusters: Assignment, size: int, seed: int
+    profile: Profile, clusters: Grouping, size: int, seed: int
 ) -> Plan[tuple[Block, Array]]:
     """Weighted rows and their labels. Half the draws go by weight, and half evenly by cluster.
 
@@ -179,11 +180,11 @@ def _stratified_sample(
     return replace(drawn, values=values, weights=weights), labels
 
 
-def _weigh_clusters(block: Block, clusters: Assignment) -> Array:
+def _weigh_clusters(block: Block, clusters: Grouping) -> Array:
     return np.bincount(clusters.labels(block), block.weights, len(clusters.centers))
 
 
-def _with_label_column(clusters: Assignment, factors: Array, block: Block) -> Block:
+def _with_label_column(clusters: Grouping, factors: Array, block: Block) -> Block:
     """The sampler merges equal rows, so the label has to be part of the row."""
     labels = clusters.labels(block)
     parts = [block.values, labels[:, None].astype(np.float64)]

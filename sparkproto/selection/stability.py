@@ -46,11 +46,11 @@ def cluster_stability(
     """
     refits = integer(1)("numResamples", numResamples)
     model = _fitted(estimator, frame)
-    with model._open(frame, model._check_width) as source:
+    with model.open_rows(frame, model.check_width) as source:
         trust = trust_in(model, source.data, refits)
     table = pd.DataFrame(
         {
-            "cluster": model._numbers,
+            "cluster": model.assignment.numbers,
             "size": trust.sizes,
             "weight": trust.weights,
             "stability": trust.stability,
@@ -66,10 +66,10 @@ def trust_in(
     model: AssignsClusters, data: Dataset, refits: int | None = None, earlier: str | None = None
 ) -> Trust:
     """Judge the model's clusters on rows that are open already. See `assess`."""
-    kernel = model._row_kernel()
+    assignment = model.assignment.by_place
     # The seed is fixed, so that the same clusters always get the same verdict.
-    plan = assess(model._geometry(), kernel.centers, kernel.clusters, 0, refits, earlier)
-    return data.run(viewing(kernel.rule.inliers, plan))
+    plan = assess(model.fit_geometry(), assignment.centers, assignment.clusters, 0, refits, earlier)
+    return data.run(viewing(assignment.rule.inliers, plan))
 
 
 def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:
@@ -78,7 +78,7 @@ def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:
     if isinstance(estimator, ClusteringEstimator | KSelector):
         model = estimator.fit(frame)
     if isinstance(model, KSelectorModel):
-        return model._configured(model.bestModel)
+        return model.with_shared_params(model.bestModel)
     if not isinstance(model, ClusteringModel):
         kind = f"{type(estimator).__module__}.{type(estimator).__name__}"
         raise TypeError(

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.cluster.geometry import Assignment, Geometry
+from sparkproto.cluster.geometry import Geometry, Grouping
 from sparkproto.cluster.label_prototypes import Labelled, prototypes
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan, together
-from sparkproto.core.distance.to_centers import Metric, pairwise, pairwise_tiles
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import pairwise, pairwise_tiles
 from sparkproto.core.moments import Profile, Sums, available_sums
 from sparkproto.selection import silhouette
 
@@ -49,7 +50,7 @@ class Spread(NamedTuple):
 def score(
     geometry: Geometry,
     profile: Profile,
-    clusterings: Sequence[Assignment],
+    clusterings: Sequence[Grouping],
     wanted: Sequence[str] = INDICES,
     sample_size: int = silhouette.SAMPLE_SIZE,
     seed: int = 0,
@@ -59,9 +60,7 @@ def score(
     Each has at least two clusters, none of them empty. `geometry` places the prototype of all the
     rows; the distance is the clusterings' own.
     """
-    is_exact = (
-        "silhouette" in wanted and clusterings[0].metric == "sqeuclidean" and profile.complete
-    )
+    is_exact = "silhouette" in wanted and clusterings[0].metric.sums_squares and profile.complete
     plans, metric = [], clusterings[0].metric
     if is_exact or set(wanted) - {"silhouette", FINE}:
         plans.append(_from_prototypes(geometry, profile, clusterings, wanted, is_exact))
@@ -69,7 +68,7 @@ def score(
     if "silhouette" in wanted and not is_exact:
         sampled[metric] = ["silhouette"]
     if FINE in wanted:  # Its credits are shares of distances, not of their squares.
-        sampled.setdefault("euclidean" if metric == "sqeuclidean" else metric, []).append(FINE)
+        sampled.setdefault(metric.unsquared, []).append(FINE)
     for measure, names in sampled.items():
         plan = silhouette.from_sample(profile, clusterings, measure, sample_size, seed)
         plans.append(_named(plan, names))
@@ -95,7 +94,7 @@ def _named(silhouettes: Plan[Array], names: Sequence[str]) -> Plan[list[Scores]]
 def _from_prototypes(
     geometry: Geometry,
     profile: Profile,
-    clusterings: Sequence[Assignment],
+    clusterings: Sequence[Grouping],
     wanted: Sequence[str],
     with_silhouette: bool,
 ) -> Plan[list[Scores]]:
@@ -157,13 +156,13 @@ def _quotient(above: Array | float, below: Array | float, undecided: float) -> A
 
 
 def _score_clusters(
-    block: Block, whole: Labelled, clusterings: tuple[Assignment, ...], with_sums: bool
+    block: Block, whole: Labelled, clusterings: tuple[Grouping, ...], with_sums: bool
 ) -> tuple[float, tuple[Spread, ...]]:
     total = float(block.weights @ whole.measure(block, remember=False)[1])
     return total, tuple(_spread(block, clusters, with_sums) for clusters in clusterings)
 
 
-def _spread(block: Block, clusters: Assignment, with_sums: bool) -> Spread:
+def _spread(block: Block, clusters: Grouping, with_sums: bool) -> Spread:
     labels, own, other = silhouette.own_and_other(block, clusters, remember=with_sums)
     k, weights = len(clusters.centers), block.weights
     return Spread(

@@ -85,6 +85,10 @@ class Component(Params):
         """The parameter's value: set, default, or None if it is undefined."""
         return self.getOrDefault(param) if self.isDefined(param) else None  # type: ignore[return-value]
 
+    def value_of(self, name: str) -> Any:
+        """The value of the parameter of this name, or None if there is no such parameter."""
+        return self._value(getattr(self, name)) if self.hasParam(name) else None
+
     def __setattr__(self, name: str, value: Any) -> None:
         if not isinstance(value, Param) and isinstance(getattr(type(self), name, None), Setting):
             raise AttributeError(f"{name} is a Param; use set{_capitalised(name)}({value!r})")

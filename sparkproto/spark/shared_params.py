@@ -63,7 +63,7 @@ class HasFeatures(Component):
         default="error",
     )
 
-    def _columns(self) -> Columns:
+    def input_columns(self) -> Columns:
         listed = self._value(self.featuresCols)
         if listed and self.isSet(self.featuresCol) and self._value(self.featuresCol) != "features":
             raise ValueError("featuresCol and featuresCols are both set; clear one of them")
@@ -83,15 +83,15 @@ class ReadsRows(HasFeatures):
         default="auto",
     )
 
-    def _columns(self) -> Columns:
-        return replace(super()._columns(), weight=self._value(self.weightCol) or None)
+    def input_columns(self) -> Columns:
+        return replace(super().input_columns(), weight=self._value(self.weightCol) or None)
 
-    def _open(
+    def open_rows(
         self, frame: DataFrame, check_width: Callable[[int], None] = lambda _: None
     ) -> AbstractContextManager[Source]:
         require_frame(frame)
         engine = self._value(self.engine)
-        return open_source(frame, self._columns(), engine, check_width, self._storage())
+        return open_source(frame, self.input_columns(), engine, check_width, self._storage())
 
     def _storage(self) -> str:
         return "MEMORY_AND_DISK"
@@ -115,12 +115,12 @@ class KnowsFeatures(Model):
         return super().transform(row_based(dataset), params)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self._row_step().on_frame(dataset)
+        return self.row_step().on_frame(dataset)
 
-    def _row_step(self) -> RowStep:
+    def row_step(self) -> RowStep:
         raise NotImplementedError
 
-    def _check_width(self, width: int) -> None:
+    def check_width(self, width: int) -> None:
         if width != self.numFeatures:
             raise ValueError(
                 f"the model has {self.numFeatures} features, but the rows have {width}"
@@ -178,7 +178,7 @@ class ReadsGroups(ReadsRows):
     def _labelled(
         self, frame: DataFrame, keep_empty: bool = False
     ) -> AbstractContextManager[LabelledFrame]:
-        columns = replace(self._columns(), keep_empty=keep_empty)
+        columns = replace(self.input_columns(), keep_empty=keep_empty)
         return labelled(frame, columns, self._value(self.labelCol))
 
 
@@ -190,7 +190,9 @@ class ReadsGroupedColumns(ReadsGroups):
     )
 
     @contextmanager
-    def _with_levels(self, frame: DataFrame, keep_empty: bool = False) -> Iterator[LabelledFrame]:
+    def open_with_levels(
+        self, frame: DataFrame, keep_empty: bool = False
+    ) -> Iterator[LabelledFrame]:
         """Like `_labelled`, with the levels of the categories in the columns' `coded`."""
         require_batch(frame)
         listed, codes = (
@@ -201,7 +203,7 @@ class ReadsGroupedColumns(ReadsGroups):
             raise ValueError(f"categoricalCols lists {name!r}, which is not in featuresCols")
         names = [name for name in listed if name in codes or is_text(frame, name)]
         columns = replace(
-            self._columns(), keep_empty=keep_empty, coded=dict.fromkeys(names, Levels())
+            self.input_columns(), keep_empty=keep_empty, coded=dict.fromkeys(names, Levels())
         )
         with labelled(frame, columns, self._value(self.labelCol)) as rows:
             levels = usable_levels(rows.frame, names, columns.weight)

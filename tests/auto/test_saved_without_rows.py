@@ -74,7 +74,7 @@ def recovered(numbers, table, model):
     A spatial median may fall on a row, and the model cannot do without its centers.
     """
     cells = table[["salary", "age"]]
-    scaled = model.stages[0]._encoding.apply(Block.of(cells.to_numpy()))
+    scaled = model.stages[0].table_encoding.apply(Block.of(cells.to_numpy()))
     is_center = cdist(scaled, model.stages[1].clusterCenters()).min(axis=1) < 1e-9
     values = np.append(cells.to_numpy(), scaled[~is_center])
     return sum(np.isclose(numbers, value, rtol=1e-9, atol=0).any() for value in values)
@@ -213,7 +213,7 @@ def test_a_far_group_is_not_kept_by_one_of_its_rows():
     table = staff(300).iloc[:-1]
     table.loc[:7, "salary"] = np.random.default_rng(0).normal(2e6, 2e5, 8).round(2)
     encoder, model = AutoClustering(k=3, scaling="standard", excludeCols=["site"]).fit(table).stages
-    (far,) = encoder._encoding.values_of(model._state().arrays["balls"][1:])
+    (far,) = encoder.table_encoding.values_of(model._state().arrays["balls"][1:])
     assert far[0] == pytest.approx(table["salary"][:8].mean(), rel=1e-3)
 
 

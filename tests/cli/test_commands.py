@@ -14,6 +14,7 @@ from scipy.stats import kruskal
 
 from sparkproto.auto.report import page as report
 from sparkproto.cli.main import main
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from tests.cli.running import PLAIN, run, summary_of
 from tests.io.saving import FORMS, MEASURES, PENGUINS, joined, penguins, saved
 from tests.support import blobs, naive_distances, public_table
@@ -46,7 +47,7 @@ def test_the_results_agree_with_a_naive_computation(fitted):
 
     rows = rows.dropna(subset="cluster")
     unit = np.ptp(rows[MEASURES].to_numpy(), axis=0) / 2
-    distances = naive_distances(rows[MEASURES] / unit, summary["centers"] / unit, "euclidean")
+    distances = naive_distances(rows[MEASURES] / unit, summary["centers"] / unit, EUCLIDEAN)
     assert rows["cluster"].tolist() == distances.argmin(axis=1).tolist()
     np.testing.assert_allclose(rows["distance"], distances.min(axis=1), rtol=1e-6)
     assert summary["cost"] == pytest.approx(distances.min(axis=1).sum())

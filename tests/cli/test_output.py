@@ -153,7 +153,7 @@ def test_a_model_loads_and_no_rows_are_another_runs_wherever_a_run_stops(tmp_pat
     for copy in left_by(folder, partial(publish, new)):
         model = loaded(copy)
         outcomes.add(is_new := model.names[0] == "new")
-        assert model.stages[0]._encoding.formats["x0"].unit == "kg"
+        assert model.stages[0].table_encoding.formats["x0"].unit == "kg"
         assert not (copy / "rows.csv").exists() or is_new == (files(copy)["rows.csv"] == b"new")
         publish(new, copy)
         assert not list(copy.glob(".*"))

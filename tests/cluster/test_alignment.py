@@ -5,6 +5,7 @@ import pytest
 
 from sparkproto import KMeans, KMedians, KSelector
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from tests.support import (
     blobs,
     frame_of,
@@ -32,7 +33,7 @@ def test_partners_are_twice_as_near_as_any_rival(seed):
     random = np.random.default_rng(seed)
     old = random.normal(size=(8, 2))
     new = random.permutation(old)[:7] + random.normal(0, 0.2, (7, 2))
-    distances = naive_distances(old, new, "euclidean")
+    distances = naive_distances(old, new, EUCLIDEAN)
     expected = {
         i: distances[i, j]
         for i, j in itertools.product(range(8), range(7))
@@ -91,7 +92,7 @@ def test_prices_and_scores_follow_their_clusters():
     x = np.concatenate([blobs(60, 2, 1), blobs(30, 2, 2, seed=1)])
     model = model_of(KMedians(k=3, maxSize=30), x)
     aligned = model.alignedTo(model_at(*model.clusterCenters()[::-1]))
-    before, after = (m._output_kernel()(Block.of(x)) for m in (model, aligned))
+    before, after = (m.assignment.kernel()(Block.of(x)) for m in (model, aligned))
     np.testing.assert_array_equal(after["cluster"], 2 - before["cluster"])
     np.testing.assert_allclose(after["score"], before["score"])
 
@@ -108,7 +109,7 @@ def test_most_rows_of_a3_keep_their_number():
     half = x[np.random.default_rng(0).permutation(len(x))[: len(x) // 2]]
     first = model_of(KMeans(k=50), x)
     second = model_of(KMeans(k=50, seed=1), half).alignedTo(first)
-    before, after = (m._output_kernel().clusters(Block.of(x)) for m in (first, second))
+    before, after = (m.assignment.clusters(Block.of(x)) for m in (first, second))
     assert (before == after).mean() > 0.97
 
 

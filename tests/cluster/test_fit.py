@@ -7,6 +7,7 @@ from scipy import sparse
 from sparkproto import KMeans, KMedians, KSpatialMedians
 from sparkproto.cluster.seeding.init_modes import INIT_MODES
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.draws import Lottery, Top
 from tests.support import blobs, fit_locally, local, naive_cost, ordered
 
@@ -66,7 +67,7 @@ def test_two_copies_of_a_far_point(mode):
 def test_zero_iterations_return_the_seeds_with_their_cost(mode):
     x = blobs()
     fit = fit_locally(KMeans(k=5, initMode=mode, maxIter=0), x)
-    assert fit.costs == pytest.approx((naive_cost(x, fit.centers, "sqeuclidean"),))
+    assert fit.costs == pytest.approx((naive_cost(x, fit.centers, SQEUCLIDEAN),))
 
 
 def test_restarts_share_passes_and_keep_the_best():
@@ -74,7 +75,7 @@ def test_restarts_share_passes_and_keep_the_best():
     for restarts in (1, 8):
         data = local(x)
         estimator = KMeans(k=12, initMode="random", numRestarts=restarts, maxIter=3, tol=0)
-        costs.append(data.run(estimator._plan(data.profile, 12, {})).cost)
+        costs.append(data.run(estimator.fit_plan(data.profile, 12, {})).cost)
         passes.append(data.passes)
     assert costs[1] < costs[0]
     assert passes[1] == passes[0]

@@ -7,6 +7,7 @@ from sparkproto import KMeans, KMeansStar
 from sparkproto.cluster.kmeans_star import STRUCTURES, Anchors, _anchors, _settle
 from sparkproto.cluster.refine import StopRule
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import blobs, fit_locally, local, naive_cost, ordered
 
 EACH = pytest.mark.parametrize("structure", STRUCTURES)
@@ -59,7 +60,7 @@ def test_weights_act_as_copies_among_holes(structure):
     x, counts = blobs(120, missing=0.15), np.arange(120) % 3 + 1
     estimator = KMeansStar(k=4, structure=structure, steps=4)
     fit = fit_locally(estimator, x, counts, 3)
-    assert fit.cost == pytest.approx(naive_cost(x, fit.centers, "sqeuclidean", counts))
+    assert fit.cost == pytest.approx(naive_cost(x, fit.centers, SQEUCLIDEAN, counts))
     copies = fit_locally(estimator, np.repeat(x, counts, axis=0)[::-1])
     np.testing.assert_allclose(copies.centers, fit.centers)
 
@@ -69,7 +70,7 @@ def test_weights_act_as_copies_among_holes(structure):
 def test_each_of_a_few_distinct_rows_gets_a_center_in_few_passes(structure, distinct):
     rows = blobs(distinct)
     data = local(np.tile(rows, (2, 1)))
-    fit = data.run(KMeansStar(structure=structure, steps=5)._plan(data.profile, 5, {}))
+    fit = data.run(KMeansStar(structure=structure, steps=5).fit_plan(data.profile, 5, {}))
     np.testing.assert_allclose(ordered(fit.centers), ordered(rows))
     assert data.passes < 60
 

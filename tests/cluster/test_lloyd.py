@@ -8,6 +8,7 @@ from pyspark.ml.linalg import Vectors
 
 from sparkproto import KMeans, KMedians, KSpatialMedians
 from sparkproto.cluster.seeding.init_modes import INIT_MODES
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN
 from tests.support import (
     ROOT,
     blobs,
@@ -30,7 +31,7 @@ def test_transform_gives_clusters_distances_and_null_for_empty_rows(spark):
     with pytest.warns(UserWarning, match="1 row with no available value"):
         model = KMedians(k=3, featuresCols=names_of(x), distanceCol="d").fit(frame)
     *rows, empty = sorted(model.transform(frame).collect(), key=lambda row: row.id)
-    expected = naive_distances(x[:60], model.clusterCenters(), "cityblock")
+    expected = naive_distances(x[:60], model.clusterCenters(), CITYBLOCK)
     assert [row.prediction for row in rows] == expected.argmin(axis=1).tolist()
     np.testing.assert_allclose([row.d for row in rows], expected.min(axis=1))
     assert (empty.prediction, empty.d, model.predict(x[60])) == (None, None, None)
@@ -97,7 +98,7 @@ def test_a_weighted_survey_with_holes(spark, engine):
     x = ((table - table.min()) / (table.max() - table.min())).to_numpy()
     estimator = KSpatialMedians(k=4, featuresCols=names_of(x), weightCol="w", engine=engine)
     model = estimator.fit(frame_of(spark, x, w=weights))
-    expected = naive_cost(x, model.clusterCenters(), "euclidean", weights)
+    expected = naive_cost(x, model.clusterCenters(), EUCLIDEAN, weights)
     assert model.summary.trainingCost == pytest.approx(expected, rel=1e-10)
 
 

@@ -13,10 +13,11 @@ from sparkproto.cluster.geometry import (
     SpatialMedians,
 )
 from sparkproto.cluster.refine import StopRule, refine
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN
 from tests.support import blobs, local, naive_cost, naive_distances, ordered
 
 EXHAUSTIVE = StopRule(max_iter=500, tol=0)
-ALL = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)
+ALL = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=lambda one: one.metric.name)
 
 
 def test_means_agree_with_scikit_learn():
@@ -31,7 +32,7 @@ def test_means_agree_with_scikit_learn():
 def test_medians_end_on_the_medians_of_their_clusters():
     x = blobs(30_000, 3, k=4, missing=0.2, spread=2)
     fit = local(x, parts=2).run(refine(Medians(), blobs(4, k=4, spread=2), EXHAUSTIVE))
-    labels = naive_distances(x, fit.centers, "cityblock").argmin(axis=1)
+    labels = naive_distances(x, fit.centers, CITYBLOCK).argmin(axis=1)
     np.testing.assert_array_equal(fit.centers, [np.nanmedian(x[labels == k], 0) for k in range(4)])
 
 
@@ -42,7 +43,7 @@ def test_the_spatial_median_matches_a_general_optimiser(steps, missing):
     fit = local(x, weights).run(
         refine(SpatialMedians(1.5, steps, 1e-6), np.ones((1, 4)), EXHAUSTIVE)
     )
-    best = optimize.minimize(lambda c: naive_cost(x, [c], "euclidean", weights), np.zeros(4))
+    best = optimize.minimize(lambda c: naive_cost(x, [c], EUCLIDEAN, weights), np.zeros(4))
     np.testing.assert_allclose(fit.centers[0], best.x, atol=1e-3)
     assert fit.cost <= best.fun * (1 + 1e-10)
 
@@ -52,7 +53,7 @@ def test_a_spatial_median_leaves_the_row_it_starts_on(offset):
     x = blobs(200, 2, k=1)
     start = x[[np.argmax(x[:, 0])]] + offset
     fit = local(x).run(refine(SpatialMedians(), start, StopRule()))
-    assert fit.cost < 1.002 * naive_cost(x, [x.mean(axis=0)], "euclidean")
+    assert fit.cost < 1.002 * naive_cost(x, [x.mean(axis=0)], EUCLIDEAN)
 
 
 def test_a_spatial_median_stays_on_a_row_that_outweighs_the_rest():
@@ -108,6 +109,6 @@ def test_the_papers_rule_stops_once_few_rows_change_cluster():
     fit = local(x).run(refine(Means(), x[:8], StopRule(500, 0, changed_share=0.02)))
     stops = [StopRule(fit.iterations - back, 0) for back in (2, 1, 0)]
     steps = [local(x).run(refine(Means(), x[:8], stop)).centers for stop in stops]
-    labels = np.array([naive_distances(x, c, "sqeuclidean").argmin(axis=1) for c in steps])
+    labels = np.array([naive_distances(x, c, SQEUCLIDEAN).argmin(axis=1) for c in steps])
     earlier, last = (labels[1:] != labels[:-1]).mean(axis=1)
     assert last <= 0.02 < earlier

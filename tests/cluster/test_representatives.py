@@ -4,6 +4,7 @@ from pyspark.ml.feature import VectorAssembler
 from pyspark.sql import functions as F
 
 from sparkproto import KMeans, KSelector
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.spark.session import has_context
 from tests.support import blobs, frame_of, model_of, naive_distances, names_of
 
@@ -12,7 +13,7 @@ def test_the_nearest_rows_that_qualify_come_with_all_their_columns(spark):
     x = blobs(90)
     model = model_of(KMeans(k=3, outliers="auto", featuresCols=names_of(x), weightCol="w"), x)
     centers = np.array(model.clusterCenters())
-    distances = naive_distances(x, centers, "sqeuclidean")
+    distances = naive_distances(x, centers, SQEUCLIDEAN)
     expected = [(row, cluster) for cluster in range(3) for row in distances[:, cluster].argsort()]
     expected = [(row, cluster) for row, cluster in expected if distances[row].argmin() == cluster]
     weightless, sparse, empty, far = centers[0], centers[1] * [1, np.nan, np.nan], np.nan, 1e6

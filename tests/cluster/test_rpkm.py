@@ -11,6 +11,7 @@ from sparkproto.cluster import refine, rpkm
 from sparkproto.cluster.rpkm import _count_cells
 from sparkproto.cluster.seeding import spread_rows
 from sparkproto.core.dataset import fold
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.moments import Bounds
 from tests.support import blobs, fit_locally, local, naive_cost, ordered
 
@@ -41,9 +42,9 @@ def test_cells_are_those_of_the_finest_level_that_fits(width, most, parts, missi
 def test_three_passes_come_close_to_what_lloyd_reaches(missing):
     x = blobs(20_000, 2, k=5, missing=missing, spread=4)
     data = local(x, parts=3)
-    fit = data.run(RecursivePartitionKMeans()._plan(data.profile, 5, {}))
+    fit = data.run(RecursivePartitionKMeans().fit_plan(data.profile, 5, {}))
     assert (data.passes, fit.converged, fit.projection_dim) == (3, True, None)
-    assert fit.cost == pytest.approx(naive_cost(x, fit.centers, "sqeuclidean"))
+    assert fit.cost == pytest.approx(naive_cost(x, fit.centers, SQEUCLIDEAN))
     assert fit.cost < 1.01 * fit_locally(KMeans(initialCenters=fit.centers, tol=0), x).cost
     assert fit.levels[0].representatives > 5
     assert fit_locally(RecursivePartitionKMeans(k=5, fullIter=2), x).cost < fit.cost
@@ -91,7 +92,7 @@ def test_wide_rows_are_gridded_in_a_projection(width, form):
     assert (fit.projection_dim, fit.centers.shape) == (8, (3, width))
     assert max(level.representatives for level in fit.levels) <= 300
     true = [np.nanmean(x[start::3], axis=0) for start in range(3)]
-    assert fit.cost < 1.02 * naive_cost(x, true, "sqeuclidean")
+    assert fit.cost < 1.02 * naive_cost(x, true, SQEUCLIDEAN)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e9), (1e-9, 0)])

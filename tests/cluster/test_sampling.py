@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from sparkproto import KMeans, KMedians, KSelector, KSpatialMedians, LeftOutWarning, TableEncoder
 from sparkproto.cluster.lloyd import rows_needed
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.spark import session
 from tests.support import blobs, naive_distances, ordered, persisted
 
@@ -46,9 +47,9 @@ def test_the_size_grows_with_k_and_with_the_width():
 @pytest.mark.parametrize(
     ("kind", "metric", "engine"),
     [
-        (KMeans, "sqeuclidean", "auto"),
-        pytest.param(KMedians, "cityblock", "rdd", marks=pytest.mark.slow),
-        pytest.param(KSpatialMedians, "euclidean", "dataframe", marks=pytest.mark.slow),
+        (KMeans, SQEUCLIDEAN, "auto"),
+        pytest.param(KMedians, CITYBLOCK, "rdd", marks=pytest.mark.slow),
+        pytest.param(KSpatialMedians, EUCLIDEAN, "dataframe", marks=pytest.mark.slow),
     ],
 )
 def test_the_summary_counts_all_the_rows(spark, stored, kind, metric, engine):
@@ -107,11 +108,9 @@ def test_a_plain_table_is_not_cached_and_its_partitions_do_not_matter(spark, sto
     ],
 )
 def test_these_settings_take_all_the_rows(params, monkeypatch):
-    monkeypatch.setattr(KMeans, "_open", lambda *_: "all")
+    monkeypatch.setattr(KMeans, "open_rows", lambda *_: "all")
     assert (
-        KMeans(**params)._open_to_fit(None, 2, None)
-        == "all"
-        != KMeans()._open_to_fit(None, 2, None)
+        KMeans(**params).open_to_fit(None, 2, None) == "all" != KMeans().open_to_fit(None, 2, None)
     )
 
 

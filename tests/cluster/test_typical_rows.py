@@ -3,17 +3,18 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from sparkproto.cluster.assignment import RowResults
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.outliers.rule import OutlierRule, Region
 from sparkproto.cluster.typical_rows import Candidates
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN, SQEUCLIDEAN
 from tests.support import blobs, naive_distances
 
 NAN = np.nan
 
 
 def candidates(centers, metric, usual=None, rule=None):
-    return Candidates(RowResults(centers, metric, rule or OutlierRule(), usual))
+    return Candidates(Assignment(centers, metric, rule or OutlierRule(), usual))
 
 
 def best_rows(found, count):
@@ -22,7 +23,7 @@ def best_rows(found, count):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, COSINE])
 def test_complete_rows_rank_by_their_distance(metric, form):
     x = blobs(60)
     centers = x[:3] + 0.1
@@ -36,20 +37,20 @@ def test_a_hole_costs_what_is_usual_and_half_a_row_does_not_qualify():
     x = np.array(
         [[0, 0, NAN, NAN], [0, 0, 0, NAN], [0.5, 0.5, 0, 0], [1, 1, 1, 1], [0, NAN, NAN, NAN]]
     )
-    found = candidates(np.zeros((1, 4)), "sqeuclidean", usual=np.array([4.0]))(Block.of(x))
+    found = candidates(np.zeros((1, 4)), SQEUCLIDEAN, usual=np.array([4.0]))(Block.of(x))
     assert found["remoteness"].tolist() == [np.inf, 1, 0.5, 4, np.inf]
     assert best_rows(found, 5).tolist() == [2, 1, 3]
 
 
 def test_an_outlier_does_not_qualify():
     centers = np.zeros((1, 1))
-    rule = OutlierRule(Region(centers, np.array([5.0]), "euclidean"))
-    found = candidates(centers, "euclidean", rule=rule)(Block.of(np.c_[[9.0, 2, 1]]))
+    rule = OutlierRule(Region(centers, np.array([5.0]), EUCLIDEAN))
+    found = candidates(centers, EUCLIDEAN, rule=rule)(Block.of(np.c_[[9.0, 2, 1]]))
     assert best_rows(found, 3).tolist() == [2, 1]
 
 
 def test_ties_do_not_depend_on_the_order_of_the_rows():
     x = np.vstack([np.eye(5), -np.eye(5)])
-    kernel = candidates(np.zeros((1, 5)), "euclidean")
+    kernel = candidates(np.zeros((1, 5)), EUCLIDEAN)
     first, second = (rows[best_rows(kernel(Block.of(rows)), 3)] for rows in (x, x[::-1]))
     np.testing.assert_array_equal(first, second)

@@ -1,5 +1,7 @@
 """Large prototypes and partial results, and input that differs each time that it is evaluated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pyspark.ml.linalg import Vectors
@@ -93,7 +95,8 @@ def test_centers_past_the_message_limit_are_refused_before_any_pass(
 
 def model_with(centers, **params):
     model = sp.KMeansModel(**params)
-    model._centers, model._feature_names = centers, [f"features[{j}]" for j in range(WIDTH)]
+    model._assignment = replace(model.assignment, centers=centers)
+    model._feature_names = [f"features[{j}]" for j in range(WIDTH)]
     return model
 
 

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import sparkproto as sp
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from sparkproto.spark import session
 from tests.contract.test_contract import EVALUATORS, STAGES, X, fitted
 from tests.support import naive_distances, names_of, public_table
@@ -174,6 +175,6 @@ def test_a_pipeline_on_the_pisa_schools_in_parquet(spark, tmp_path):
 
     low, high = np.nanmin(x, axis=0), np.nanmax(x, axis=0)
     scaled, is_empty = 2 * (x - low) / (high - low) - 1, np.isnan(x).all(axis=1)
-    distances = naive_distances(scaled, model.stages[-1].clusterCenters(), "euclidean")
+    distances = naive_distances(scaled, model.stages[-1].clusterCenters(), EUCLIDEAN)
     np.testing.assert_array_equal(found, np.where(is_empty, np.nan, distances.argmin(axis=1)))
     assert np.bincount(found[~is_empty].astype(int), minlength=4).min() > 100

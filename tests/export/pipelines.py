@@ -44,7 +44,7 @@ def encoded_pipeline(estimator, table):
     source = Source(local(table[NUMERIC].to_numpy()), "local", NUMERIC, 0, 0.0)
     levels = {name: LevelCount.of(pa.array(table[name])).levels() for name in CATEGORICAL}
     encoder = TableEncoder(featuresCols=NUMERIC, categoricalCols=CATEGORICAL)
-    return followed_by(estimator, encoder._fit_source(source, levels), table)
+    return followed_by(estimator, encoder.fit_source(source, levels), table)
 
 
 def followed_by(estimator, stage, table):

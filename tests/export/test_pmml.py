@@ -38,7 +38,8 @@ json.dump(results, sys.stdout)
 def cases():
     """Pairs of a model and rows for it."""
     table, rows = mixed_table(), new_rows()
-    for estimator in (KMeans(k=4), KMedians(k=4), KSpatialMedians(k=4), KMeans(k=4, maxSize=60)):
+    limited = KMeans(k=4, maxSize=60), KMedians(k=4, maxSize=60)
+    for estimator in (KMeans(k=4), KMedians(k=4), KSpatialMedians(k=4), *limited):
         yield encoded_pipeline(estimator, table), rows
     odd = table.assign(
         colour=table["colour"].replace({"red": "r\ved", " RED": "NA"}),
@@ -174,5 +175,3 @@ def test_rules_that_pmml_lacks_are_refused():
     x = np.array([[1.0, 0], [1, 1], [2, 1], [9, 30]])
     with pytest.raises(ValueError, match="KMeansModel with cosine distance"):
         Scorer(model_of(KMeans(distanceMeasure="cosine"), x)).to_pmml()
-    with pytest.raises(ValueError, match="KMediansModel with size limits"):
-        Scorer(model_of(KMedians(maxSize=2, outliers="keep"), x)).to_pmml()

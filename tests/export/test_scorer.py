@@ -14,6 +14,7 @@ from scipy import sparse
 
 import sparkproto
 from sparkproto import KMeans, KSpatialMedians, load_scorer
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.export.scorer import Scorer
 from tests.export.pipelines import (
     CATEGORICAL,
@@ -144,7 +145,7 @@ def test_every_form_of_a_mixed_table_scores_alike(pipeline):
 def test_every_form_of_a_vector_column_scores_alike():
     x = np.maximum(blobs(30, missing=0.2), 0)
     model = model_of(KMeans(k=3, distanceCol="d"), x)
-    distances = naive_distances(x, model.clusterCenters(), "sqeuclidean")
+    distances = naive_distances(x, model.clusterCenters(), SQEUCLIDEAN)
     vectors = [SparseVector(3, {j: v for j, v in enumerate(row) if v}) for row in x]
     forms = [
         x,
@@ -166,7 +167,7 @@ def test_the_nearest_few_are_the_sorted_distances(k):
     x = blobs(60, missing=0.1)
     model = model_of(KMeans(k=k, initialCenters=blobs(k, seed=1), maxIter=0, numNearest=k), x)
     few = np.stack(Scorer(model, nearestCol="few").predict(x)["few"])
-    distances = naive_distances(x, model.clusterCenters(), "sqeuclidean")
+    distances = naive_distances(x, model.clusterCenters(), SQEUCLIDEAN)
     np.testing.assert_array_equal(few["cluster"], distances.argsort(axis=1))
     np.testing.assert_allclose(few["distance"], np.sort(distances, axis=1), atol=1e-9)
 

@@ -57,7 +57,7 @@ def messy_model(**params):
 
 
 def test_a_messy_table(check):
-    encoding = messy_model().stages[0]._encoding
+    encoding = messy_model().stages[0].table_encoding
     assert encoding.logged == ["_s1"]
     assert encoding.levels["city"].has_pool
     assert encoding.levels["phone"].is_tick_box
@@ -86,9 +86,9 @@ def test_kinds_in_all_the_ways_that_people_write_them(check):
     rows["lat"] = rows["lat"].map(lambda x: None if np.isnan(x) else f"{x:.3f}".replace(".", ","))
     rows.loc[0, "joined"], rows.loc[2, "day"] = "soon", "someday"
     model = of_every_kind()
-    encoder, kinds = model.stages[0], model.stages[0]._encoding.kinds
+    encoder, kinds = model.stages[0], model.stages[0].table_encoding.kinds
     kinds = {n: replace(k, order="dmy") if k.name == "date" else k for n, k in kinds.items()}
-    encoder = encoder._with_encoding(replace(encoder._encoding, kinds=kinds))
+    encoder = encoder.with_encoding(replace(encoder.table_encoding, kinds=kinds))
     check(Scorer([encoder.setHandleInvalid("skip"), model.stages[1]]), rows)
 
 
@@ -137,7 +137,7 @@ def test_names_stay_text(check):
 )
 def test_each_method_and_size_limits(check, params):
     model = messy_model(**params)
-    assert (model.stages[-1]._prices is None) == ("scaling" in params)
+    assert hasattr(model.stages[-1].assignment, "prices") != ("scaling" in params)
     check(model, new_rows())
 
 
@@ -164,7 +164,7 @@ def test_a_plain_model_with_codes_flags_and_infinite_values(check):
     x = blobs(width=3)
     x[::8, 0], x[:, 2] = -999, x[:, 2] > 0
     model = model_of(KMeans(k=3, outliers="auto", featuresCols=["x0", "x1", "x2"]), x)
-    assert model._rule.codes.values.tolist() == [-999]
+    assert model.assignment.rule.codes.values.tolist() == [-999]
     rows = pd.DataFrame(x, columns=["x0", "x1", "x2"]).astype({"x2": "boolean"})
     rows.loc[0], rows.loc[1, "x1"], rows.loc[2, "x0"] = [-999, None, None], np.inf, -np.inf
     check(Scorer(model, handleInvalid="skip"), rows)

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from sparkproto.core.moments import LABEL, Groups
 from sparkproto.mlm import references
 from sparkproto.mlm.machine import Training, fit_classification, fit_regression
@@ -47,9 +48,7 @@ def test_the_coefficients_are_those_of_a_dense_solve(outputs, missing, ridge, mo
     filled = np.where(np.isnan(x), np.ma.average(np.ma.masked_invalid(x), 0, weights), x)
     np.testing.assert_allclose(machine.targets, y[cdist(machine.references, filled).argmin(axis=1)])
     roots = np.sqrt(weights / weights.sum())[:, None]
-    left = np.r_[
-        roots * naive_distances(x, machine.references, "euclidean"), ridge**0.5 * np.eye(25)
-    ]
+    left = np.r_[roots * naive_distances(x, machine.references, EUCLIDEAN), ridge**0.5 * np.eye(25)]
     right = np.r_[roots * cdist(y, machine.targets), np.zeros((25, 25))]
     expected = np.linalg.lstsq(left, right, rcond=None)[0]
     np.testing.assert_allclose(machine.coefficients, expected, atol=1e-8)

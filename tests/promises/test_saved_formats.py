@@ -1,6 +1,7 @@
 """A model of each kind that was saved in format 2 or later loads, and predicts what it did."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from pyspark.ml.tuning import CrossValidatorModel
 
 import sparkproto
 from sparkproto.cli.main import main
+from sparkproto.core.distance.metrics import CITYBLOCK
 from sparkproto.spark.persistence import FORMAT_VERSION
 from tests.promises.recording import NEW_ROWS as TABLE
 from tests.promises.recording import frame_of
@@ -116,5 +118,6 @@ def test_rounding_still_chooses_between_the_medians_of_an_old_model(tmp_path):
     assert np.abs(row - second).sum() < np.abs(row - first).sum()
     assert old.predict(row) == again.predict(row) == 1
     new = sparkproto.KMediansModel()
-    new._centers, new._feature_names = old._centers, old._feature_names
+    new._assignment = replace(old.assignment, metric=CITYBLOCK)
+    new._feature_names = old._feature_names
     assert new.predict(row) == 0

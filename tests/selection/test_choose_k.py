@@ -7,6 +7,7 @@ from sklearn import metrics
 
 from sparkproto import KMeans, KMeansStar, KMedians, KSpatialMedians, centroid_index
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import CITYBLOCK, SQEUCLIDEAN
 from sparkproto.selection.inner_estimator import chooser_for
 from sparkproto.selection.range_of_k import Drafts
 from sparkproto.selection.validity import INDICES
@@ -48,18 +49,18 @@ def test_any_estimator_is_scored_in_its_own_distance(estimator, form):
     x = blobs(120, width=8, k=4, missing=0.1)
     found, _ = choose(estimator, form(x), range(3, 6))
     assert (list(found.scores), len(found.fit.centers)) == ([3, 4, 5], 4)
-    cost = naive_cost(x, found.fit.centers, estimator._geometry().metric)
+    cost = naive_cost(x, found.fit.centers, estimator.fit_geometry().metric)
     assert found.scores[4]["kce"] == pytest.approx(4 * cost)
     assert np.isfinite([list(row.values()) for row in found.scores.values()]).all()
 
 
-@pytest.mark.parametrize(("kind", "metric"), [(KMeans, "sqeuclidean"), (KMedians, "cityblock")])
+@pytest.mark.parametrize(("kind", "metric"), [(KMeans, SQEUCLIDEAN), (KMedians, CITYBLOCK)])
 def test_the_silhouette_of_the_chosen_fit_is_scikit_learns(kind, metric):
     x = blobs(200, k=4, spread=2)
     found, _ = choose(kind(), x, range(2, 6), "silhouette")
     labels = naive_distances(x, found.fit.centers, metric).argmin(axis=1)
     best = max(row["silhouette"] for row in found.scores.values())
-    assert best == pytest.approx(metrics.silhouette_score(x, labels, metric=metric))
+    assert best == pytest.approx(metrics.silhouette_score(x, labels, metric=metric.name))
 
 
 def test_a_large_table_takes_few_passes_and_its_best_fit_is_of_all_the_rows():
@@ -67,7 +68,7 @@ def test_a_large_table_takes_few_passes_and_its_best_fit_is_of_all_the_rows():
     found, passes = choose(KMeans(), x, range(2, 9))
     assert passes <= 8
     assert found.fit.sizes.tolist() == [15_000] * 4
-    assert found.fit.cost == pytest.approx(naive_cost(x, found.fit.centers, "sqeuclidean"))
+    assert found.fit.cost == pytest.approx(naive_cost(x, found.fit.centers, SQEUCLIDEAN))
     assert found.scores[4]["kce"] == pytest.approx(4 * found.fit.cost)
 
 

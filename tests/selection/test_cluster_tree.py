@@ -5,7 +5,8 @@ from scipy import sparse
 from sparkproto import HierarchicalClustering, KMeans, KSpatialMedians
 from sparkproto.cluster.geometry import Means
 from sparkproto.core.block import Block
-from sparkproto.selection.cluster_tree import leaf_of
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
+from sparkproto.selection.cluster_tree import Descent
 from sparkproto.selection.density_valley import SIGNIFICANT, valley_depth
 from tests.support import local, public_table
 
@@ -77,7 +78,7 @@ def test_nested_clusters_are_found_and_rows_reach_their_leaves(form, missing):
     x, labels = nested(missing=missing)
     tree = grow(form(x), maxK=4)
     assert sorted(len(tree.children(node)) for node in tree.children(0)) == [2, 3]
-    found = leaf_of(tree, tree.leaves(), "sqeuclidean", Block.of(form(x)))
+    found = Descent.of(tree, SQEUCLIDEAN).places(Block.of(form(x)))
     assert len(set(zip(found, labels, strict=True))) == len(set(found)) == 5
     assert np.bincount(found).tolist() == tree.sizes[tree.leaves()].tolist()
 

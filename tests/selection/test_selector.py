@@ -44,7 +44,7 @@ def test_it_warns_at_the_top_of_the_range_and_of_too_few_rows(spark):
 def test_shared_parameters_come_from_the_estimator_unless_set_on_the_selector():
     estimator = KMeans(featuresCols=["a"], weightCol="w", seed=5, predictionCol="p")
     selector = KSelector(estimator=estimator, featuresCol="v", seed=0)
-    for settled in (selector, selector._inner()):
+    for settled in (selector, selector.inner_estimator()):
         assert (settled.getFeaturesCol(), settled.getFeaturesCols()) == ("v", None)
         assert (settled.getSeed(), settled.getWeightCol(), settled.getPredictionCol()) == (
             0,

@@ -36,13 +36,13 @@ def test_the_scores_are_those_of_a_loop_of_refits(kind):
     random, estimator = np.random.default_rng(1), kind(k=3)
     x = random.normal(size=(120, 3)) + (np.arange(120) < 30)[:, None] * 9
     x[::7, 0], weights = np.nan, random.uniform(0.5, 2, 120)
-    metric, centers = estimator._geometry().metric, fit_locally(estimator, x, weights).centers
+    metric, centers = estimator.fit_geometry().metric, fit_locally(estimator, x, weights).centers
     labels, naive = naive_distances(x, centers, metric).argmin(axis=1), []
     for _ in range(30):
         drawn = random.integers(120, size=120)
         refit = fit_locally(estimator, x[drawn], weights[drawn]).centers
         naive.append(jaccards(labels, naive_distances(x, refit, metric).argmin(axis=1), weights))
-    found = trust_of(centers, x, weights, estimator._geometry(), refits=30)
+    found = trust_of(centers, x, weights, estimator.fit_geometry(), refits=30)
     assert np.ptp(np.mean(naive, axis=0)) > 0.2
     np.testing.assert_allclose(found.stability, np.mean(naive, axis=0), atol=0.1)
 

@@ -10,10 +10,11 @@ from sparkproto.cluster.label_prototypes import LABEL
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset
 from sparkproto.core.distance.between_rows import pair_tiles
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.selection.validity import INDICES
 from tests.support import blobs, naive_distances
 
-METRICS = {"squaredEuclidean": "sqeuclidean", "euclidean": "euclidean", "cityblock": "cityblock"}
+METRICS = {"squaredEuclidean": SQEUCLIDEAN, "euclidean": EUCLIDEAN, "cityblock": CITYBLOCK}
 each_measure = pytest.mark.parametrize("measure", METRICS)
 
 
@@ -29,8 +30,8 @@ def evaluate(x, labels, measure="squaredEuclidean", weights=None, wanted=INDICES
 
 
 def naive_prototype(x, metric):
-    if metric != "euclidean":
-        return (np.nanmean if metric == "sqeuclidean" else np.nanmedian)(x, axis=0)
+    if metric != EUCLIDEAN:
+        return (np.nanmean if metric == SQEUCLIDEAN else np.nanmedian)(x, axis=0)
     return optimize.minimize(
         lambda center: naive_distances(x, [center], metric).sum(),
         np.nanmean(x, axis=0),
@@ -140,7 +141,7 @@ def test_scikit_learn_agrees():
     assert db == pytest.approx(metrics.davies_bouldin_score(x, labels))
     labels[0] = 3  # a singleton
     for measure, metric in METRICS.items():
-        expected = metrics.silhouette_score(x, labels, metric=metric)
+        expected = metrics.silhouette_score(x, labels, metric=metric.name)
         assert evaluate(x, labels, measure)["silhouette"] == pytest.approx(expected)
 
 
@@ -227,7 +228,7 @@ def test_all_the_indices_share_their_passes():
 
 def test_cosine_distances_between_rows_use_the_features_that_both_have():
     x = blobs(20, missing=0.3)
-    found = np.hstack([distances for _, distances, _ in pair_tiles(Block.of(x), "cosine")])
+    found = np.hstack([distances for _, distances, _ in pair_tiles(Block.of(x), COSINE)])
     for i, j in np.ndindex(found.shape):
         both = ~np.isnan(x[i] + x[j])
         expected = metrics.pairwise.cosine_distances(x[[i, j]][:, both])[0, 1] if both.any() else 0

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -49,9 +50,11 @@ def test_spark_reads_a_pipeline_that_was_written_without_it(spark, tmp_path):
 
 def test_an_array_of_several_chunks_comes_back_in_order(tmp_path):
     model = load_locally(FIXTURES / "KMeansModel")
-    model._centers = np.arange(140_000.0).reshape(2, -1)
+    model._assignment = replace(model.assignment, centers=np.arange(140_000.0).reshape(2, -1))
     save_locally(model, tmp_path / "wide")
-    np.testing.assert_array_equal(load_locally(tmp_path / "wide").clusterCenters(), model._centers)
+    np.testing.assert_array_equal(
+        load_locally(tmp_path / "wide").clusterCenters(), model.assignment.centers
+    )
 
 
 def test_only_an_older_format_is_upgraded(monkeypatch, tmp_path):
@@ -63,7 +66,7 @@ def test_only_an_older_format_is_upgraded(monkeypatch, tmp_path):
     monkeypatch.setattr(KMeansModel, "_upgrade", upgrade)
     old, new = load_locally(FIXTURES / "KMeansModel"), load_locally(tmp_path / "new")
     assert (old.getSeed(), new.getSeed()) == (101, 0)
-    np.testing.assert_array_equal(old._centers, -new._centers)
+    np.testing.assert_array_equal(old.assignment.centers, -new.assignment.centers)
 
 
 def test_a_folder_is_replaced_only_when_told_to(tmp_path):

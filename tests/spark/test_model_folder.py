@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -60,7 +61,7 @@ def moved(name):
     """Like an update, it keeps the uids, so its stages have the same folders as the old ones."""
     model = fixture(name)
     last = model._stages.model if isinstance(model, AutoClusteringModel) else model
-    last._centers = last._centers + 1
+    last._assignment = replace(last.assignment, centers=last.assignment.centers + 1)
     return model
 
 
@@ -193,21 +194,22 @@ def test_a_model_loads_after_its_jobs_were_cancelled(spark, tmp_path):
 
 CHILD = """
 import resource, sys
+from dataclasses import replace
 from sparkproto import KMeansModel
 
 model, limit = KMeansModel.read().local().load(sys.argv[1]), int(sys.argv[2])
 resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 while True:
-    model._centers = model._centers + 1
+    model._assignment = replace(model.assignment, centers=model.assignment.centers + 1)
     model.write().local().overwrite().save(sys.argv[1])
-    print(model._centers[0, 0], flush=True)
+    print(model.assignment.centers[0, 0], flush=True)
 """
 
 
 @pytest.fixture
 def wide(tmp_path):
     model = fixture(K_MEANS)
-    model._centers = np.arange(20_000.0).reshape(2, -1)
+    model._assignment = replace(model.assignment, centers=np.arange(20_000.0).reshape(2, -1))
     save(model, tmp_path / "model")
     return tmp_path / "model"
 
@@ -230,7 +232,7 @@ def test_a_model_loads_after_a_real_kill(wide):
             child.kill()
             last = float((first + child.stdout.read()).split()[-1])
         assert child.returncode == -9
-        centers = loaded(wide)._centers
+        centers = loaded(wide).assignment.centers
         assert centers[0, 0] in (last, last + 1)
         np.testing.assert_array_equal(centers.ravel() - centers[0, 0], np.arange(20_000))
 

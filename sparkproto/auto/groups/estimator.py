@@ -64,7 +64,7 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
     def _fit(self, dataset: Any) -> GroupedClusteringModel:
         if not (keys := self.getGroupCols()):
             raise ValueError(f"GroupedClustering needs {option('groupCols')}")
-        inner, table = self._configured(self._inner().copy()), as_table(dataset)
+        inner, table = self._configured(self.inner_estimator().copy()), as_table(dataset)
         if isinstance(dataset, Table):
             columns = table.contents().columns
             keys = [column.name for column in find_all(columns, keys, "groupCols")]

@@ -63,7 +63,7 @@ class GroupFitter:
                 cause = _cause(error, rows, self.estimator)
                 reasons.append("it has one row" if about["rows"] == 1 else cause)
                 return _record(about | {"status": "skipped", "reason": "; ".join(reasons)}, b"")
-        about["k"] = len(flattened(model)[-1]._numbers)
+        about["k"] = len(flattened(model)[-1].assignment.numbers)
         if isinstance(self.estimator, AutoClustering):
             best = [row["feature"] for row in model._found.ranking if row["effect"]]
             about |= {"verdict": model.verdict, "columns": best[:_TOP_COLUMNS]}
@@ -76,10 +76,7 @@ class GroupFitter:
         try:
             return self._fit(self.estimator, rows)
         except ValueError:
-            named = {
-                p: self.estimator.hasParam(p) and self.estimator._value(self.estimator.getParam(p))
-                for p in _LISTS
-            }
+            named = {p: self.estimator.value_of(p) for p in _LISTS}
             empty = _empty(rows, [name for listed in named.values() for name in listed or ()])
             if not empty or {*empty} >= {*(named["featuresCols"] or [None])}:
                 raise
@@ -95,7 +92,7 @@ class GroupFitter:
         if isinstance(estimator, AutoClustering):
             return estimator._fit(HeldTable(rows, self.options, is_typed=True))
         with open_source(rows, _columns_of(estimator)) as source:
-            return estimator._fit_source(source)
+            return estimator.fit_source(source)
 
 
 _LISTS = ("featuresCols", "explainCols", "categoricalCols", "kinds", "columnWeights")
@@ -136,7 +133,9 @@ def _record(about: dict[str, Any], model: bytes) -> bytes:
 
 
 def _columns_of(estimator: Any) -> Columns:
-    return (estimator._inner() if estimator.hasParam("estimator") else estimator)._columns()
+    return (
+        estimator.inner_estimator() if estimator.hasParam("estimator") else estimator
+    ).input_columns()
 
 
 def rows_of_file(table: Table, as_written: Sequence[str] = ()) -> Rows:

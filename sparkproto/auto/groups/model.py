@@ -129,9 +129,9 @@ class GroupedParams(HasPrediction, HasOutlierCols, HasCertaintyCols, Saveable):
     def copy(self, extra: dict[Param[Any], Any] | None = None) -> Self:
         """A copy, with a copy of the estimator. `extra` may hold the parameters of both."""
         copied = super().copy(extra)
-        return copied.setParams(estimator=copied._inner().copy(extra))
+        return copied.setParams(estimator=copied.inner_estimator().copy(extra))
 
-    def _inner(self) -> Any:
+    def inner_estimator(self) -> Any:
         return self.getEstimator() or AutoClustering()
 
     def _configured(self, inner: Any) -> Any:
@@ -173,7 +173,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         and the `columns` that best separate its clusters.
         """
         found = [_about(record) for record in self._records.values()]
-        shown = _ABOUT if isinstance(self._inner(), AutoClustering) else _ABOUT[:4]
+        shown = _ABOUT if isinstance(self.inner_estimator(), AutoClustering) else _ABOUT[:4]
         keys = pd.DataFrame([about["key"] for about in found], columns=self.getGroupCols())
         table = pd.DataFrame({name: [about.get(name) for about in found] for name in shown})
         table["k"] = [about.get("k", 0) for about in found]
@@ -206,7 +206,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         The probabilities are an array, since the groups differ in k.
         """
         model = self.copy(params) if params else self
-        step = model._row_step()
+        step = model.row_step()
         rows_of = partial(model._rows_of_file, step)
         if isinstance(dataset, Table) and not dataset.is_small:
             step = replace(step, router=replace(step.router, warns=False))
@@ -223,7 +223,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
             step.warn_of_unserved(rows)
         return rows
 
-    def _row_step(self) -> GroupedStep:
+    def row_step(self) -> GroupedStep:
         """Opening every model takes a while, so copies share the last result."""
         params = (*OUTPUTS, "handleInvalid", "groupCols")
         asked = {name: self.getOrDefault(name) for name in params if self.isSet(name)}
@@ -241,7 +241,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
                 step = (
                     model._configured().row_step()
                     if is_analysis
-                    else self._configured(flattened(model)[0])._row_step()
+                    else self._configured(flattened(model)[0]).row_step()
                 )
                 steps[key] = pickle.dumps((step.layout, step.columns.skip_invalid, step.kernel))
                 read = step.layout.expansion.layout if step.layout.expansion else step.layout

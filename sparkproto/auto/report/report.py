@@ -27,7 +27,7 @@ class Report:
     """The verdict, each cluster, and the evidence. See `sparkproto.report`."""
 
     def __init__(self, stages: Stages, findings: Findings, record: Mapping[str, Any]) -> None:
-        numbers = stages.model._numbers.tolist()
+        numbers = stages.assignment.numbers.tolist()
         self._findings, self._record = findings.numbered(numbers), record
         names = list(names_of(numbers, findings, record).values())
         self.summary = summarise(stages, self._findings, {**record, "names": names})
@@ -77,7 +77,7 @@ def report(model: Any, frame: Any, *, explainCols: Sequence[str] = ()) -> Report
         rows = as_rows(frame)
     for stage in [] if is_pandas(frame) else before:
         rows = stage.transform(rows)
-    weight, own = stages.model._columns().weight, stages.encoding.columns
+    weight, own = stages.model.input_columns().weight, stages.encoding.columns
     extra = [name for name in any_names("explainCols", explainCols) if name not in own]
     levels = usable_levels(rows, text_columns(rows, extra), weight)
     readers = {name: levels.get(name) for name in extra}

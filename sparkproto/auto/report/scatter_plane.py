@@ -16,6 +16,7 @@ from sparkproto.cluster.model import ClusteringModel
 from sparkproto.core.arrays import Array, to_dense
 from sparkproto.core.dataset import LocalDataset
 from sparkproto.core.disclosure import MIN_ROWS
+from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.messages import LeftOutWarning, muted
 from sparkproto.spark.reading.expressions import require_frame
 from sparkproto.spark.reading.source import open_source
@@ -60,25 +61,27 @@ def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
     sample = frame.orderBy(F.rand(seed)).limit(size)
     for stage in model.stages[:-1] if isinstance(model, PipelineModel) else []:
         sample = stage.transform(sample)
-    columns = replace(final._columns(), weight=None, skip_invalid=True)
+    columns = replace(final.input_columns(), weight=None, skip_invalid=True)
     # The fit has said which rows it left out.
-    with muted(LeftOutWarning), open_source(sample, columns, "local", final._check_width) as source:
+    with muted(LeftOutWarning), open_source(sample, columns, "local", final.check_width) as source:
         assert isinstance(source.data, LocalDataset)
-        blocks = [final._rule.without_codes(block) for block in source.data.blocks]
-    centers, metric = final._centers, final._geometry().metric
-    labels = np.concatenate([final._row_kernel().clusters(block) for block in blocks])
+        blocks = [final.assignment.rule.without_codes(block) for block in source.data.blocks]
+    centers, metric = final.assignment.centers, final.assignment.metric
+    labels = np.concatenate([final.assignment.by_place.clusters(block) for block in blocks])
     rows = np.vstack([to_dense(block.values) for block in blocks])
     picture = flatten(rows, labels, centers, final.featureNames, metric)
-    return picture._replace(numbers=final._numbers.tolist())
+    return picture._replace(numbers=final.assignment.numbers.tolist())
 
 
-def flatten(rows: Array, labels: Array, centers: Array, names: list[str], metric: str) -> Picture:
+def flatten(
+    rows: Array, labels: Array, centers: Array, names: list[str], metric: Metric
+) -> Picture:
     """Two features are their own axes. More are projected on the plane of the prototypes.
 
     The principal axes of the rows would follow outliers and noise; those of the prototypes show
     what parts the clusters. For drawing alone, a hole takes the value of the row's prototype.
     """
-    if metric == "cosine":
+    if metric.is_directional:
         rows = rows / np.sqrt(np.nansum(rows**2, axis=1, keepdims=True))
     rows = np.where(np.isnan(rows), centers[labels], rows)
     if rows.shape[1] == 2:

@@ -21,7 +21,7 @@ def record_of(stages: Stages, fitted: Any) -> dict[str, Any]:
     levels, kinds = encoding.levels, {name: kind.spec for name, kind in encoding.kinds.items()}
     kinds |= dict.fromkeys(levels, "category")
     selector = fitted if isinstance(fitted, KSelectorModel) else None
-    fit: Any = getattr(model, "_summary", None)
+    fit: Any = model.summary if getattr(model, "hasSummary", False) else None
     names = [stages.packed] if stages.packed else encoding.columns
     roles: dict[str, list[Any]] = {
         name: ["clustered", kinds.get(name, "number"), encoding.says.get(name), None]
@@ -69,13 +69,16 @@ def summarise(stages: Stages, findings: Findings, record: Mapping[str, Any]) -> 
     for cluster in findings.clusters:
         groups.setdefault(cluster["group"], []).append(cluster["cluster"])
 
-    order, says = model._numbers.argsort(), columns_table(roles).query("role == 'clustered'")
+    order, says = (
+        model.assignment.numbers.argsort(),
+        columns_table(roles).query("role == 'clustered'"),
+    )
 
     def each(key: str) -> list[Any]:
         return [cluster[key] for cluster in findings.clusters]
 
     def param(name: str) -> Any:
-        return model._value(getattr(model, name)) if model.hasParam(name) else None
+        return model.value_of(name)
 
     return {
         "input": record["input"],

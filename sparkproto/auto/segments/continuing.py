@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparkproto.auto.findings import Findings, examine, features_of
-from sparkproto.auto.fitting import protect_small_clusters, take_totals
+from sparkproto.auto.fitting import with_calibration, with_small_clusters_protected, with_totals
 from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.options import METHODS, AnalysisParams
 from sparkproto.auto.report.summary import alignment_of, method_of, record_of
@@ -38,8 +38,8 @@ _REMEMBERED = 100
 
 #: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
 #: each other, their borders can slide far at almost the same cost.
-_NEEDLESS = 0.01
-_CLEARLY = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
+_MOST_RELABELLED = 0.01
+_MIN_COST_GAIN = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
 _OTHER_CLUSTERS = 0.2  #: of the weight. With more relabelled, they would not count as stable.
 _MANY_OUTLIERS = 0.1  #: of a batch's weight. A fit takes that much for a part of the data.
 
@@ -83,7 +83,7 @@ def refitted(
     numeric = [name for name, kind in explained.items() if kind == "number"]
     # Which tags are common was not kept. Every other kind says all that it needs in its name.
     specs = {name: kind for name, kind in explained.items() if kind not in ("empty", "tags")}
-    missing, weight = params.getMissingValues() or (), old.model._columns().weight
+    missing, weight = params.getMissingValues() or (), old.model.input_columns().weight
     blanks = (*missing_levels(), *missing)
     kinds = {n: replace(k, missing=blanks) for n, spec in specs.items() if (k := declared(spec))}
     with collected(notes := list(data.notes) if is_table else list[str]()):
@@ -99,7 +99,7 @@ def refitted(
             earlier = verdict if facts["refit"]["relabelled"] <= _OTHER_CLUSTERS else None
             all_levels = {**old.encoding.levels, **levels}
             findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
-            take_totals(stages.model, findings)
+            stages = with_totals(stages, findings)
             baseline = baseline_of(source.data, stages)
     told = {
         "input": data.source if is_table else "",
@@ -115,48 +115,56 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     """The new stages, and the record of how they compare with the old and with a fresh fit."""
     before: Any = old.model
     data, estimator = features.data, before._copyValues(METHODS[method_of(before)]())
-    features = replace(features, feature_names=before.featureNames, scales=before._scales)
+    features = replace(
+        features, feature_names=before.featureNames, scales=before.feature_space.scales
+    )
     # Lloyd's iterations would move an empty cluster to a far row, and its name with it.
-    start = old.centers[data.aggregate(weights_by_feature, before._row_kernel()).any(axis=1)]
-    model = estimator.copy().setParams(k=len(start), initialCenters=start)._fit_source(features)
+    start = old.centers[data.aggregate(weights_by_feature, old.assignment).any(axis=1)]
+    model = estimator.copy().setParams(k=len(start), initialCenters=start).fit_source(features)
     if protects:
-        protect_small_clusters(model, features)
+        model = with_small_clusters_protected(model, features)
     model = _numbered(model.setInitialCenters(None), before)
     record = record_of(replace(old, model=model), model)
 
     def change() -> Change:
-        return data.aggregate(Change.of, before._output_kernel(), model._output_kernel())
+        return data.aggregate(Change.of, old.assignment, model.assignment)
 
-    found, is_free = change(), model._prices is None and len(model._centers) == len(start)
-    if is_free and found.share > _NEEDLESS and found.after > (1 - _CLEARLY) * found.before:
-        model._centers = start + _NEEDLESS / found.share * (model._centers - start)
-        model._summary, record["costs"] = None, []
-        model = _numbered(model, before)
+    found, centers = change(), model.assignment.centers
+    is_free = not (model.getMinSize() or model.getMaxSize()) and len(centers) == len(start)
+    if (
+        is_free
+        and found.share > _MOST_RELABELLED
+        and found.after > (1 - _MIN_COST_GAIN) * found.before
+    ):
+        held_back = start + _MOST_RELABELLED / found.share * (centers - start)
+        model = model.with_assignment(replace(model.assignment, centers=held_back))
+        model, record["costs"] = _numbered(model.with_summary(None), before), []
         found = change()
-    model._calibrate(features)
+    model = with_calibration(model, features)
     _note_changes(model)
     announce("Comparing with a fresh fit")
     with muted(FitWarning):
-        fresh = estimator.setK(len(old.centers))._fit_source(features).summary.inlierCost
-    if (gain := 1 - fresh / found.after if found.after else 0.0) > _CLEARLY:
+        fresh = estimator.setK(len(old.centers)).fit_source(features).summary.inlierCost
+    if (gain := 1 - fresh / found.after if found.after else 0.0) > _MIN_COST_GAIN:
         warn(
             FitWarning,
             f"a fresh fit would lower the cost by {gain:.0%}, so the clusters have changed; fit "
             "anew, and align the result to this model",
         )
     stages = replace(old, model=model)
-    facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > _CLEARLY}
+    facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > _MIN_COST_GAIN}
     return stages, record | {"alignment": alignment_of(stages, "the earlier model"), "refit": facts}
 
 
 def _numbered(model: Any, before: Any) -> Any:
     """A center started from an earlier one, so it needs no margin to be recognised."""
-    found = partners(model._centers, before._centers, before._geometry().metric, margin=1.0)
-    return model._aligned(found, before)
+    earlier = before.assignment
+    found = partners(model.assignment.centers, earlier.centers, earlier.metric, margin=1.0)
+    return model.numbered_like(found, earlier)
 
 
 def _note_changes(model: Any) -> None:
-    numbering = model._numbering
+    numbering = model.assignment.numbering
     for number in numbering.gone:
         warn(FitWarning, f"cluster {number} has no rows in this table, so it is gone")
     for number in numbering.numbers[np.isnan(numbering.moved)]:
@@ -190,13 +198,15 @@ def with_batch(
 def _moved(
     old: Stages, findings: Findings, record: Mapping[str, Any], features: Dataset, decay: float
 ) -> tuple[Stages, dict[str, Any]]:
-    model: Any = old.model.copy()
+    model: Any = old.model
     past = record.get("updates") or {"rows": 0, "weights": [c["weight"] for c in findings.clusters]}
     clusters, profile = (
-        Clusters(old.centers, np.array(past["weights"]), model._usual),
+        Clusters(old.centers, np.array(past["weights"]), model.assignment.usual),
         features.profile,
     )
-    new = features.run(viewing(model._rule.inliers, updated(model._geometry(), clusters, decay)))
+    new = features.run(
+        viewing(model.assignment.rule.inliers, updated(model.fit_geometry(), clusters, decay))
+    )
     used = 0.0 if new is clusters else (new.weights - decay * clusters.weights).sum()
     if (far := 1 - used / profile.weight) > _MANY_OUTLIERS:
         warn(
@@ -204,7 +214,8 @@ def _moved(
             f"{far:.0%} of the new rows are outliers, and moved no center; if they are real, refit "
             "on a table that has them",
         )
-    model._centers, model._usual, model._summary = new.centers, new.usual, None
+    moved = replace(model.assignment, centers=new.centers, usual=new.usual)
+    model = model.with_assignment(moved).with_summary(None)
     now = {"rows": past["rows"] + profile.rows, "weights": new.weights.tolist()}
     return replace(old, model=model), {**record, "updates": now}
 

@@ -54,7 +54,7 @@ def drift_in(
     matters = [shift.psi >= _LEAST_PSI for shift in shifts]
     matters[1] = misfits >= usual + _MORE_MISFITS
     moved = [m and s.p < _FALSE_ALARMS / len(shifts) for m, s in zip(matters, shifts, strict=True)]
-    numbers = pd.Index(stages.model._numbers, name="cluster")
+    numbers = pd.Index(stages.assignment.numbers, name="cluster")
     table = {"name": numbers.map(names), "expected": expected[0][:-1], "observed": found[0][:-1]}
     shares = pd.DataFrame(table, numbers).sort_index()
     measures = measures_of(encoding)

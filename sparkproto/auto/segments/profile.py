@@ -51,7 +51,7 @@ def profile_of(
     sizes, weights, sums = found
     if empty := whole.rows - sizes.sum():
         warn(LeftOutWarning, f"left out: {counted(empty, 'row')} without a value to cluster on")
-    numbers = pd.Index(stages.model._numbers, name="cluster")
+    numbers = pd.Index(stages.assignment.numbers, name="cluster")
     table = {"name": numbers.map(names), "rows": sizes, "share": weights / weights.sum()}
     for name in totals:
         amounts = sums[:, source.feature_names.index(own.get(name, name))]
@@ -73,7 +73,10 @@ def _require(rows: Rows, name: str, role: str) -> None:
 
 def _words(stages: Stages, rows: Rows, name: str) -> WordCount:
     place = Output("predictionCol", _PLACE, {"cluster": T.IntegerType()})
-    kernel, count = stages.model._row_kernel(["cluster"]), partial(count_words, len(stages.centers))
+    kernel, count = (
+        stages.assignment.by_place.kernel(["cluster"]),
+        partial(count_words, len(stages.centers)),
+    )
     step = replace(stages.row_step(), kernel=kernel, outputs=[place])
     with muted(UnseenLevelWarning):  # The totals have warned of them.
         rows = with_outputs(rows, step)

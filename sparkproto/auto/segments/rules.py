@@ -22,7 +22,7 @@ from sparkproto.io.frames import is_pandas
 
 
 def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) -> pd.DataFrame:
-    encoding, k, numbers = stages.encoding, len(stages.centers), stages.model._numbers
+    encoding, k, numbers = stages.encoding, len(stages.centers), stages.assignment.numbers
     if stages.packed:
         raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
     levels = {encoding.columns.index(name): found for name, found in encoding.levels.items()}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.cluster.assignment import RowResults, cluster_costs
+from sparkproto.cluster.assignment import Assignment, cluster_costs
 from sparkproto.cluster.geometry import Geometry, SpatialMedians
 from sparkproto.cluster.label_prototypes import sum_clusters
 from sparkproto.core.arrays import Array
@@ -57,7 +57,7 @@ class Change(NamedTuple):
     after: float
 
     @classmethod
-    def of(cls, block: Block, before: RowResults, after: RowResults) -> Change:
+    def of(cls, block: Block, before: Assignment, after: Assignment) -> Change:
         moved = block.weights @ (before.clusters(block) != after.clusters(block))
         models = replace(before, rule=after.rule), after
         costs = (float(cluster_costs(block, model)[0].sum()) for model in models)

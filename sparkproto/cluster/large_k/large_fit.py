@@ -17,7 +17,8 @@ from sparkproto.cluster.seeding.seeder import topped_up
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, remembered, scan
-from sparkproto.core.distance.to_centers import MANY_CENTERS, Metric, nearest
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import MANY_CENTERS, nearest
 from sparkproto.core.draws import Top
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
@@ -39,22 +40,22 @@ def exact_fit(geometry: Geometry, centers: Array, refills: bool) -> Plan[Fit]:
     Among tens of thousands of clusters a few do end up empty. Moving their centers leaves every
     row its nearest among the others, so the later passes only measure the centers that moved.
     """
-    assignment = _Assignment(centers, geometry.metric, new_slot())
-    costs, sizes, weights = yield scan(_total_clusters, assignment)
+    grouping = _Grouping(centers, geometry.metric, new_slot())
+    costs, sizes, weights = yield scan(_total_clusters, grouping)
     for _ in range(_MOST_REFILLS * refills):
         empty = np.flatnonzero(sizes == 0)
         if not len(empty) or not costs.any():
             break
-        far = (yield scan(_find_far_rows, assignment, len(empty))).rows
+        far = (yield scan(_find_far_rows, grouping, len(empty))).rows
         centers, moved = centers.copy(), empty[: len(far)]
         centers[moved] = geometry.as_centers(far.values)
-        assignment = _Assignment(centers, geometry.metric, new_slot(), assignment.slot, moved)
-        costs, sizes, weights = yield scan(_total_clusters, assignment)
+        grouping = _Grouping(centers, geometry.metric, new_slot(), grouping.slot, moved)
+        costs, sizes, weights = yield scan(_total_clusters, grouping)
     return Fit(centers, sizes, weights, (float(costs.sum()),), False, costs)
 
 
 @dataclass(frozen=True)
-class _Assignment:
+class _Grouping:
     centers: Array
     metric: Metric
     slot: str
@@ -75,14 +76,14 @@ class _Assignment:
         return labels, distances
 
 
-def _total_clusters(block: Block, assignment: _Assignment) -> tuple[Array, ...]:
-    labels, distances = assignment.measure(block)
+def _total_clusters(block: Block, grouping: _Grouping) -> tuple[Array, ...]:
+    labels, distances = grouping.measure(block)
     amounts = (block.weights * distances, None, block.weights)
-    return tuple(np.bincount(labels, amount, len(assignment.centers)) for amount in amounts)
+    return tuple(np.bincount(labels, amount, len(grouping.centers)) for amount in amounts)
 
 
-def _find_far_rows(block: Block, assignment: _Assignment, count: int) -> Top:
-    return Top.of(block, assignment.measure(block)[1], count)
+def _find_far_rows(block: Block, grouping: _Grouping, count: int) -> Top:
+    return Top.of(block, grouping.measure(block)[1], count)
 
 
 def is_large(geometry: Geometry, profile: Profile, k: int) -> bool:

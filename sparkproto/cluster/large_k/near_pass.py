@@ -10,10 +10,10 @@ import numpy as np
 from sparkproto.cluster.geometry import Geometry, Totals
 from sparkproto.cluster.large_k.regrouping import Batch, by_cell, rows_at
 from sparkproto.core import compiled
-from sparkproto.core.arrays import Array, row_squares
+from sparkproto.core.arrays import Array, middle_of, row_squares
 from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.dataset import Plan, Scan, merge
-from sparkproto.core.distance.formulas import middle_of
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import (
     as_points,
     between_points,
@@ -50,7 +50,7 @@ class Shortlists:
         # The least distances so far from each cell, and the centers at them.
         least: Array = np.empty((count, 0))
         listed: Array = np.empty((count, 0), dtype=np.int64)
-        for tile, distances in pairwise_tiles(unkeyed(centers), cells, "sqeuclidean"):
+        for tile, distances in pairwise_tiles(unkeyed(centers), cells, SQEUCLIDEAN):
             numbers = np.arange(tile.start, tile.stop)
             homes[tile] = distances.argmin(axis=1)
             pairs.append((fewest(distances, reach) * k + numbers[:, None]).ravel())
@@ -75,7 +75,7 @@ def needed_reach(cells: Array, centers: Array, probes: Array) -> int:
     """The reach at which nearly all of the rows `probes`, by cost, find their nearest center."""
     origin = middle_of(cells)
     own_cells, own = closest(probes, cells, origin), centers[closest(probes, centers, origin)]
-    distances = pairwise(unkeyed(own), cells, "sqeuclidean")
+    distances = pairwise(unkeyed(own), cells, SQEUCLIDEAN)
     ranks = (distances <= distances[np.arange(len(own)), own_cells, None]).sum(axis=1)
     served = np.cumsum(np.bincount(ranks, row_squares(probes - own)))
     reach = np.searchsorted(served, (1 - _MISSED_SHARE) * served[-1])

@@ -30,6 +30,7 @@ from sparkproto.cluster.weighted_sample import draw_sample
 from sparkproto.core.arrays import Array, row_squares, tiles
 from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.dataset import LocalDataset, Plan, new_slot
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import as_points, pairwise_tiles
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
@@ -74,7 +75,7 @@ def _near_pairs(cells: Array, points: Array, weights: Array) -> Array:
     lists, pairs = Shortlists.of(cells, points, _REACH), []
     for cell in np.unique(lists.homes).tolist():
         own, listed = np.flatnonzero(lists.homes == cell), lists[cell]
-        for tile, squares in pairwise_tiles(unkeyed(points[own]), points[listed], "sqeuclidean"):
+        for tile, squares in pairwise_tiles(unkeyed(points[own]), points[listed], SQEUCLIDEAN):
             squares *= weights[listed] / (weights[listed] + weights[own[tile], None])
             partners = listed[fewest(squares, _PARTNERS + 1)]
             pairs.append([np.repeat(own[tile], partners.shape[1]), partners.ravel()])
@@ -213,6 +214,6 @@ def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
     geometry, totals = level.cells.geometry, level.found.totals
     used = totals.sizes > 0
     centers, weights = (yield from level.updated())[used], totals.weights[used]
-    radii = totals.costs[used] / weights if geometry.metric == "euclidean" else None
+    radii = totals.costs[used] / weights if geometry.metric.takes_root else None
     centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
     return geometry.as_centers(centers), weights

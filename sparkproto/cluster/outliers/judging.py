@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from sparkproto.cluster.assignment import RESULTS, RowResults
+from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.geometry import Geometry
 from sparkproto.cluster.outliers.rule import OutlierRule
 from sparkproto.columns.params import HasOutlierCols
-from sparkproto.core.arrays import Array
-from sparkproto.core.distance.to_centers import TIE, Metric
+from sparkproto.core.distance.metrics import METRICS, SQEUCLIDEAN, Metric
 from sparkproto.spark.persistence import Saveable, State
 from sparkproto.spark.row_step import DOUBLES, Output, RowStep
 from sparkproto.spark.shared_params import HasPrediction, HasSeed, KnowsFeatures, ReadsRows
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 #: The parameter that names each result's column, and the column's type.
 _COLUMNS = {
@@ -36,39 +38,27 @@ class AssignsClusters(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveabl
 
     def _initialise(self) -> None:
         self._feature_names: list[str] = []
-        self._rule = OutlierRule()
-        self._usual: Array | None = None  #: (k,) each cluster's mean distance; format 1 has none
-        self._more_outputs: Sequence[Output] = ()  #: made of the same results, as names are
-        self._tie = TIE  #: In formats 1 and 2, rounding chose between equally near medians.
-
-    def _geometry(self) -> Geometry:
-        raise NotImplementedError
-
-    def _row_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
-        """From a block to a dict of the `wanted` arrays. It can be pickled, and needs no Spark.
-
-        It gives a cluster as the place of its center, in the order in which they were fitted.
-        """
-        raise NotImplementedError
+        self._assignment = Assignment(np.empty((0, 0)), SQEUCLIDEAN)
+        self._more_outputs: Sequence[Output] = ()
 
     @property
-    def _numbers(self) -> Array:
-        """(k,) the prediction for each of those places."""
-        return np.arange(len(self._row_kernel().centers))
+    def assignment(self) -> Assignment:
+        """How an encoded row is scored. It can be pickled, and needs no Spark."""
+        return self._assignment
 
-    @property
-    def _numbers_issued(self) -> int:
-        """Every cluster number of this model, and of those that it was aligned to, is below it."""
-        return len(self._numbers)
+    def with_outputs(self, outputs: Sequence[Output]) -> Self:
+        """A copy that also adds these columns, which are made of the same results, as names are."""
+        model = self.copy()
+        model._more_outputs = outputs
+        return model
 
-    def _output_kernel(self, wanted: Sequence[str] = RESULTS) -> RowResults:
-        """The same, with clusters as their numbers."""
-        return replace(self._row_kernel(wanted), numbers=self._numbers)
+    def fit_geometry(self) -> Geometry:
+        raise NotImplementedError
 
     def predict(self, value: Any) -> int | None:
         """The cluster of one Vector or sequence, or None if it has no available value."""
-        row = self._one_row(value, nonzero=self._row_kernel().metric == "cosine")
-        return None if row is None else int(self._output_kernel().clusters(row)[0])
+        row = self._one_row(value, nonzero=self.assignment.metric.is_directional)
+        return None if row is None else int(self.assignment.clusters(row)[0])
 
     def _outputs(self) -> list[Output]:
         outputs = {
@@ -76,34 +66,46 @@ class AssignsClusters(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveabl
             for result, (param, kind) in _COLUMNS.items()
             if self.hasParam(param) and self._value(self.getParam(param))  # type: ignore[arg-type]
         }
-        if "score" in outputs and self._usual is None:
+        if "score" in outputs and self.assignment.usual is None:
             raise ValueError(
                 "scoreCol needs the clusters' usual distances, which a model saved in format 1 "
                 "lacks; fit it again, with its centers as initialCenters and maxIter=0 to keep them"
             )
-        cluster = replace(outputs.pop("cluster"), categories=self._numbers_issued)
+        cluster = replace(outputs.pop("cluster"), categories=self.assignment.issued)
         return [cluster, *outputs.values(), *self._more_outputs]
 
-    def _row_step(self) -> RowStep:
+    def row_step(self) -> RowStep:
         outputs = self._outputs()
         wanted = tuple(dict.fromkeys(next(iter(output.results)) for output in outputs))
-        return RowStep(self._columns(), self.numFeatures, self._output_kernel(wanted), outputs)
+        kernel = self.assignment.kernel(wanted, self._count_nearest())
+        return RowStep(self.input_columns(), self.numFeatures, kernel, outputs)
+
+    def _count_nearest(self) -> int:
+        return 1
 
     def _state(self) -> State:
-        arrays = self._rule.arrays() | ({} if self._usual is None else {"usual": self._usual})
-        balls = {"ballMetric": self._rule.region.metric} if self._rule.region else {}
-        return State(arrays, {"featureNames": self._feature_names, "tie": self._tie, **balls})
+        assignment, rule = self.assignment, self.assignment.rule
+        arrays = {**rule.arrays(), **assignment.arrays()}
+        attributes = {"featureNames": self._feature_names, "tie": assignment.metric.tie}
+        if assignment.usual is not None:
+            arrays["usual"] = assignment.usual
+        if rule.region:
+            attributes["ballMetric"] = rule.region.metric.name
+        return State(arrays, attributes)
 
     def _restore(self, state: State) -> None:
-        metric: Metric = (
-            state.attributes["ballMetric"] if "balls" in state.arrays else "sqeuclidean"
-        )
-        self._rule = OutlierRule.from_arrays(state.arrays, metric)
-        self._tie = state.attributes.get("tie", 0.0)
-        self._usual, self._feature_names = (
-            state.arrays.get("usual"),
-            state.attributes["featureNames"],
-        )
+        metric = METRICS[state.attributes["ballMetric"]] if "balls" in state.arrays else SQEUCLIDEAN
+        rule = OutlierRule.from_arrays(state.arrays, metric)
+        self._feature_names = state.attributes["featureNames"]
+        self._assignment = self._restored(state, rule=rule, usual=state.arrays.get("usual"))
+
+    def _restored(self, state: State, **fields: Any) -> Assignment:
+        """The saved assignment, given the `fields` that every kind of it has."""
+        raise NotImplementedError
+
+
+def saved_metric(metric: Metric, state: State) -> Metric:
+    return metric.as_saved(state.attributes.get("tie", 0.0))
 
 
 def nearest_output(name: str) -> Output:

@@ -20,7 +20,8 @@ from sparkproto.columns.missing_codes import Codes, far_values, profiled
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, once, scan, together, viewing
-from sparkproto.core.distance.to_centers import Metric, nearest
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import nearest
 from sparkproto.core.moments import Profile, deviations, one_group
 from sparkproto.core.quantiles import quantiles
 
@@ -185,7 +186,7 @@ class Policy:
 
     def _find_strays(self, profile: Profile) -> Plan[Screening]:
         # The seed is fixed, so that the same table always has the same outliers.
-        return find_strays(profile, self.geometry.metric == "cosine", 0, self.finds_codes)
+        return find_strays(profile, self.geometry.metric.is_directional, 0, self.finds_codes)
 
     def _trimmed(
         self, profile: Profile, k: int, timings: dict[str, float]

@@ -12,14 +12,15 @@ import numpy as np
 from sparkproto.columns.missing_codes import Codes, with_holes
 from sparkproto.core.arrays import Array, entry_rows, row_sums, stored, with_stored
 from sparkproto.core.block import Block
-from sparkproto.core.distance.to_centers import Metric, pairwise_tiles
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import pairwise_tiles
 
 
 class Region(NamedTuple):
     """A union of balls. A row with holes is measured on the features that it has."""
 
     centers: Array  #: (m, d)
-    radii: Array  #: (m,) as `metric` measures them, so squared for "sqeuclidean"
+    radii: Array  #: (m,) as `metric` measures them, so squared if its distances are
     metric: Metric
 
     def excludes(self, block: Block) -> Array:
@@ -73,7 +74,7 @@ class OutlierRule:
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Array], metric: Metric) -> OutlierRule:
         region = Region(saved["balls"], saved["radii"], metric) if "balls" in saved else None
-        return cls(region, Codes.from_arrays(saved), metric == "cosine")
+        return cls(region, Codes.from_arrays(saved), metric.is_directional)
 
     def _blanked(self, block: Block) -> tuple[Block, Array]:
         rows = self.codes.as_holes(block)

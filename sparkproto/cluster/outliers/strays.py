@@ -31,7 +31,8 @@ from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, fold
 from sparkproto.core.disclosure import coarsened
 from sparkproto.core.distance.formulas import inverse_root
-from sparkproto.core.distance.to_centers import Metric, pairwise
+from sparkproto.core.distance.metrics import COSINE, SQEUCLIDEAN, Metric
+from sparkproto.core.distance.to_centers import pairwise
 from sparkproto.core.draws import DistinctRows, affordable_rows
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
@@ -105,7 +106,7 @@ class Points:
 
     @property
     def _metric(self) -> Metric:
-        return "cosine" if self.is_directional else "sqeuclidean"
+        return COSINE if self.is_directional else SQEUCLIDEAN
 
     def _lengths(self, targets: Array) -> Array:
         distances = np.maximum(pairwise(self.rows, targets, self._metric), 0.0)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sparkproto.cluster.assignment import total_cost
+from sparkproto.cluster.assignment import Assignment, total_cost
 from sparkproto.cluster.geometry import Geometry, Means, SpatialMedians, Totals
 from sparkproto.cluster.label_prototypes import LABEL, Labelled, sum_clusters
 from sparkproto.cluster.large_k.regrouping import batched
@@ -25,7 +25,8 @@ from sparkproto.columns.random_matrix import Projection
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan, new_slot, scan, together, viewing
-from sparkproto.core.distance.to_centers import Metric, nearest_labels
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import nearest_labels
 from sparkproto.core.dob_scv import deal, neighbour_order
 from sparkproto.core.hashing import derive_seed, uniforms
 from sparkproto.core.moments import Profile, Sums
@@ -74,7 +75,7 @@ class SubsetSeeder:
     ) -> Plan[Fit]:
         if self.dim is None or self.dim >= profile.width:
             return (yield from viewing(subset, batched(self._fit(geometry, profile, k, seed))))
-        centred = geometry.metric != "cosine"
+        centred = not geometry.metric.is_directional
         projection = Projection(profile.mean, self.dim, self.density, seed, centred)
         # The seeder asks a profile only for what to put in holes, and a projection has none.
         flat = profile._replace(
@@ -159,7 +160,7 @@ def _own_cost(block: Block, clusters: Labelled) -> float:
 
 
 def _cost(geometry: Geometry, centers: Array) -> Plan[float]:
-    return (yield scan(total_cost, centers, geometry.metric))
+    return (yield scan(total_cost, Assignment(centers, geometry.metric)))
 
 
 def _least_rows(k: int) -> int:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkproto.cluster.geometry import Geometry, Means, SpatialMedians
+from sparkproto.cluster.geometry import GEOMETRIES, Geometry, SpatialMedians
 from sparkproto.cluster.refine import (
     BRIEF,
     EXHAUSTIVE,
@@ -213,7 +213,7 @@ class SwapSearch:
 
     def is_worth_swapping(self, start: Array, k: int, is_whole: bool, is_affordable: bool) -> bool:
         """Whether swaps may gain enough on `start`. `is_affordable`: they can run on every row."""
-        is_robust = self._geometry.metric in ("euclidean", "cityblock")
+        is_robust = not self._geometry.metric.is_squared
         if not (is_whole or is_robust) and self.cut_work(k) > _WORK_PER_CUT:
             # Such slow passes allow few swaps, which gain little unless outliers took the cells.
             return False
@@ -323,7 +323,7 @@ class SwapSearch:
     def _cut(self, k: int) -> tuple[Geometry, Block, int]:
         """The geometry of the cells, the rows to cut, and the number of cells."""
         # Means make good enough cells for the robust geometries too, and cost less.
-        fine = self._geometry if self._geometry.metric == "cosine" else Means()
+        fine = GEOMETRIES[self._geometry.metric.quadratic]
         count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
         # Few features need few rows a cell. The rows are in the order of their hashes.
         return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
@@ -359,6 +359,6 @@ def _work(geometry: Geometry, rows: Block, k: int) -> float:
     """The time that one row takes in a pass, from the shape alone."""
     stored = rows.size / len(rows)
     # Matrix products do about 25 features in the time that one distance is written and compared.
-    per_center = 1 + stored / (4 if geometry.metric == "cityblock" or stored < rows.width else 25)
+    per_center = 1 + stored / (4 if geometry.metric.is_absolute or stored < rows.width else 25)
     updates = 4 * k * rows.width / len(rows)
-    return k * per_center + 20 + stored * (10 if geometry.metric == "cityblock" else 1) + updates
+    return k * per_center + 20 + stored * (10 if geometry.metric.is_absolute else 1) + updates

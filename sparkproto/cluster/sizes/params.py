@@ -1,13 +1,10 @@
-"""`minSize` and `maxSize`: their declarations, their warning, and saving a model's prices."""
+"""`minSize` and `maxSize`: their declarations and their warning."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from sparkproto.cluster.sizes.limits import SizeLimits, amount
-from sparkproto.cluster.sizes.prices import Prices
 from sparkproto.core.arrays import Array
 from sparkproto.core.messages import FitWarning, warn
 from sparkproto.spark.settings import Component, Setting, real, setting
@@ -23,7 +20,7 @@ class HasSizeLimits(Component):
         default=None,
     )
 
-    def _size_limits(self) -> SizeLimits:
+    def size_limits(self) -> SizeLimits:
         return SizeLimits(self._value(self.minSize) or 0.0, self._value(self.maxSize) or math.inf)
 
 
@@ -40,18 +37,3 @@ def warn_unless_met(limits: SizeLimits, weights: Array) -> None:
         f"{limits} could not be met exactly, since identical rows, and the weight of one row, "
         f"cannot be shared between clusters; the sizes reached are {reached}",
     )
-
-
-def saved_prices(prices: Prices | None) -> dict[str, Array]:
-    if prices is None:
-        return {}
-    if prices.anchors is None:
-        return {"prices": prices.amounts}
-    ties = {"anchors": prices.anchors, "tieWeight": np.array(prices.tie_weight)}
-    return {"prices": prices.amounts, **ties}
-
-
-def restored_prices(saved: dict[str, Array]) -> Prices | None:
-    if "prices" not in saved:
-        return None
-    return Prices(saved["prices"], saved.get("anchors"), float(saved.get("tieWeight", 0.0)))

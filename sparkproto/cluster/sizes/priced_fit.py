@@ -31,13 +31,14 @@ from sparkproto.cluster.refine import (
 )
 from sparkproto.cluster.sizes.limits import SizeLimits
 from sparkproto.cluster.sizes.priced_refine import PricedRefiner, Refined, moved_centers
-from sparkproto.cluster.sizes.prices import Prices, cheapest, tie_metric
+from sparkproto.cluster.sizes.prices import Priced, Prices
 from sparkproto.cluster.sizes.transport import Choices, soft_prices
 from sparkproto.cluster.weighted_sample import Guide, draw_sample, subsample
 from sparkproto.core.arrays import Array, smallest
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan, scan, viewing
-from sparkproto.core.distance.to_centers import Metric, nearest, pairwise
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import nearest, pairwise
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import ClusterTotals, Profile
 
@@ -203,7 +204,7 @@ class Limiter:
                 geometry, sample, centers, self.limits, self.seed, self.roam
             )
         # Under the other metrics, rows tie only about centers that are exactly symmetric.
-        may_tie = is_whole or geometry.metric in ("euclidean", "cityblock")
+        may_tie = is_whole or not geometry.metric.is_squared
         prices = self._breaking_ties(sample, centers, amounts) if may_tie else Prices(amounts)
         limits = self.limits.for_solver(k, weight)
         if is_whole:
@@ -222,7 +223,7 @@ class Limiter:
     def _breaking_ties(self, sample: Block, centers: Array, amounts: Array) -> Prices:
         metric = self.geometry.metric
         typical, squared = (
-            _typical(nearest(sample, centers, kind)[1]) for kind in (metric, tie_metric(metric))
+            _typical(nearest(sample, centers, kind)[1]) for kind in (metric, metric.quadratic)
         )
         random = np.random.default_rng(derive_seed(self.seed, "anchors"))
         offsets = 0.1 * np.sqrt(squared / centers.shape[1]) * random.normal(size=centers.shape)
@@ -257,8 +258,8 @@ def _weigh_copies(block: Block, keys: Array) -> Array:
 def _count_within_limits(
     block: Block, centers: Array, metric: Metric, prices: Prices, rule: OutlierRule
 ) -> ClusterTotals:
-    labels, distances = cheapest(block, centers, metric, prices)
-    return ClusterTotals.of(block, labels[:, 0], distances[:, 0], rule.flags(block), len(centers))
+    places, distances = Priced(centers, metric, prices=prices).measure(block)
+    return ClusterTotals.of(block, places, distances, rule.flags(block), len(centers))
 
 
 def _typical(distances: Array) -> float:

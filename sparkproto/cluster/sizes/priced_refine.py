@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparkproto.cluster.assignment import least_columns
 from sparkproto.cluster.geometry import Geometry, Totals
 from sparkproto.cluster.outliers.rule import OutlierRule
 from sparkproto.cluster.refine import StopRule
@@ -21,14 +22,13 @@ from sparkproto.cluster.sizes.prices import (
     Prices,
     all_scores,
     cheapest_labels,
-    least_columns,
     scored_tiles,
 )
 from sparkproto.cluster.sizes.transport import Choices, Limits, carried_prices, hard_prices
 from sparkproto.core.arrays import Array, smallest
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan, viewing
-from sparkproto.core.distance.to_centers import Metric
+from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.hashing import uniforms
 from sparkproto.core.moments import ClusterTotals
 

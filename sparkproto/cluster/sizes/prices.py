@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkproto.cluster.assignment import Assignment, least_scored
 from sparkproto.core.arrays import Array, tiles
 from sparkproto.core.block import Block
-from sparkproto.core.distance.to_centers import (
-    TIE,
-    Metric,
-    first_least,
-    pairwise,
-    pairwise_tiles,
-)
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import pairwise, pairwise_tiles
+from sparkproto.core.writer import Term, Writer
 
 
 @dataclass(frozen=True)
@@ -36,63 +33,70 @@ class Prices:
         return self if self.anchors is None else replace(self, anchors=self.anchors + steps)
 
 
-def tie_metric(metric: Metric) -> Metric:
-    return "cosine" if metric == "cosine" else "sqeuclidean"
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Priced(Assignment):
+    """A row goes to the cluster of its least score."""
+
+    prices: Prices
+
+    @classmethod
+    def restored(cls, plain: Assignment, saved: Mapping[str, Array]) -> Priced:
+        prices = Prices(saved["prices"], saved.get("anchors"), float(saved.get("tieWeight", 0.0)))
+        return cls.upon(plain, prices=prices)
+
+    def arrays(self) -> Mapping[str, Array]:
+        prices = self.prices
+        if prices.anchors is None:
+            return {"prices": prices.amounts}
+        ties = {"anchors": prices.anchors, "tieWeight": np.array(prices.tie_weight)}
+        return {"prices": prices.amounts, **ties}
+
+    def places(self, rows: Block) -> Array:
+        return self.measure(rows)[0]
+
+    def measure(self, rows: Block) -> tuple[Array, Array]:
+        places, distances = self.ranked(rows, 1)
+        return places[:, 0], distances[:, 0]
+
+    def ranked(self, rows: Block, count: int) -> tuple[Array, Array]:
+        tiles = scored_tiles(rows, self.centers, self.metric, self.prices)
+        ties = self.metric if self.prices.anchors is None else None  # Anchors leave no ties.
+        return least_scored(tiles, len(rows), count, ties)
+
+    def written(self, writer: Writer) -> Term:
+        prices, scores = self.prices, []
+        for place, distance in enumerate(writer.distances()):
+            terms = [distance, prices.amounts[place]]
+            if prices.anchors is not None:
+                to_anchor = self.metric.quadratic.written(writer, prices.anchors[place])
+                terms.append(writer.call("*", prices.tie_weight, to_anchor))
+            scores.append(writer.let(writer.call("+", *terms)))
+        if prices.anchors is None:
+            return self._written_least(writer, scores)
+        return writer.let(writer.first_least(dict(enumerate(scores)), 0.0))
 
 
 def scored_tiles(
-    block: Block, centers: Array, metric: Metric, prices: Prices | None
+    block: Block, centers: Array, metric: Metric, prices: Prices
 ) -> Iterator[tuple[slice, Array, Array]]:
     """Yield a run of rows, its (rows, k) distances, and its scores, which the caller may alter."""
-    if prices is None or prices.anchors is None:
+    if prices.anchors is None:
         for tile, distances in pairwise_tiles(block, centers, metric):
-            yield tile, distances, distances + (0.0 if prices is None else prices.amounts)
+            yield tile, distances, distances + prices.amounts
         return
     for tile in tiles(len(block), len(centers), least=2048):
         rows = block.take(tile)
         distances = pairwise(rows, centers, metric)
-        scores = pairwise(rows, prices.anchors, tie_metric(metric))
+        scores = pairwise(rows, prices.anchors, metric.quadratic)
         scores *= prices.tie_weight
         scores += prices.amounts
         scores += distances
         yield tile, distances, scores
 
 
-def cheapest(
-    block: Block,
-    centers: Array,
-    metric: Metric,
-    prices: Prices | None,
-    count: int = 1,
-    tie: float = TIE,
-) -> tuple[Array, Array]:
-    """Each row's `count` clusters of least score, in order, and its distances to them.
-
-    Both are (n, count). Without prices these are the nearest. Of equals, the first comes first.
-    """
-    labels, found = np.empty((len(block), count), dtype=np.int32), np.empty((len(block), count))
-    for tile, distances, scores in scored_tiles(block, centers, metric, prices):
-        if prices is None or prices.anchors is None:  # Nothing else parts the rows that tie.
-            scores[np.arange(len(scores)), first_least(scores, metric, tie)[0]] = -np.inf
-        labels[tile] = least_columns(scores, count)
-        found[tile] = np.take_along_axis(distances, labels[tile], axis=1)
-    return labels, found
-
-
 def cheapest_labels(centers: Array, metric: Metric, prices: Prices, block: Block) -> Array:
-    return cheapest(block, centers, metric, prices)[0][:, 0]
+    return Priced(centers, metric, prices=prices).places(block)
 
 
 def all_scores(block: Block, centers: Array, metric: Metric, prices: Prices) -> Array:
     return np.concatenate([part for *_, part in scored_tiles(block, centers, metric, prices)])
-
-
-def least_columns(scores: Array, count: int) -> Array:
-    """The places of each row's `count` least `scores`, in order. Overwrites the scores."""
-    if count > 12 + scores.shape[1] // 8:
-        return scores.argsort(axis=1, kind="stable")[:, :count]
-    places, rows = np.empty((len(scores), count), dtype=np.int32), np.arange(len(scores))
-    for rank in range(count):
-        places[:, rank] = scores.argmin(axis=1)
-        scores[rows, places[:, rank]] = np.inf
-    return places

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.core.arrays import Array
-from sparkproto.core.block import Block
+from sparkproto.core.arrays import Array, middle_of
 from sparkproto.core.compiled.jit import (
     Doubles,
     Floats,
+    Norm,
     OutDoubles,
     OutFloats,
     OutInts,
     Rows,
+    Weighted,
     flat,
     flat_rows,
     loop,
@@ -54,7 +55,6 @@ from sparkproto.core.compiled.scores import (
     two_least,
 )
 from sparkproto.core.compiled.sums import DEVIATIONS, VALUES, add_row, padded
-from sparkproto.core.distance.formulas import middle_of
 
 # The share of a margin in single precision that covers the reference's rounding in double.
 _IN_DOUBLE = 2.0**-26
@@ -73,13 +73,13 @@ class Found(NamedTuple):
     ties: int  #: rows that have the label -1
 
 
-def nearest(block: Block, centers: Array, metric: str, ranks: int = 1) -> tuple[Array, Array]:
+def nearest(block: Weighted, centers: Array, metric: Norm, ranks: int = 1) -> tuple[Array, Array]:
     """The labels of each row's nearest `ranks` centers and the distances, (ranks, n) each."""
     return _run(block, centers, metric, ranks, 0, _NONE)[:2]
 
 
 def total_clusters(
-    block: Block, centers: Array, metric: str, pinned_within: Array = _NONE
+    block: Weighted, centers: Array, metric: Norm, pinned_within: Array = _NONE
 ) -> Found:
     """Sums w·x for each cluster, or under the city-block distance w·|x - c|.
 
@@ -89,24 +89,26 @@ def total_clusters(
     return _run(block, centers, metric, 1, len(centers) + len(pinned_within), pinned_within)
 
 
-def _run(block: Block, centers: Array, metric: str, ranks: int, groups: int, near: Array) -> Found:
+def _run(
+    block: Weighted, centers: Array, metric: Norm, ranks: int, groups: int, near: Array
+) -> Found:
     width, span = block.width, spanned(block.width)
     labels, distances = np.empty((ranks, len(block)), np.int32), np.empty((ranks, len(block)))
     tallies, sums = np.zeros((groups, 4)), np.zeros((groups, span))
     mass = np.zeros((0 if block.complete else groups, span))
     ties = _assign(
         *(flat_rows(block.values), flat(block.weights), width, *_prepared(block, centers, metric)),
-        *(metric == "euclidean", near, labels.ravel(), distances.ravel()),
+        *(metric.takes_root, near, labels.ravel(), distances.ravel()),
         *(tallies.ravel(), sums.ravel(), mass.ravel()),
     )
     mass = tallies[:, 3:] if block.complete else mass[:, :width]
     return Found(labels, distances, tallies.T[:3], sums[:, :width], mass, ties)
 
 
-def _prepared(block: Block, centers: Array, metric: str) -> tuple[Array, Array, int, Array]:
+def _prepared(block: Weighted, centers: Array, metric: Norm) -> tuple[Array, Array, int, Array]:
     """The padded centers, an origin among them, the formula, and room for `_in_room`."""
     k, span, wide = len(centers), spanned(block.width), padded(centers, block.width)
-    form = CITYBLOCK if metric == "cityblock" else PRODUCT if block.complete else SQUARES
+    form = CITYBLOCK if metric.is_absolute else PRODUCT if block.complete else SQUARES
     room = (k + GROUP) * (span + 1 + ROWS) + (2 * span + 1) * ROWS + RESULTS
     return wide, middle_of(wide.reshape(k, span)), form, np.zeros(room, np.float32)
 

@@ -11,7 +11,7 @@ from functools import cache, wraps
 from importlib import resources
 from pathlib import Path
 from types import FunctionType
-from typing import Annotated, Any, TypeAlias, TypeVar, cast, get_type_hints
+from typing import Annotated, Any, ClassVar, Protocol, TypeAlias, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
@@ -43,6 +43,27 @@ OutKeys: TypeAlias = Annotated[Array, _flat(types.uint64, False)]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # The caller allocates, so the loops go without Numba's runtime and its counting of references.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+class Weighted(Protocol):
+    """What a loop needs of a block, which itself calls the loops."""
+
+    @property
+    def values(self) -> Any: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def complete(self) -> bool: ...
+    @property
+    def width(self) -> int: ...
+    def __len__(self) -> int: ...
+
+
+class Norm(Protocol):
+    """What a loop needs of a metric."""
+
+    is_absolute: ClassVar[bool]
+    takes_root: ClassVar[bool]
 
 
 def flat(array: Array, kind: Any = np.float64) -> Array:

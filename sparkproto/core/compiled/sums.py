@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparkproto.core.arrays import Array, tiles
-from sparkproto.core.block import Block
 from sparkproto.core.compiled.jit import (
     Doubles,
     Ints,
@@ -15,6 +14,7 @@ from sparkproto.core.compiled.jit import (
     OutDoubles,
     OutLongs,
     Rows,
+    Weighted,
     flat,
     flat_labels,
     flat_rows,
@@ -55,7 +55,7 @@ def padded(points: Array, width: int) -> Array:
 
 
 def group_sums(
-    block: Block,
+    block: Weighted,
     labels: Array,
     weights: Array,
     k: int,
@@ -127,7 +127,7 @@ def _sum_groups(
 
 
 def split(
-    block: Block, labels: Array, low: Array, high: Array
+    block: Weighted, labels: Array, low: Array, high: Array
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield the weight below each cell's window, and the cell, value and weight of those inside."""
     width, groups = block.width, len(low) // block.width

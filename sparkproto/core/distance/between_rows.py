@@ -18,7 +18,8 @@ from sparkproto.core.arrays import (
 )
 from sparkproto.core.block import Block
 from sparkproto.core.distance.formulas import inverse_root
-from sparkproto.core.distance.to_centers import Metric, pairwise
+from sparkproto.core.distance.metrics import Metric
+from sparkproto.core.distance.to_centers import pairwise
 
 
 def pair_tiles(rows: Block, metric: Metric) -> Iterator[tuple[slice, Array, Array | None]]:
@@ -40,25 +41,24 @@ def _across_holes(rows: Block, partners: Array, metric: Metric) -> tuple[Array, 
     known = ~np.isnan(partners)
     marks = known.T.astype(np.float64)
     comparable = (split_holes(rows.values)[1] @ marks < marks.sum(axis=0)).astype(np.float64)
-    if metric != "cosine" and compiled.takes(rows.values):
-        distances = compiled.pairs.to_all(rows.values, partners, metric == "cityblock")
-        return np.sqrt(distances) if metric == "euclidean" else distances, comparable
+    if not metric.is_directional and compiled.takes(rows.values):
+        distances = compiled.pairs.to_all(rows.values, partners, metric.is_absolute)
+        return metric.finish(distances), comparable
     origin = np.zeros(rows.width)
-    if metric != "cosine" and not is_sparse(rows.values):
+    if not metric.is_directional and not is_sparse(rows.values):
         # A value from among the rows keeps what is taken off small, however far zero is.
         first_known = np.isnan(rows.values).argmin(axis=0)
         origin = np.nan_to_num(rows.values[first_known, np.arange(rows.width)])
     filled = np.where(known, partners, origin)
     gaps, holes = split_holes(rows.values if is_sparse(rows.values) else rows.values - origin)
-    powers = with_stored(gaps, np.abs(stored(gaps)) ** (1 if metric == "cityblock" else 2))
-    if metric == "cosine":
+    powers = with_stored(gaps, np.abs(stored(gaps)) ** (1 if metric.is_absolute else 2))
+    if metric.is_directional:
         lengths = np.maximum((filled**2).sum(axis=1) - holes @ (filled**2).T, 0.0)
         distances = 1 - (gaps @ filled.T) * inverse_root(lengths * (powers @ marks))
     else:
         added = powers @ (1 - marks)
-        distances = pairwise(rows, filled, "sqeuclidean" if metric == "euclidean" else metric)
+        distances = pairwise(rows, filled, metric.additive)
         distances -= added
         distances[distances < 1e-13 * added] = 0.0
-        if metric == "euclidean":
-            np.sqrt(distances, out=distances)
+        distances = metric.finish(distances)
     return distances * comparable, comparable

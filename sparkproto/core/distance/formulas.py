@@ -1,7 +1,7 @@
 """Distances from a tile of rows to all centers, by the fastest formula for each metric.
 
 A distance runs over the coordinates that the row has and is not rescaled for its holes. The fast
-formulas subtract large terms, so each also reports their size; `distances` mends what cancelled.
+formulas subtract large terms, so each also reports their size; `to_centers` mends what cancelled.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from sparkproto.core.arrays import (
     Array,
     Matrix,
     is_sparse,
+    middle_of,
     product,
     row_squares,
     row_sums,
@@ -34,13 +35,6 @@ class Measure(Protocol):
 
     def __call__(self, rows: Matrix) -> tuple[Array, Array]:
         """Distances (n, k), and for each row the size of the terms that were subtracted (n,)."""
-
-
-def middle_of(centers: Array) -> Array:
-    """A point among the centers. The median ignores a far center and keeps whole numbers whole."""
-    few = centers[:: len(centers) // 16 + 1].copy()
-    few.sort(axis=0)
-    return few[(len(few) - 1) // 2]
 
 
 def origin_for(block: Block, centers: Array) -> Array:

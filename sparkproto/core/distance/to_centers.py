@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Literal, TypeAlias, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,24 +13,20 @@ from sparkproto.core.arrays import (
     Array,
     Matrix,
     is_sparse,
+    middle_of,
     row_squares,
     run_of,
     smallest,
     tiles,
-    zero_holes,
 )
 from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.distance import formulas, screening
+from sparkproto.core.distance.metrics import NOISE, SQEUCLIDEAN, TIE, Metric
 
 T = TypeVar("T", bound=tuple[Array, ...])
-Metric: TypeAlias = Literal["sqeuclidean", "euclidean", "cityblock", "cosine"]
 
 # A result this much smaller than the terms behind it has lost seven digits: compute it directly.
 _DOUBTFUL = 1e-7
-# Where there is no direct formula, a result this much smaller is rounding noise around zero.
-_NOISE = 1e-14
-#: Distances that differ by less than this share are equal.
-TIE = 1e-12
 # Up to this many centers, copying the rows for a matrix product takes longer than it saves.
 _FEW_CENTERS = 16
 #: From this many centers on, they are taken in runs, and a fit takes the path for large k.
@@ -40,16 +35,15 @@ MANY_CENTERS = 1000
 
 def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tuple[slice, Array]]:
     """Yield a run of rows and its (rows, k) distances, so that (n, k) is never held."""
-    is_cityblock = metric == "cityblock"
-    suits_blas = block.complete and not is_cityblock and len(centers) > _FEW_CENTERS
-    if metric != "cosine" and not suits_blas and compiled.takes(block.values):
+    suits_blas = block.complete and not metric.is_absolute and len(centers) > _FEW_CENTERS
+    if not metric.is_directional and not suits_blas and compiled.takes(block.values):
         for tile in tiles(len(block), len(centers)):
-            distances = compiled.pairs.to_all(block.values[tile], centers, is_cityblock)
-            yield tile, _finish(distances, metric)
+            distances = compiled.pairs.to_all(block.values[tile], centers, metric.is_absolute)
+            yield tile, metric.finish(distances)
         return
-    measure = _measure(block, centers, metric)
+    measure = metric.formula(block, centers)
     for tile in tiles(len(block), measure.scratch):
-        yield tile, _finish(_mended(measure, run_of(block.values, tile), centers, metric), metric)
+        yield tile, metric.finish(_mended(measure, run_of(block.values, tile), centers, metric))
 
 
 def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
@@ -60,23 +54,20 @@ def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
     return distances
 
 
-def nearest(block: Block, centers: Array, metric: Metric, tie: float = TIE) -> tuple[Array, Array]:
-    """The index of each row's nearest center and the distance to it, (n,) each.
-
-    See `first_least` for `tie`.
-    """
+def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
+    """The index of each row's nearest center and the distance to it, (n,) each."""
     if is_compiled(block, centers, metric):
-        return _compiled(block, centers, metric, partial(_nearest_in_double, tie=tie))
+        return _compiled(block, centers, metric, _nearest_in_double)
     if not _has_many(block, centers, metric):
-        return _nearest_in_double(block, centers, metric, tie)
-    block, centers = as_points(block, metric), _unit(centers) if metric == "cosine" else centers
-    labels = closest(block.values, centers, formulas.middle_of(centers))
+        return _nearest_in_double(block, centers, metric)
+    block, centers = as_points(block, metric), metric.as_points(centers)
+    labels = closest(block.values, centers, middle_of(centers))
     return labels, between_points(block, centers, labels, metric)
 
 
 def is_compiled(block: Block, centers: Array, metric: Metric) -> bool:
     """Whether one compiled loop measures all the centers. Very many are left to `closest`."""
-    is_direct = metric != "cosine" and compiled.takes(block.values)
+    is_direct = not metric.is_directional and compiled.takes(block.values)
     return is_direct and not _has_many(block, centers, metric)
 
 
@@ -93,39 +84,33 @@ def _compiled(
     return cast(T, tuple(found))
 
 
-def first_least(distances: Array, metric: Metric, tie: float = TIE) -> tuple[Array, Array]:
-    """As `smallest`, but distances within the share `TIE` of the least count as equal.
-
-    Ratings and categories often lie midway between two centers, where rounding must not decide.
-    For city-block distance the share is `tie`, which is 0 in models of formats 1 and 2.
-    """
+def first_least(distances: Array, metric: Metric) -> tuple[Array, Array]:
+    """As `smallest`, but distances within the metric's `tie` of the least count as equal."""
     labels, least = smallest(distances)
-    if tie := {"cityblock": tie, "cosine": 0.0}.get(metric, TIE):
+    if tie := metric.tie:
         is_near = distances <= (least + tie * np.abs(least))[:, None]
         if np.count_nonzero(is_near) != len(labels):
             labels = is_near.argmax(axis=1)
     return labels, least
 
 
-def _nearest_in_double(
-    block: Block, centers: Array, metric: Metric, tie: float = TIE
-) -> tuple[Array, Array]:
-    measure, is_direct = _measure(block, centers, metric), _has_direct_form(block.values, metric)
+def _nearest_in_double(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
+    measure, is_direct = metric.formula(block, centers), _has_direct_form(block.values, metric)
     labels, least, sizes = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
     for tile in tiles(len(block), measure.scratch):
         distances, sizes[tile] = measure(rows := run_of(block.values, tile))
-        if is_direct and (tie or metric != "cityblock"):
+        if is_direct and metric.tie:
             labels[tile], least[tile] = _settled(distances, sizes[tile], rows, centers, metric)
         else:
-            labels[tile], least[tile] = first_least(distances, metric, tie)
+            labels[tile], least[tile] = first_least(distances, metric)
     # Most tiles have a few doubtful rows or none, so those of all the tiles are measured together.
     doubtful = np.flatnonzero(least < _DOUBTFUL * sizes)
     for tile in tiles(len(doubtful), measure.scratch):
         again = doubtful[tile]
         labels[again], least[again] = first_least(
-            _mended(measure, block.values[again], centers, metric), metric, tie
+            _mended(measure, block.values[again], centers, metric), metric
         )
-    return labels, _finish(least, metric)
+    return labels, metric.finish(least)
 
 
 def _settled(
@@ -142,12 +127,12 @@ def _settled(
     return labels, least
 
 
-def nearest_labels(block: Block, centers: Array, metric: Metric, tie: float = TIE) -> Array:
+def nearest_labels(block: Block, centers: Array, metric: Metric) -> Array:
     """The labels of `nearest`, which come cheaper without the distances."""
     if _has_many(block, centers, metric):
-        centers = _unit(centers) if metric == "cosine" else centers
-        return closest(as_points(block, metric).values, centers, formulas.middle_of(centers))
-    return nearest(block, centers, metric, tie)[0]
+        centers = metric.as_points(centers)
+        return closest(as_points(block, metric).values, centers, middle_of(centers))
+    return nearest(block, centers, metric)[0]
 
 
 def closest(rows: Array, centers: Array, origin: Array) -> Array:
@@ -176,10 +161,10 @@ def closest_by_product(rows: Array, centers: Array, origin: Array) -> tuple[Arra
     """
     if not compiled.takes(rows) or centers.size > compiled.assign.MOST_CENTER_VALUES:
         return _closest_in_numpy(rows, centers, origin), None
-    (labels,), (squares,) = compiled.assign.nearest(unkeyed(rows), centers, "sqeuclidean")
+    (labels,), (squares,) = compiled.assign.nearest(unkeyed(rows), centers, SQEUCLIDEAN)
     if len(tied := np.flatnonzero(labels < 0)):
         labels[tied] = _closest_in_numpy(rows[tied], centers, origin)
-        squares[tied] = _direct(rows[tied], centers[labels[tied]], "sqeuclidean")
+        squares[tied] = SQEUCLIDEAN.direct(rows[tied], centers[labels[tied]])
     return labels, squares
 
 
@@ -187,7 +172,7 @@ def _closest_in_numpy(rows: Array, centers: Array, origin: Array) -> Array:
     labels = np.empty(len(rows), dtype=np.int32)
     for tile, pairs in screening.contenders(rows, centers, origin):
         if pairs is None:
-            labels[tile] = _nearest_in_double(Block.of(rows[tile]), centers, "sqeuclidean")[0]
+            labels[tile] = _nearest_in_double(Block.of(rows[tile]), centers, SQEUCLIDEAN)[0]
         else:
             _settle(labels[tile], rows[tile], centers, *pairs)
     return labels
@@ -202,14 +187,14 @@ def _settle(labels: Array, rows: Array, centers: Array, row: Array, center: Arra
 
 
 def _winners(
-    rows: Array, centers: Array, row: Array, center: Array, metric: Metric = "sqeuclidean"
+    rows: Array, centers: Array, row: Array, center: Array, metric: Metric = SQEUCLIDEAN
 ) -> tuple[Array, Array]:
     """Of the (row, center) pairs, each row's first at the least distance, rounding aside."""
     order = np.lexsort((center, row))
     row, center, distances = row[order], center[order], np.empty(len(row))
     for tile in tiles(len(row), 2 * rows.shape[1], least=1):
         pairs = rows.take(row[tile], axis=0), centers.take(center[tile], axis=0)
-        distances[tile] = _direct(*pairs, metric)
+        distances[tile] = metric.direct(*pairs)
     _, starts, group = np.unique(row, return_index=True, return_inverse=True)
     least = np.minimum.reduceat(distances, starts)
     best = np.flatnonzero(distances <= least[group] * (1 + TIE))
@@ -219,7 +204,7 @@ def _winners(
 
 def as_points(block: Block, metric: Metric) -> Block:
     """Complete rows, placed so that the nearest prototype is that by Euclidean distance."""
-    return replace(block, values=_unit(block.values)) if metric == "cosine" else block
+    return replace(block, values=metric.as_points(block.values)) if metric.is_directional else block
 
 
 def between_points(
@@ -227,15 +212,13 @@ def between_points(
 ) -> Array:
     """`to_own_center` for the result of `as_points`. Under cosine the centers have length 1."""
     if squares is None:
-        squares = to_own_center(points, centers, labels, "sqeuclidean")
-    if metric != "cosine":
-        return _finish(squares, metric)
-    return np.where(squares < 2 * _NOISE, 0.0, squares / 2)
+        squares = to_own_center(points, centers, labels, SQEUCLIDEAN)
+    return metric.from_squares(squares)
 
 
 def nearest_two(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array, Array, Array]:
     """Index and distance of the nearest center, then of the next nearest (infinite if k = 1)."""
-    if len(centers) > 1 and metric != "cosine" and compiled.takes(block.values):
+    if len(centers) > 1 and not metric.is_directional and compiled.takes(block.values):
         return _compiled(block, centers, metric, _nearest_two, ranks=2)
     return _nearest_two(block, centers, metric)
 
@@ -251,14 +234,14 @@ def _nearest_two(block: Block, centers: Array, metric: Metric) -> tuple[Array, A
 
 def to_own_center(block: Block, centers: Array, labels: Array, metric: Metric) -> Array:
     """The distance from each row to the center that `labels` gives it, (n,)."""
-    if metric != "cosine" and compiled.takes(block.values):
-        own = compiled.pairs.to_own(block.values, centers, labels, metric == "cityblock")
-        return _finish(own, metric)
+    if not metric.is_directional and compiled.takes(block.values):
+        own = compiled.pairs.to_own(block.values, centers, labels, metric.is_absolute)
+        return metric.finish(own)
     own = np.empty(len(block))
     if _has_direct_form(block.values, metric):
         for tile in tiles(len(block), 2 * block.width, least=1):
-            own[tile] = _direct(block.values[tile], centers[labels[tile]], metric)
-        return _finish(own, metric)
+            own[tile] = metric.direct(block.values[tile], centers[labels[tile]])
+        return metric.finish(own)
     for tile, distances in pairwise_tiles(block, centers, metric):
         own[tile] = distances[np.arange(len(distances)), labels[tile]]
     return own
@@ -266,52 +249,26 @@ def to_own_center(block: Block, centers: Array, labels: Array, metric: Metric) -
 
 def _has_many(block: Block, centers: Array, metric: Metric) -> bool:
     """Whether `closest` applies, and the centers are so many that it pays."""
-    if len(centers) < MANY_CENTERS or len(block) < 32 or metric == "cityblock":
+    if len(centers) < MANY_CENTERS or len(block) < 32 or metric.is_absolute:
         return False
     if not block.complete or is_sparse(block.values):
         return False
-    return metric != "cosine" or bool(
+    return not metric.is_directional or bool(
         row_squares(centers).all() and row_squares(block.values).all()
     )
 
 
-def _unit(points: Array) -> Array:
-    points = points.astype(np.float64, copy=False)
-    return points * formulas.inverse_root(row_squares(points))[:, None]
-
-
-def _measure(block: Block, centers: Array, metric: Metric) -> formulas.Measure:
-    if metric == "cosine":
-        return formulas.Cosine(block, centers)
-    dense = not is_sparse(block.values)
-    if metric == "cityblock":
-        return (formulas.DenseCityblock if dense else formulas.SparseCityblock)(block, centers)
-    return (formulas.DenseSquares if dense else formulas.SparseSquares)(block, centers)
-
-
 def _has_direct_form(rows: Matrix, metric: Metric) -> bool:
-    return metric != "cosine" and not is_sparse(rows)
+    return not metric.is_directional and not is_sparse(rows)
 
 
 def _mended(measure: formulas.Measure, rows: Matrix, centers: Array, metric: Metric) -> Array:
     distances, sizes = measure(rows)
     if not _has_direct_form(rows, metric):
-        distances[distances < _NOISE * sizes[:, None]] = 0.0
+        distances[distances < NOISE * sizes[:, None]] = 0.0
         return distances
     doubtful = np.flatnonzero(distances < _DOUBTFUL * sizes[:, None])
     for tile in tiles(len(doubtful), 2 * rows.shape[1], least=1):
         row, center = np.divmod(doubtful[tile], len(centers))
-        distances[row, center] = _direct(rows[row], centers[center], metric)
+        distances[row, center] = metric.direct(rows[row], centers[center])
     return distances
-
-
-def _direct(rows: Array, partners: Array, metric: Metric) -> Array:
-    gaps = rows - partners
-    if metric == "cityblock":
-        return np.fmax(np.abs(gaps), 0.0).sum(axis=1)
-    squares = row_squares(gaps)
-    return row_squares(zero_holes(gaps)) if np.isnan(squares).any() else squares
-
-
-def _finish(distances: Array, metric: Metric) -> Array:
-    return np.sqrt(distances, out=distances) if metric == "euclidean" else distances

@@ -6,6 +6,7 @@ from scipy.spatial.distance import pdist
 import sparkproto as sp
 from sparkproto.auto.report.plots import draw_density
 from sparkproto.auto.report.scatter_plane import binned, flatten
+from sparkproto.core.distance.metrics import EUCLIDEAN
 from tests.support import blobs, frame_of, naive_distances, names_of
 
 PROFILE = pd.DataFrame(
@@ -25,7 +26,7 @@ def test_the_plane_keeps_up_to_three_prototypes_true_to_scale(width, k):
     x = blobs(90, width, k, missing=0.2)
     labels = np.arange(90) % k
     centers = np.array([np.nanmean(x[labels == label], axis=0) for label in range(k)])
-    picture = flatten(x, labels, centers, names_of(x), "euclidean")
+    picture = flatten(x, labels, centers, names_of(x), EUCLIDEAN)
     assert picture.points.shape == (90, 2)
     assert (picture.points.std(axis=0) > 0.1).all()
     np.testing.assert_allclose(pdist(picture.centers[:, : min(width, 2)]), pdist(centers))
@@ -57,7 +58,7 @@ def test_models_draw_and_show_themselves(spark):
     ax = sp.plot_clusters(model, frame, sampleSize=25).axes[0]
     points, centers = ax.collections[0].get_offsets(), model.bestModel.clusterCenters()
     assert len(points) == 25
-    assert naive_distances(points, x, "euclidean").min(axis=1).max() == 0
+    assert naive_distances(points, x, EUCLIDEAN).min(axis=1).max() == 0
     np.testing.assert_allclose([text.get_position() for text in ax.texts], centers)
     assert (
         sp.plot_scores(model).axes[0].lines[1].get_ydata().tolist() == model.scores["wg"].tolist()
@@ -77,7 +78,7 @@ def test_the_shades_of_a_density_hold_their_shares_of_the_rows():
     centers = np.array([[0.0, 0], [30, 5], [60, 0]])
     x = centers[labels] + random.normal(size=(1804, 2)) * np.array([[4], [0.1], [1]])[labels]
     x[0] = 1e6
-    density = binned(flatten(x, labels, centers, ["a", "b"], "euclidean"), [900, 900, 4])
+    density = binned(flatten(x, labels, centers, ["a", "b"], EUCLIDEAN), [900, 900, 4])
     assert density.grids[2] is None
     ax = draw_density(density).axes[0]
     assert (len(ax.texts), ax.get_xlim()[1] < 100) == (3, True)
@@ -95,6 +96,6 @@ def test_the_shades_of_a_density_hold_their_shares_of_the_rows():
 
 def test_a_density_of_equal_rows_can_be_drawn():
     x = np.ones((9, 3))
-    density = binned(flatten(x, np.zeros(9, int), x[:1], names_of(x), "euclidean"), [9])
+    density = binned(flatten(x, np.zeros(9, int), x[:1], names_of(x), EUCLIDEAN), [9])
     assert density.grids[0].shares == [[1000]]
     assert draw_density(density)._repr_png_()

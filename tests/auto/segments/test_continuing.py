@@ -36,7 +36,7 @@ def test_a_refit_follows_the_rows_and_keeps_numbers_names_and_encoding(method):
     new = old.refit(rows)
     np.testing.assert_allclose(new.centers["spend"][by_spend(old)], [112, 172, 232], atol=3)
     assert new.names == old.names
-    assert new.stages[0]._encoding is old.stages[0]._encoding
+    assert new.stages[0].table_encoding is old.stages[0].table_encoding
     assert facts(new)["relabelled"] == pytest.approx(
         (labels(old, rows) != labels(new, rows)).mean()
     )

@@ -7,10 +7,11 @@ from sparkproto.cluster.large_k import large_fit
 from sparkproto.cluster.large_k.large_fit import exact_fit
 from sparkproto.core.block import Block, Memo, rebatch
 from sparkproto.core.dataset import LocalDataset
+from sparkproto.core.distance.metrics import COSINE, EUCLIDEAN, SQEUCLIDEAN
 
 
 @pytest.mark.parametrize("forgets", [False, True])
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, COSINE])
 def test_empty_clusters_are_refilled_and_all_figures_are_exact(metric, forgets, monkeypatch):
     random, geometry, measured = np.random.default_rng(0), GEOMETRIES[metric], []
     x, weights = random.normal(size=(4000, 5)), random.uniform(1, 3, 4000)
@@ -26,7 +27,7 @@ def test_empty_clusters_are_refilled_and_all_figures_are_exact(metric, forgets, 
         monkeypatch.setattr(Memo, "get", lambda *_: None)
     data = LocalDataset(*rebatch([Block.of(x, weights)], 6000))
     fit = data.run(exact_fit(geometry, centers, refills=True))
-    distances = cdist(x, fit.centers, metric)
+    distances = cdist(x, fit.centers, metric.name)
     labels, least = distances.argmin(axis=1), distances.min(axis=1)
     assert fit.sizes.all()
     assert np.flatnonzero((fit.centers != centers).any(axis=1)).tolist() == [500, 900, 1099]

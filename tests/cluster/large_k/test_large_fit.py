@@ -91,7 +91,7 @@ def test_only_the_default_seeding_takes_the_path(estimator, is_taken, caplog):
 @ESTIMATORS
 def test_the_cost_and_sizes_are_exact_and_no_cost_rises(estimator):
     fit = fit_locally(estimator, X, WEIGHTS)
-    distances = cdist(X, fit.centers, estimator._geometry().metric)
+    distances = cdist(X, fit.centers, estimator.fit_geometry().metric.name)
     assert fit.cost == pytest.approx(WEIGHTS @ distances.min(axis=1), rel=1e-10)
     np.testing.assert_array_equal(fit.sizes, np.bincount(distances.argmin(axis=1), minlength=100))
     assert fit.converged

@@ -26,9 +26,9 @@ def plan(geometry):
 def test_a_row_goes_to_the_nearest_center_that_its_cell_lists(geometry, monkeypatch):
     monkeypatch.setattr(module, "_BATCH_BYTES", 40_000)
     task, cells, centers, lists = plan(geometry)
-    distances = cdist(X, centers, geometry.metric)
+    distances = cdist(X, centers, geometry.metric.name)
     is_listed = np.array([np.isin(np.arange(200), lists[cell]) for cell in range(20)])
-    is_listed = is_listed[cdist(X, cells.centers, geometry.metric).argmin(axis=1)]
+    is_listed = is_listed[cdist(X, cells.centers, geometry.metric.name).argmin(axis=1)]
     labels = np.where(is_listed, distances, np.inf).argmin(axis=1)
     assert (labels != distances.argmin(axis=1)).any()
     own = np.where(np.abs(own := distances[np.arange(2000), labels]) < 1e-14, 0, own)

@@ -68,7 +68,7 @@ def test_strays_have_no_say_whatever_the_seeding(estimator, mode):
     estimator = estimator(k=3, initMode=mode, outliers="auto", maxIter=3)
     model, clean = model_of(estimator, x, weights, 2), fit_locally(estimator, x[:-2], weights[:-2])
     np.testing.assert_allclose(model.clusterCenters(), clean.centers)
-    summary, metric, results = model.summary, model._geometry().metric, results_of(model, x)
+    summary, metric, results = model.summary, model.fit_geometry().metric, results_of(model, x)
     assert np.flatnonzero(results["outlier"]).tolist() == [300, 301]
     assert summary.numOutliers == 2
     assert summary.clusterSizes == np.bincount(results["cluster"]).tolist()
@@ -112,11 +112,11 @@ def test_a_score_is_the_distance_over_the_usual_one_in_the_cluster(estimator):
     random = np.random.default_rng(0)
     x = np.vstack([random.normal(0, 1, (200, 2)), random.normal(50, 4, (200, 2)), [[1e4, 0]]])
     model = model_of(estimator(k=2, outliers="auto"), x)
-    metric, new = model._geometry().metric, np.array([[0, 6], [50, 56], [-300, 0.0]])
+    metric, new = model.fit_geometry().metric, np.array([[0, 6], [50, 56], [-300, 0.0]])
     own = naive_distances(x[:-1], model.clusterCenters(), metric).min(axis=1)
     usual = np.array([own[:200].mean(), own[200:].mean(), own[:200].mean()])
     ratios = naive_distances(new, model.clusterCenters(), metric).min(axis=1) / usual
-    results = pickle.loads(pickle.dumps(model._row_kernel()))(Block.of(new))
+    results = pickle.loads(pickle.dumps(model.assignment.by_place.kernel()))(Block.of(new))
     np.testing.assert_allclose(results["score"], ratios ** (0.5 if estimator is KMeans else 1))
     assert results["outlier"].tolist() == [False, False, True]
 

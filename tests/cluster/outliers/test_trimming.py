@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from sparkproto import KMeans, KMedians, KSpatialMedians
+from sparkproto.core.distance.metrics import CITYBLOCK, SQEUCLIDEAN
 from tests.outliers_support import contaminated, lost_clusters, results_of
 from tests.support import blobs, labelled_set, model_of, naive_distances
 
@@ -20,7 +21,7 @@ def naive_trimmed(x, centers, share, metric, prototype):
 
 @pytest.mark.parametrize(
     ("estimator", "metric", "prototype"),
-    [(KMeans, "sqeuclidean", np.nanmean), (KMedians, "cityblock", np.nanmedian)],
+    [(KMeans, SQEUCLIDEAN, np.nanmean), (KMedians, CITYBLOCK, np.nanmedian)],
 )
 @pytest.mark.parametrize(("share", "missing"), [(0.05, 0.0), (0.25, 0.0), (0.101, 0.2)])
 def test_a_share_agrees_with_a_naive_trimmed_loop(estimator, metric, prototype, share, missing):

@@ -9,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from sparkproto import AutoClustering, KMeans, KSpatialMedians
 from sparkproto.cluster.geometry import SpatialMedians
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest_labels
 from sparkproto.selection.range_of_k import ladder
 from tests.support import fit_locally
@@ -36,7 +37,7 @@ def one_hot(table):
 
 
 def agreement(x, centers, group):
-    return adjusted_rand_score(group, nearest_labels(Block.of(x), centers, "sqeuclidean"))
+    return adjusted_rand_score(group, nearest_labels(Block.of(x), centers, SQEUCLIDEAN))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from sparkproto.cluster.seeding.subsets import (
 )
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, merge, scan
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.core.hashing import derive_seed
 from tests.support import blobs, fit_locally, local, naive_cost, naive_distances
 
@@ -40,7 +41,7 @@ def test_k_means_plus_plus_draws_each_sequence_with_its_published_probability(lo
     for rows in permutations(range(5), 4):
         chance = weights[rows[0]] / weights.sum()
         for step in range(1, 4):
-            rates = weights * naive_distances(x, x[list(rows[:step])], "sqeuclidean").min(axis=1)
+            rates = weights * naive_distances(x, x[list(rows[:step])], SQEUCLIDEAN).min(axis=1)
             chance *= rates[rows[step]] / rates.sum()
         expected[tuple(x[list(rows[2:]), 0])] += runs * chance
     assert (
@@ -54,7 +55,7 @@ def test_k_means_plus_plus_takes_far_fewer_passes_than_seeds():
     assert passes < 20
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK])
 def test_maximin_matches_a_naive_loop(metric):
     x = blobs(200)
     chosen = [naive_distances(x, [x.mean(axis=0)], metric).argmin()]
@@ -64,7 +65,7 @@ def test_maximin_matches_a_naive_loop(metric):
 
 
 @pytest.mark.parametrize(
-    ("metric", "middle"), [("sqeuclidean", np.nanmean), ("cityblock", np.nanmedian)]
+    ("metric", "middle"), [(SQEUCLIDEAN, np.nanmean), (CITYBLOCK, np.nanmedian)]
 )
 def test_random_partition_gives_the_prototypes_of_even_labels(metric, middle):
     x = blobs(1000, missing=0.2)
@@ -86,16 +87,16 @@ def test_the_subset_with_the_lowest_cost_per_weight_wins():
     for index, seeds in enumerate(found):
         rows, shares = x[labels == index], weights[labels == index]
         assert all(seed in rows.tolist() for seed in seeds.tolist())
-        costs.append(naive_cost(rows, seeds, "sqeuclidean", shares / shares.sum()))
+        costs.append(naive_cost(rows, seeds, SQEUCLIDEAN, shares / shares.sum()))
     assert len(found) == 6
     np.testing.assert_array_equal(centers, found[np.argmin(costs)])
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock", "cosine"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, COSINE])
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("missing", [0.0, 0.2])
 def test_a_projected_subset_costs_what_its_rows_do_in_their_own_clusters(metric, form, missing):
-    x, weights = blobs(300, 6, missing=missing) + 1000 * (metric != "cosine"), np.arange(300) + 1.0
+    x, weights = blobs(300, 6, missing=missing) + 1000 * (metric != COSINE), np.arange(300) + 1.0
     labels = np.arange(300) % 3 * 2
     block = Block.of(form(x), weights, {"label": labels})
     data = LocalDataset(block.take(slice(100)), block.take(slice(100, None)))
@@ -129,8 +130,8 @@ def test_srpk_finds_wide_clusters_without_a_complete_row(kind, form):
     estimator = kind(k=5, initMode="srpk-means||", projectionDim=15, maxIter=0)
     centers = fit_locally(estimator, form(x), parts=4).centers
     true = np.array([np.nanmean(x[start::5], axis=0) for start in range(5)])
-    metric = estimator._geometry().metric
-    assert centroid_index(centers, estimator._geometry().as_centers(true)) == 0
+    metric = estimator.fit_geometry().metric
+    assert centroid_index(centers, estimator.fit_geometry().as_centers(true)) == 0
     assert naive_cost(x, centers, metric) < 1.1 * naive_cost(x, true, metric)
 
 

@@ -6,6 +6,7 @@ import pytest
 from sparkproto import KMeans, KMedians, KSpatialMedians, centroid_index
 from sparkproto.cluster.geometry import Means
 from sparkproto.cluster.weighted_sample import covering_sample, draw_sample
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import blobs, fit_locally, labelled_set, local, naive_cost
 
 ESTIMATORS = pytest.mark.parametrize("kind", [KMeans, KMedians, KSpatialMedians])
@@ -57,8 +58,8 @@ def test_a_sample_estimates_the_cost_and_ignores_the_partitioning():
         samples.append(data.run(covering_sample(Means(), data.profile, 2000, 0, lambda _: x[:2])))
     np.testing.assert_array_equal(samples[0].values, samples[1].values)
     assert 1700 < len(samples[0]) < 2300
-    estimate = naive_cost(samples[0].values, x[:4], "sqeuclidean", samples[0].weights)
-    assert estimate == pytest.approx(naive_cost(x, x[:4], "sqeuclidean", weights), rel=0.1)
+    estimate = naive_cost(samples[0].values, x[:4], SQEUCLIDEAN, samples[0].weights)
+    assert estimate == pytest.approx(naive_cost(x, x[:4], SQEUCLIDEAN, weights), rel=0.1)
 
 
 def test_rows_that_repeat_across_blocks_still_give_a_varied_sample():

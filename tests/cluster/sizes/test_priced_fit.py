@@ -12,11 +12,12 @@ from sparkproto.cluster.sizes.limits import SizeLimits
 from sparkproto.cluster.sizes.priced_fit import Limiter
 from sparkproto.cluster.sizes.prices import cheapest_labels
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN
 from tests.support import blobs, labelled_set, local
 
 
 def limited(
-    x, k, least, most, metric="sqeuclidean", weights=None, parts=1, sample=40_000, roam=False
+    x, k, least, most, metric=SQEUCLIDEAN, weights=None, parts=1, sample=40_000, roam=False
 ):
     """The fit, and each row's cluster by its prices."""
     data, geometry = local(x, weights, parts), GEOMETRIES[metric]
@@ -32,7 +33,7 @@ def uneven(rows):
     return np.concatenate([blobs(3 * rows // 4, 2, 1), blobs(rows // 4, 2, 2, seed=1)])
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK])
 def test_rows_on_a_line_fall_into_equal_runs(metric):
     # In the unsquared distances, all the rows beyond two centers tie between them.
     labels = limited(np.arange(12.0)[:, None] ** 3, 3, 4, 4, metric)[1]
@@ -42,7 +43,7 @@ def test_rows_on_a_line_fall_into_equal_runs(metric):
 
 def test_a_grid_is_cut_evenly_although_its_rows_tie():
     grid = np.indices((10, 10)).reshape(2, -1).T.astype(float)
-    assert limited(grid, 5, 20, 20, "cityblock")[0].sizes.tolist() == [20] * 5
+    assert limited(grid, 5, 20, 20, CITYBLOCK)[0].sizes.tolist() == [20] * 5
 
 
 @pytest.mark.parametrize("metric", GEOMETRIES)

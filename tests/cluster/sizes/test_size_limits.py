@@ -19,7 +19,7 @@ UNEVEN = np.concatenate([blobs(90, 2, 1), blobs(30, 2, 2, seed=1)])
 
 
 def labels_of(model, x):
-    return model._row_kernel().clusters(Block.of(x))
+    return model.assignment.by_place.clusters(Block.of(x))
 
 
 @pytest.mark.parametrize("kind", [KMeans, KMedians, KSpatialMedians])
@@ -33,7 +33,7 @@ def test_a_saved_model_gives_the_rows_the_sizes_of_its_summary(kind, tmp_path):
     assert sizes.tolist() == model.summary.clusterSizes
     assert 38 <= sizes.min() <= sizes.max() <= 42
     assert (loaded.getMinSize(), loaded.getMaxSize()) == (38, 42)
-    distances = naive_distances(x, loaded.clusterCenters(), model._geometry().metric)
+    distances = naive_distances(x, loaded.clusterCenters(), model.fit_geometry().metric)
     own = distances[np.arange(len(x)), labels_of(loaded, x)]
     assert model.summary.trainingCost == pytest.approx(own.sum())
 
@@ -42,7 +42,7 @@ def test_limits_that_are_met_anyway_change_nothing():
     x = blobs()
     free, limited = (model_of(KMeans(k=3, maxSize=most), x) for most in (None, 150))
     np.testing.assert_array_equal(free.clusterCenters(), limited.clusterCenters())
-    assert limited._prices is None
+    assert not hasattr(limited.assignment, "prices")
 
 
 def test_given_centers_can_be_kept():

@@ -9,6 +9,7 @@ from sparkproto.cluster.sizes.priced_refine import assign_with_margins
 from sparkproto.cluster.sizes.prices import Prices
 from sparkproto.cluster.sizes.transport import Choices, Limits, hard_prices
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import blobs, naive_distances
 
 
@@ -42,7 +43,7 @@ def labels_within(costs, least, most, weights=None):
 )
 def test_the_prices_solve_the_transport_problem(seed, k, each, below, above, spread, unit):
     x = blobs(k * each + k, 2, 2, spread=spread, seed=seed)
-    costs = naive_distances(x[k:], x[:k], "sqeuclidean")
+    costs = naive_distances(x[k:], x[:k], SQEUCLIDEAN)
     least, most = max(each - below, 0), each + above
     labels = labels_within(costs * unit, least, most)
     sizes = np.bincount(labels, minlength=k)
@@ -56,18 +57,18 @@ def test_the_prices_solve_the_transport_problem(seed, k, each, below, above, spr
 def test_rows_of_any_weight_end_inside_limits_that_leave_room(seed):
     x, weights = blobs(400, 2, 2, seed=seed), np.random.default_rng(seed).lognormal(0, 0.5, 400)
     least, most = weights.sum() / 5 * np.array([0.95, 1.05])
-    labels = labels_within(naive_distances(x, x[:5], "sqeuclidean"), least, most, weights)
+    labels = labels_within(naive_distances(x, x[:5], SQEUCLIDEAN), least, most, weights)
     loads = np.bincount(labels, weights)
     assert least <= loads.min() <= loads.max() <= most
 
 
 def test_margins_are_bounded_exact_nearby_and_close_further_off():
     x, prices = blobs(20_000, 2, 1), Prices(np.zeros(4))
-    distances = naive_distances(x, x[:4], "sqeuclidean")
+    distances = naive_distances(x, x[:4], SQEUCLIDEAN)
 
     def choices_from(parts):
         first, *others = (
-            assign_with_margins(Block.of(part), x[:4], "sqeuclidean", prices, 2000, len(x))[2]
+            assign_with_margins(Block.of(part), x[:4], SQEUCLIDEAN, prices, 2000, len(x))[2]
             for part in parts
         )
         return sum(others, first).choices(np.bincount(distances.argmin(axis=1)), prices.amounts)

@@ -12,13 +12,14 @@ from sparkproto.core import compiled
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset
 from sparkproto.core.distance.between_rows import pair_tiles
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, nearest_two, pairwise, to_own_center
 from sparkproto.core.hashing import row_keys
 from sparkproto.core.moments import available_sums, deviations
 from sparkproto.core.quantiles import quantiles
 from tests.core.distance.ties import near_ties
 
-METRICS = st.sampled_from(["sqeuclidean", "euclidean", "cityblock"])
+METRICS = st.sampled_from([SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK])
 SEEDS, HOLES = st.integers(0, 999), st.sampled_from([0.0, 0.3])
 WIDTHS = st.sampled_from([1, 2, 3, 4, 17, 64, 130])
 
@@ -42,8 +43,8 @@ def with_holes(random, x, share):
 
 def plain_distances(x, centers, metric):
     gaps = np.abs(x[:, None] - centers)
-    total = np.nansum(gaps if metric == "cityblock" else gaps**2, axis=2)
-    return np.sqrt(total) if metric == "euclidean" else total
+    total = np.nansum(gaps if metric == CITYBLOCK else gaps**2, axis=2)
+    return np.sqrt(total) if metric == EUCLIDEAN else total
 
 
 def leaves(value):
@@ -94,7 +95,7 @@ def test_the_first_of_equally_near_centers_wins(seed, metric, holes):
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e9), (1e-60, 0), (1e60, 0)])
 @pytest.mark.parametrize("far", [1, 1e5], ids=["plain", "one far center"])
-@pytest.mark.parametrize("metric", ["sqeuclidean", "cityblock"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, CITYBLOCK])
 def test_only_ties_are_left_to_numpy(scale, offset, far, metric):
     random = np.random.default_rng(0)
     x, centers = random.normal(size=(9000, 30)), random.normal(size=(40, 30))
@@ -108,9 +109,9 @@ def test_only_ties_are_left_to_numpy(scale, offset, far, metric):
 def test_rows_that_overflow_single_precision_find_their_center():
     x = np.array([[0.9, 0], [1e45, 0], [-3e38, 1], [0, 1e100], [-0.9, 0]])
     centers = np.array([[1.0, 0], [-1, 0]])
-    ours, reference = both(lambda: nearest(Block.of(x), centers, "sqeuclidean"))
+    ours, reference = both(lambda: nearest(Block.of(x), centers, SQEUCLIDEAN))
     np.testing.assert_array_equal(ours[0], reference[0])
-    np.testing.assert_allclose(ours[1], plain_distances(x, centers, "sqeuclidean").min(axis=1))
+    np.testing.assert_allclose(ours[1], plain_distances(x, centers, SQEUCLIDEAN).min(axis=1))
 
 
 @given(seed=SEEDS, metric=METRICS, holes=HOLES, width=WIDTHS, is_discrete=st.booleans())
@@ -121,7 +122,7 @@ def test_one_walk_gives_the_totals_of_numpy(seed, metric, holes, width, is_discr
     block = Block.of(with_holes(random, x, holes), random.uniform(0.1, 9, len(x)))
     block.values.flags.writeable = False
     ours, reference = both(lambda: geometry.accumulate(block, geometry.assign(x[:6])))
-    if metric == "cityblock":  # It is only a guide to the number of values.
+    if metric == CITYBLOCK:  # It is only a guide to the number of values.
         ours, reference = (t._replace(stats=t.stats[:3]) for t in (ours, reference))
     for found, expected in zip(leaves(ours), leaves(reference), strict=True):
         assert found.dtype == expected.dtype
@@ -176,7 +177,7 @@ def test_sparse_rows_end_as_under_numpy(seed, k, offset):
     x = random.normal(size=(80, 30)) * (random.random((80, 30)) < 0.2)
     x[:, 0] = offset + random.normal(size=80)
     data = LocalDataset(Block.of(sparse.csr_array(x), random.uniform(0.1, 9, len(x))))
-    ours, reference = both(lambda: data.run(refine(GEOMETRIES["sqeuclidean"], x[:k], StopRule(3))))
+    ours, reference = both(lambda: data.run(refine(GEOMETRIES[SQEUCLIDEAN], x[:k], StopRule(3))))
     np.testing.assert_array_equal(ours.sizes, reference.sizes)
     np.testing.assert_allclose(ours.centers, reference.centers, rtol=1e-12)
     np.testing.assert_allclose(ours.costs, reference.costs, rtol=1e-6)
@@ -189,6 +190,6 @@ def test_no_wrong_label_reaches_a_loop(labels):
         with pytest.raises(IndexError):
             available_sums(block, labels, block.weights, 2)
         with pytest.raises(IndexError):
-            to_own_center(block, np.eye(3)[:2], labels, "euclidean")
+            to_own_center(block, np.eye(3)[:2], labels, EUCLIDEAN)
         with pytest.raises(ValueError, match="features"):
-            nearest(block, np.eye(2), "euclidean")
+            nearest(block, np.eye(2), EUCLIDEAN)

@@ -14,6 +14,7 @@ import pytest
 from sparkproto.core import compiled
 from sparkproto.core.block import Block
 from sparkproto.core.compiled import jit
+from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import ROOT
 
 FIT = """
@@ -136,7 +137,7 @@ def test_the_machine_code_has_vector_instructions(monkeypatch):
     loop = compiled.assign._assign.__wrapped__
     monkeypatch.setattr(compiled.assign, "_assign", jit.loop(loop))
     monkeypatch.setattr(jit, "_through_cache", uncached)
-    compiled.assign.nearest(Block.of(np.eye(3)), np.eye(3), "sqeuclidean")
+    compiled.assign.nearest(Block.of(np.eye(3)), np.eye(3), SQEUCLIDEAN)
     (code,) = built[0].inspect_asm().values()
     assert len(re.findall(r"(vfmadd\d+|mul)ps\s", code)) >= 16
     assert re.search(r"(add|vfmadd\d+)pd\s", code)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import COSINE, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import closest, nearest, nearest_labels
 from tests.core.distance.ties import near_ties
 
@@ -36,12 +37,12 @@ def test_the_first_of_equally_near_centers_wins_wherever_the_origin_is():
         np.testing.assert_array_equal(closest(x * 1.0, centers * 1.0, origin), expected)
 
 
-@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, EUCLIDEAN, COSINE])
 def test_many_centers_give_exact_labels_and_distances(metric):
     random = np.random.default_rng(1)
     x, centers = (random.normal(size=(n, 9)) * random.lognormal(size=(n, 1)) for n in (1500, 1100))
     x[0] = centers[7]
-    expected = cdist(x, centers, metric)
+    expected = cdist(x, centers, metric.name)
     labels, distances = nearest(Block.of(x), centers, metric)
     np.testing.assert_array_equal(labels, expected.argmin(axis=1))
     np.testing.assert_array_equal(nearest_labels(Block.of(x), centers, metric), labels)

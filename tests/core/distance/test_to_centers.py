@@ -8,10 +8,11 @@ from scipy.spatial.distance import cdist
 from sparkproto import centroid_index
 from sparkproto.core.arrays import product
 from sparkproto.core.block import Block
+from sparkproto.core.distance.metrics import CITYBLOCK, COSINE, EUCLIDEAN, SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, nearest_two, pairwise, to_own_center
 from tests.support import blobs, naive_distances
 
-METRICS = ["sqeuclidean", "euclidean", "cityblock", "cosine"]
+METRICS = [SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, COSINE]
 FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array], ids=["dense", "sparse"])
 
 
@@ -20,7 +21,7 @@ FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array], ids=["de
 def test_complete_rows_match_scipy_across_tiles(metric, form):
     x, centers = blobs(3000, 40), blobs(70, 40, seed=1)
     x[np.abs(x) < 3] = 0
-    expected = cdist(x, centers, metric)
+    expected = cdist(x, centers, metric.name)
     np.testing.assert_allclose(pairwise(Block.of(form(x)), centers, metric), expected, rtol=1e-10)
 
 
@@ -51,7 +52,7 @@ def test_fine_structure_survives_beside_a_far_group(metric, missing):
 
 def test_a_sparse_matrix_with_one_offset_column_keeps_its_digits():
     x = np.column_stack([np.eye(20), 1e9 + np.arange(20)])
-    found = pairwise(Block.of(sparse.csr_array(x)), x[:3] + 0.5, "sqeuclidean")
+    found = pairwise(Block.of(sparse.csr_array(x)), x[:3] + 0.5, SQEUCLIDEAN)
     np.testing.assert_allclose(found, cdist(x, x[:3] + 0.5, "sqeuclidean"), rtol=1e-12)
 
 

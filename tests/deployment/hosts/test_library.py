@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN
 from tests.deployment.hosts.cluster import WORKERS
 from tests.deployment.hosts.driver_program import ENGINES, READS, clusterers, long_fit
 from tests.ranking_support import repeated_kruskal
@@ -40,7 +41,7 @@ def test_a_saved_and_loaded_model_equals_the_local_one(found, x, w, engine):
 @ON_EACH_ENGINE
 def test_it_gives_each_row_its_nearest_center(cluster, found, x, engine):
     rows = pd.read_parquet(cluster.shared / engine / "rows").sort_values("id")
-    metrics = {"spatial": "euclidean", "medians": "cityblock"}
+    metrics = {"spatial": EUCLIDEAN, "medians": CITYBLOCK}
     for centers, (column, metric) in zip(found[engine]["centers"], metrics.items(), strict=True):
         np.testing.assert_array_equal(rows[column], naive_distances(x, centers, metric).argmin(1))
 
