@@ -147,7 +147,8 @@ def examine(
     on much the same clusters. If `source` is a sample, one pass over all the rows gives the totals.
     """
     kinds = {**(explained or {}), **stages.encoding.kinds}
-    names, model, k = source.feature_names, stages.model, len(stages.centers)
+    names, model = source.feature_names, stages.model
+    k = len(stages.centers)
     trust = trust_in(model, features.data, earlier=earlier)
     by_place, groups = stages.assignment.by_place, Groups(np.arange(k))
     sizes = {at: len(levels[name].names) for at, name in enumerate(names) if name in levels}
@@ -165,19 +166,19 @@ def examine(
     ]
     drawn, (quartiles, tables), moments = data.run(together(plans))
     by_kind = KindFindings(kinds, moments)
-    (totals, sums), left_out = (
-        _totals_of_all(source.whole, stages) if source.whole else (drawn.totals, features.left_out)
-    )
-    ranking, leans, seen = [], None, drawn.totals.clusters
+    if source.whole:
+        (totals, sums), left_out = _totals_of_all(source.whole, stages)
+    else:
+        (totals, sums), left_out = drawn.totals, features.left_out
+    seen = drawn.totals.clusters
+    ranking, leans = [], None
     if np.count_nonzero(seen.loads) > 1:
         shuffle = shuffling(replace(view, kernels=[by_place.kernel(["cluster"])]), source.shuffle)
         scores = column_scores(data, shuffle, groups, tables, len(names))
         for name in (name for name in kinds if len(kinds[name].parts) > 1):  # They have no ranks.
-            effect, at = by_kind.effect(name), names.index(name)
-            scores.effect[at], scores.statistic[at] = (
-                effect,
-                effect * (moments[name][:, 0].sum() - 1),
-            )
+            at = names.index(name)
+            scores.effect[at] = by_kind.effect(name)
+            scores.statistic[at] = scores.effect[at] * (moments[name][:, 0].sum() - 1)
         table = pd.DataFrame({"feature": names, **standings(scores, "effect", None)})
         ranking, leans = records(table.sort_values("rank")), scores.lean
     named = {at: (levels[names[at]].names, table) for at, table in tables.items() if sizes[at]}
@@ -211,11 +212,8 @@ def examine(
     profile = pd.DataFrame(
         keys | {name: part.ravel() for name, part in quartiles._asdict().items()}
     )
-    best = [
-        name
-        for name in [row["feature"] for row in ranking] or names
-        if name not in {*levels, *kinds}
-    ]
+    in_order = [row["feature"] for row in ranking] or names
+    best = [name for name in in_order if name not in {*levels, *kinds}]
     lacking = profile.groupby("feature")["missing"].mean().nlargest(MOST_MISSING).index
     shown = profile[profile["feature"].isin([*best[:MOST_PROFILES], *lacking])].copy()
     shown.loc[shown["feature"].isin(kinds), ["q1", "median", "q3"]] = np.nan
@@ -234,7 +232,7 @@ def examine(
         clusters,
         ranking,
         records(shown),
-        examples.typical([row["feature"] for row in ranking] or names),
+        examples.typical(in_order),
         examples.worst(shares),
         examples.picture(),
         {

@@ -49,13 +49,15 @@ from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.source import Source, open_arrow, open_source
 from sparkproto.spark.sample.opening import for_sample, open_streamed_sample, standing_for
 
-_LEAST_ROWS = 3  #: in each cluster of a chosen k
+_MIN_CLUSTER_ROWS = 3  #: for a chosen k; one or two rows are strays, and have no spread to judge
 
 
 def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, dict[str, Any]]:
     """The stages, what was found, and the record of how."""
-    table, choice, scaling = found.table, found.choice, params.getScaling()
-    ks, keeps_all = _range_of_k(params, found), params.getOutliers() == "keep"
+    table, choice = found.table, found.choice
+    scaling = params.getScaling()
+    keeps_all = params.getOutliers() == "keep"
+    ks = _range_of_k(params, found)
     for line in found.overview():
         announce(line)
     plain = [c.name for c in (*choice.clustered, *choice.explained) if c.name != choice.packed]
@@ -130,7 +132,8 @@ def _opened(
     """The rows to learn from: the table's sample, one that is drawn now, or all."""
     table, numeric = found.table, found.choice.numeric
     if sample := table.sample:
-        rows, is_whole = table.looked_at(numeric, columns.weight)[0], sample.stands_for is None
+        rows = table.looked_at(numeric, columns.weight)[0]
+        is_whole = sample.stands_for is None
         with nullcontext() if is_whole else muted(LeftOutWarning):
             source = open_arrow(rows, columns if is_whole else for_sample(columns), check_width)
         source = source if is_whole else standing_for(source, table.rows(numeric), columns)
@@ -163,15 +166,13 @@ def _range_of_k(params: AnalysisParams, found: Inspection) -> range | None:
 
     Where `maxSize` asks for many clusters, the range reaches a little past the fewest.
     """
-    rows, weights, least = found.table.contents().rows, found.choice.weight, params.getMinK()
+    rows, least = found.table.contents().rows, params.getMinK()
     if params.getK() != "auto":
         return None
     if rows <= least:
         raise ValueError(f"{rows} rows are too few to choose k from; pass {option('k')}")
-    reach, weight = (
-        max(math.isqrt(rows), min(rows // 2, 5)),
-        weights.numbers.total if weights else rows,
-    )
+    reach = max(math.isqrt(rows), min(rows // 2, 5))
+    weight = found.choice.weight.numbers.total if found.choice.weight else rows
     fewest = math.ceil(weight / params.getMaxSize()) + 2 if params.getMaxSize() else 0
     return range(least, (params.getMaxK() or max(min(reach, MAX_K), least, fewest)) + 1)
 
@@ -222,11 +223,11 @@ def _cluster(
     selector = KSelector(
         estimator=estimator, minK=ks[0], maxK=ks[-1], metricName=params.getMetricName()
     )
-    is_tiny = source.data.profile.rows < _LEAST_ROWS * ks[0]
+    is_tiny = source.data.profile.rows < _MIN_CLUSTER_ROWS * ks[0]
     is_limited = params.getMinSize() or params.getMaxSize()
     by_shares = params.getIncompleteRows() == "shares" and not (is_tiny or is_limited)
     try:
-        return selector.fit_source(source, None, 1 if is_tiny else _LEAST_ROWS, by_shares)
+        return selector.fit_source(source, None, 1 if is_tiny else _MIN_CLUSTER_ROWS, by_shares)
     except NoFittingK:
         warn(
             FitWarning,

@@ -17,7 +17,7 @@ from sparkproto.spark.settings import Setting, any_names, integer, one_of, setti
 from sparkproto.spark.shared_params import HasFeatures, HasPrediction, HasSeed, ReadsRows
 
 METHODS = {"kspatialmedians": KSpatialMedians, "kmedians": KMedians, "kmeans": KMeans}
-MAX_K = 25
+MAX_K = 25  #: more segments than anybody reads; each k adds to the time of the search
 
 
 def _name(name: str, value: Any) -> str:

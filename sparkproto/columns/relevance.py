@@ -20,10 +20,9 @@ class _Rule:
     level: float = 0.01  #: the chance that a column of noise passes for related
     #: A dependence must be strong enough to show in so many rows, which a correlation of 0.15 is.
     rows: int = 1000
-    bins: int = (
-        6  #: of equal weight, for a number, and twice as many for a category; fewer for few rows
-    )
-    copy: float = 0.99  #: columns that are as alike as this say one thing twice
+    bins: int = 6  #: at most, for a number; they show a bend or two. A category has twice as many.
+    rows_per_cell: int = 5  #: of a pair's table, which the chi-squared approximation needs
+    copy: float = 0.99  #: columns that are as alike as this measure one thing twice
     windows: tuple[int, ...] = (4, 8, 16, 32)  #: in a column's range, when a valley is sought
     depth: float = 3.5  #: of a valley, in standard errors, which allows for the search
     #: Beside a column with a clear valley, a dip to this share of its rims will do, so that the
@@ -48,11 +47,13 @@ def evidence(values: Array, is_category: Array, weights: Array, rows: float) -> 
     def has_valley(at: Any, floor: float = LOW_FLOOR) -> bool:
         return not is_category[at] and _has_valley(values[:, at], shares * rows, floor)
 
-    found, lone = np.where(is_related, "related", "unrelated").tolist(), np.flatnonzero(~is_related)
+    found = np.where(is_related, "related", "unrelated").tolist()
+    lone = np.flatnonzero(~is_related)
     if any(map(has_valley, lone)):
         is_outdone = any(map(has_valley, np.flatnonzero(is_related)))
-        for at in (at for at in lone if has_valley(at, LOW_FLOOR if is_outdone else _RULE.dip)):
-            found[at] = "lone_modes" if is_outdone else "modes"
+        for at in lone:
+            if has_valley(at, LOW_FLOOR if is_outdone else _RULE.dip):
+                found[at] = "lone_modes" if is_outdone else "modes"
     return found
 
 
@@ -60,7 +61,7 @@ def _related(values: Array, is_category: Array, shares: Array, rows: float) -> A
     """A G-test on each pair's table of bins, and for two numbers a test of their ranks as well."""
     from scipy.special import chdtri  # slow to import
 
-    count, bins = values.shape[1], int(np.clip(np.sqrt(rows / 5), 2, _RULE.bins))
+    bins = int(np.clip(np.sqrt(rows / _RULE.rows_per_cell), 2, _RULE.bins))
     ranks = np.column_stack(
         [_ranks(column, shares, flag) for column, flag in zip(values.T, is_category, strict=True)]
     )
@@ -69,7 +70,8 @@ def _related(values: Array, is_category: Array, shares: Array, rows: float) -> A
     centered = np.nan_to_num(ranks - 0.5) * ~is_category * np.sqrt(shares)[:, None]
     spread = (centered**2).T @ ~np.isnan(values)
     squared = (centered.T @ centered) ** 2 / np.maximum(spread * spread.T, 1e-300)
-    counted, chance = min(rows, _RULE.rows) * seen, _RULE.level / (2 * max(count - 1, 1))
+    counted = min(rows, _RULE.rows) * seen
+    chance = _RULE.level / (2 * max(values.shape[1] - 1, 1))  # two tests with each other column
     # What chance adds to G does not grow with the rows.
     g = 2 * counted * information + freedom * (1 - min(_RULE.rows / rows, 1))
     bars = chdtri(np.arange(1, freedom.max() + 2), chance)
@@ -86,24 +88,24 @@ def _ranks(column: Array, shares: Array, is_category: bool) -> Array:
     ranks, known = np.full(len(column), np.nan), ~np.isnan(column)
     place = np.unique(column[known], return_inverse=True)[1]
     own = np.bincount(place, shares[known] / shares[known].sum()).round(12)
-    ranks[known] = (
-        (-own).argsort(kind="stable").argsort() if is_category else own.cumsum() - own / 2
-    )[place]
+    by_value = (-own).argsort(kind="stable").argsort() if is_category else own.cumsum() - own / 2
+    ranks[known] = by_value[place]
     return ranks
 
 
 def _tables(codes: Array, shares: Array) -> tuple[Array, ...]:
     """For each pair, on the rows that have both: the mutual information, the degrees of freedom,
     the share of those rows, and the first one's entropy. Each is (variables, variables)."""
-    each = [column[:, None] == np.unique(column[column == column]) for column in codes.T]
+    each = [column[:, None] == np.unique(column[~np.isnan(column)]) for column in codes.T]
     each = [flags if flags.shape[1] else np.zeros((len(codes), 1), bool) for flags in each]
     starts = np.cumsum([0, *(flags.shape[1] for flags in each)])
-    flags, has = np.hstack(each).astype(np.float32), (codes == codes).astype(np.float32)
+    flags = np.hstack(each).astype(np.float32)
+    has = (~np.isnan(codes)).astype(np.float32)
     weighted = flags * shares[:, None].astype(np.float32)
     margins = weighted.T @ has
     seen, sides, used = (
         np.add.reduceat(part, starts[:-1])
-        for part in (margins, _x_log_x(margins), 1 * (margins > 0))
+        for part in (margins, _x_log_x(margins), (margins > 0).astype(int))
     )
     cells = np.zeros(seen.shape)
     for first in range(0, len(each), _TILE):
@@ -122,7 +124,8 @@ def _x_log_x(shares: Array) -> Array:
 
 def _has_valley(column: Array, counts: Array, floor: float) -> bool:
     """Whether some window holds clearly less than one on either side. Two values make no valley."""
-    column, counts = column[column == column], counts[column == column]
+    known = ~np.isnan(column)
+    column, counts = column[known], counts[known]
     if len(np.unique(column)) < 3:
         return False
     column = unrounded(column[:, None], np.random.default_rng(0))[:, 0]

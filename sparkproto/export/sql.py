@@ -21,7 +21,7 @@ from sparkproto.spark.settings import one_of
 #: Below it, a distance did not overflow.
 _FINITE = "1e308"
 #: DuckDB multiplies faster than it raises to a power, but plans the products in quadratic time.
-_MOST_PRODUCTS = 300
+_MAX_PRODUCTS = 300
 
 
 def expression(
@@ -66,10 +66,8 @@ def _no_flags(stages: Sequence[Any], steps: Sequence[RowStep]) -> set[str]:
     if len(stages) == 2 and isinstance(stages[0], Encodes):
         encoding = stages[0].table_encoding
         now = dict(zip(encoding.columns, names, strict=False))
-        names, centers = (
-            [now.get(name, name) for name in encoding.numeric],
-            encoding.values_of(centers),
-        )
+        names = [now.get(name, name) for name in encoding.numeric]
+        centers = encoding.values_of(centers)
         if encoding.numbers.rows != "none":
             return set()
     elif len(stages) > 1:
@@ -98,13 +96,15 @@ def _inputs(
 
 class _SqlWriter(Writer):
     def __init__(self, sql: Expression, model: ClusteringModel, given: Sequence[str]) -> None:
-        assignment, self._sql, self._column = model.assignment, sql, model.getPredictionCol()
+        assignment = model.assignment
+        self._sql = sql
+        self._column = model.getPredictionCol()
         self.features = given
         if (known := without_codes(sql, given, assignment.rule.codes)) != list(given):
             is_empty = sql.let(f"coalesce({', '.join(known)}) IS NULL")  # It then keeps its codes.
             pairs = zip(given, known, strict=True)
             self.features = [sql.let(case([(is_empty, code)], value)) for code, value in pairs]
-        multiplies = sql.dialect is DUCKDB and assignment.centers.size <= _MOST_PRODUCTS
+        multiplies = sql.dialect is DUCKDB and assignment.centers.size <= _MAX_PRODUCTS
         self._square = "{0} * {0}" if multiplies else "power({0}, 2)"
         metric = assignment.metric
         self._distances = [self.let(metric.written(self, center)) for center in assignment.centers]

@@ -29,27 +29,25 @@ from sparkproto.selection.range_of_k import Drafts, is_filled
 from sparkproto.selection.separation import find_gaps
 from sparkproto.selection.validity import FINE, Scores
 
-# At 1, halving one of two round clusters would earn about as much as it loses.
-_NEXT_POWER = 0.85
-# Cutting a real cluster lowers the silhouette, so a rise and a fall are evidence in themselves.
-_PEAK_POWER = 1.2
-# 1 - silhouette is the distance within a cluster over that to the next. A rival's may be larger by
-# this factor, so a clear cut has no rival.
-_LOOSER = 1.2
-# Each cluster may split once. Much finer cuts only find the cells of the discrete columns.
-_FINER = 2
-
-
 T = TypeVar("T")
 #: (profile of the rows, ascending ks) -> a plan for a fit at each k
 RangeFitter = Callable[[Profile, Sequence[int]], Plan[Drafts]]
 
-_MOST_CONTENDERS = 3
-_CLOSE = 0.01  # of the best score
-_NEAR = 0.05
-_MAIN_SHARE = 0.75  # of the weight: a cluster with so much decides the mean silhouette
-_WHOLE = 0.95  # of the main cluster: a k that keeps so much together does not cut it
-_CUTS_TRIED = 3  # since the first cut may run through a true cluster
+#: At 1, halving one of two round clusters would earn about as much as it loses.
+_NEXT_POWER = 0.85
+#: Cutting a real cluster lowers the silhouette, so a rise and a fall are evidence in themselves.
+_PEAK_POWER = 1.2
+#: 1 - silhouette is the distance within a cluster over that to the next. A rival's may be larger by
+#: this factor, so a clear cut has no rival.
+_MAX_SPREAD_RATIO = 1.2
+#: Each cluster may split once. Much finer cuts only find the cells of the discrete columns.
+_MAX_K_RATIO = 2
+_MAX_CONTENDERS = 3  #: each costs a refinement on all the rows
+_CONTENDER_MARGIN = 0.01  #: of the best score; refining a fit seldom moves its score further
+_ALTERNATIVE_MARGIN = 0.05  #: of the best score; it decides only what is mentioned
+_MAIN_SHARE = 0.75  #: of the weight: a cluster with so much decides the mean silhouette
+_UNCUT_SHARE = 0.95  #: of the main cluster: a k that keeps so much together only trims its tail
+_CUTS_TRIED = 3  #: since the first cut may run through a true cluster
 _UP_TO_ONE = ("wg", "silhouette", FINE)
 
 
@@ -58,7 +56,8 @@ def credited(silhouettes: Mapping[int, float]) -> dict[int, float]:
     scores = dict(silhouettes)
     best = min(scores, key=lambda k: (-scores[k], k), default=0)
     for k, value in silhouettes.items():
-        is_close = best < k <= _FINER * best and 1 - value <= _LOOSER * (1 - silhouettes[best])
+        is_tight = 1 - value <= _MAX_SPREAD_RATIO * (1 - silhouettes[best])
+        is_close = is_tight and best < k <= _MAX_K_RATIO * best
         is_peak = silhouettes.get(k - 1, 1.0) <= value > silhouettes.get(k + 1, 1.0)
         if value > 0 and is_close and (is_peak or k == best + 1):
             scores[k] *= ((1 - 1 / k) / (1 - 1 / best)) ** (_PEAK_POWER if is_peak else _NEXT_POWER)
@@ -126,7 +125,8 @@ class Chooser:
             return ChosenK(None, {}, timings)
         drafts = yield from _timed(self.fit_range(profile, ks), timings, "seeding")
         fits = {k: fit for k, fit in drafts.fits.items() if is_filled(fit, k)}
-        unfinished, scores = dict(drafts.unfinished), dict[int, Scores]()
+        unfinished = dict(drafts.unfinished)
+        scores: dict[int, Scores] = {}
         if self.index == FINE and fits and drafts.sample is not None:
             sample = LocalDataset(drafts.sample)
             plan = self._score(sample.profile if unfinished else profile, fits, indices)
@@ -142,8 +142,8 @@ class Chooser:
             return ChosenK(None, scores, timings)
         forecast: dict[int, Scores] = {}
         if unfinished and drafts.sample is not None:
-            sample, rough = LocalDataset(drafts.sample), {k: fits[k] for k in unfinished}
-            plan = self._score(sample.profile, rough, [self.index])
+            sample = LocalDataset(drafts.sample)
+            plan = self._score(sample.profile, {k: fits[k] for k in unfinished}, [self.index])
             forecast = sample.run(_timed(plan, timings, "seeding"))
         refused = set[int]()
         while fits:
@@ -186,7 +186,8 @@ class Chooser:
         silhouette near 1 whatever lies among them. A gap that is a close call will do, since the
         verdict is not at stake.
         """
-        found, metric = list[int](), self.geometry.metric
+        metric = self.geometry.metric
+        found: list[int] = []
         while len(found) < len(scores):
             best = validity.ranked({k: scores[k] for k in scores if k not in found}, FINE)[0]
             weights = fits[best].weights
@@ -199,7 +200,7 @@ class Chooser:
             whole = [
                 k
                 for k in labels
-                if np.bincount(labels[k], main.weights).max() >= _WHOLE * main.weights.sum()
+                if np.bincount(labels[k], main.weights).max() >= _UNCUT_SHARE * main.weights.sum()
             ]
             cuts = [k for k in labels if k not in whole][:_CUTS_TRIED]
             gaps = (find_gaps(self.geometry, main, labels[k], fits[k].centers, 0) for k in cuts)
@@ -218,11 +219,8 @@ class Chooser:
         """The best k that will do, and the few that come close to it."""
         scores = self._credited(scores)
         order = [k for k in self._ranked(scores, fits, unfinished) if k not in refused]
-        return [
-            k
-            for k in order[:_MOST_CONTENDERS]
-            if math.isclose(scores[k][self.index], scores[order[0]][self.index], rel_tol=_CLOSE)
-        ]
+        top = {k: scores[k][self.index] for k in order[:_MAX_CONTENDERS]}
+        return [k for k in top if math.isclose(top[k], top[order[0]], rel_tol=_CONTENDER_MARGIN)]
 
     def _credited(self, scores: dict[int, Scores]) -> dict[int, Scores]:
         """With the credits that take the whole range to compute, if the deciding score has any."""
@@ -251,12 +249,13 @@ def _uncredited(scores: dict[int, Scores], lopsided: Container[int]) -> dict[int
 def alternatives(scores: dict[int, Scores], index: str, chosen: int) -> list[int]:
     """The other ks that `index` finds nearly as good as the chosen one, in ascending order."""
     values = {k: row[index] for k, row in scores.items()}
+    top = values[chosen]
     if index in _UP_TO_ONE:
-        top = values[chosen]
         # Near 1, what is left to gain shows a difference better than the score does.
-        near = [k for k in values if top - values[k] <= _NEAR * min(abs(top), abs(1 - top))]
+        margin = _ALTERNATIVE_MARGIN * min(abs(top), abs(1 - top))
+        near = [k for k in values if top - values[k] <= margin]
     else:
-        near = [k for k in values if math.isclose(values[k], values[chosen], rel_tol=_NEAR)]
+        near = [k for k in values if math.isclose(values[k], top, rel_tol=_ALTERNATIVE_MARGIN)]
     return sorted(k for k in near if k != chosen)
 
 

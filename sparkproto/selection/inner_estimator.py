@@ -73,7 +73,7 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         default="wg",
     )
     outliers: Setting[str | float | None] = setting(
-        '"auto", "keep" or a share, in place of the estimator\'s; outliers have no say in k',
+        '"auto", "keep" or a share, in place of the estimator\'s; outliers do not affect k',
         outlier_policy,
         default=None,
     )

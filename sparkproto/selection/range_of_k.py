@@ -11,14 +11,7 @@ import numpy as np
 
 from sparkproto.cluster.fit import Recipe
 from sparkproto.cluster.geometry import Geometry
-from sparkproto.cluster.refine import (
-    EXHAUSTIVE,
-    POLISH,
-    ROUGH,
-    Fit,
-    cheaper,
-    refine,
-)
+from sparkproto.cluster.refine import EXHAUSTIVE, POLISH, ROUGH, Fit, cheaper, refine
 from sparkproto.cluster.seeding.seeder import topped_up
 from sparkproto.cluster.seeding.swap_search import (
     SwapSearch,
@@ -35,10 +28,10 @@ from sparkproto.core.moments import Profile
 
 _logger = logging.getLogger(__name__)
 
-_SEARCH_ROWS = 5000
-_SEARCH_VALUES = 100_000
-_ROWS_PER_CLUSTER = 40
-_EFFORT = 25_000_000  # for each k, in the search's units of work
+#: These bound the time of the searches, of which there is one for each k.
+_SEARCH_ROWS, _SEARCH_VALUES = 5000, 100_000
+_ROWS_PER_CLUSTER = 40  #: at least, so that a cluster of a tenth of the usual size is still seen
+_EFFORT = 25_000_000  #: for each k, in the search's units of work; its neighbours help it too
 
 
 @dataclass(frozen=True)
@@ -109,7 +102,7 @@ def _search_rows(geometry: Geometry, sample: Block, k: int, seed: int) -> Block:
     """Fewer rows than a single search takes, as there is a search for every k."""
     affordable = int(_SEARCH_VALUES * len(sample) / sample.size)
     size = max(min(_SEARCH_ROWS, affordable), _ROWS_PER_CLUSTER * k)
-    if len(sample) <= 1.5 * size:
+    if len(sample) <= 1.5 * size:  # Drawing fewer would cost about what it saves.
         return sample
     rough = SwapSearch(geometry, sample, derive_seed(seed, "rough")).greedy(k)
     guide = Guide.measured(geometry, rough, sample)

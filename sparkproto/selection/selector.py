@@ -144,11 +144,9 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
 
         It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`; see `Chooser`.
         """
-        started, inner, index = (
-            time.perf_counter(),
-            self.inner_estimator(),
-            self._value(self.metricName),
-        )
+        started = time.perf_counter()
+        inner = self.inner_estimator()
+        index = self._value(self.metricName)
         policy, profile = inner.fit_policy(), source.data.profile
         limits = source.data.run(inner.size_limits().tightened())
         ks = limits.feasible(self._range(), profile.weight)

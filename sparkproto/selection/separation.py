@@ -42,17 +42,17 @@ from sparkproto.selection.density_valley import (
     likeliest_valley,
 )
 
-_NEIGHBOURS = 4  # that each group is tested against
-_SIDE_ROWS = 1000  # of each side of a test
+_NEIGHBOURS = 4  # that each group is tested against; further ones are met as the groups grow
+_SIDE_ROWS = 1000  # of each side of a test, which show any valley that is deep enough to count
 _DEPTH_MARGIN, _FLOOR_MARGIN = 0.5, 0.1  # about the noise of one test
-_REPEATS = 4  # of a test that comes within two margins of the bar
+_REPEATS = 4  # of a test that comes within two margins of the bar; they halve its noise
 # Of sparse rows, the commonest features are looked at. A category of many levels is one column
 # among them, and a test holds each column densely.
 _SPARSE_FEATURES, _SPARSE_COLUMNS = 10_000, 500
 
 
 class Gaps(NamedTuple):
-    """Each cluster's group, (k,) from 0. Clusters that run into each other share one."""
+    """Each cluster's group, (k,) from 0. Clusters that overlap share one."""
 
     group: Array
     rival: Array  #: the groups with the bar moved a little, the way that could change the answer
@@ -110,7 +110,8 @@ def _borders(
     geometry: Geometry, rows: Block, centers: Array, labels: Array, groups: Array
 ) -> list[list[int]]:
     """The pairs of clusters that face each other across groups, from the most crowded border."""
-    k, other, nearness = len(centers), np.empty(len(rows), np.intp), np.empty(len(rows))
+    k = len(centers)
+    other, nearness = np.empty(len(rows), np.intp), np.empty(len(rows))
     for tile, distances in pairwise_tiles(rows, centers, geometry.metric):
         near = distances.min(axis=1)
         distances[groups[labels[tile], None] == groups] = np.inf
@@ -118,6 +119,7 @@ def _borders(
         nearness[tile] = near / np.maximum(far, 1e-300)
     codes = np.minimum(labels, other) * k + np.maximum(labels, other)
     codes, border = np.unique(codes, return_inverse=True)
+    # The power leaves only the rows that are close to a border to count.
     order = np.argsort(-np.bincount(border, rows.weights * nearness**4), kind="stable")
     return np.column_stack(np.divmod(codes[order], k)).tolist()
 
@@ -147,7 +149,8 @@ class _Tests:
         values = _with_unrounded(values, self._kinds.fine, self._random)
         self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
         holes = row_sums(split_holes(values)[1])
-        self._labels, self._available = labels, np.maximum(values.shape[1] - holes, 1)
+        self._labels = labels
+        self._available = np.maximum(values.shape[1] - holes, 1)
         self._known: dict[frozenset[tuple[int, ...]], tuple[float, float]] = {}
 
     def parts(self, strictness: int, first: tuple[int, ...], second: tuple[int, ...]) -> bool:
@@ -167,9 +170,8 @@ class _Tests:
         Without them, a third cluster that is wedged between the two would look like a gap.
         """
         rows, inside = self._rows, first | second
-        middle = _means(rows.take(inside), second[inside].astype(np.intp)).mean(
-            axis=0, keepdims=True
-        )
+        ends = _means(rows.take(inside), second[inside].astype(np.intp))
+        middle = ends.mean(axis=0, keepdims=True)
         distances = nearest(rows, middle, SQEUCLIDEAN)[1] / self._available
         return ~inside & (distances < min(np.median(distances[side]) for side in (first, second)))
 
@@ -179,7 +181,8 @@ class _Tests:
 
     def _test(self, first: Array, second: Array) -> tuple[float, float]:
         parts = [self._thinned(side) for side in (first, second, self._between(first, second))]
-        rows, kinds, random = Block.concat(parts), self._kinds, self._random
+        rows = Block.concat(parts)
+        kinds, random = self._kinds, self._random
         sides = np.repeat([0, 1, 2], [len(part) for part in parts])
         numbers = [to_dense(rows.values[:, kinds.fine])]
         coarse = to_dense(rows.values[:, kinds.coarse])

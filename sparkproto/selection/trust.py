@@ -14,11 +14,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sparkproto.cluster.geometry import Geometry
-from sparkproto.cluster.refine import (
-    GLANCE,
-    POLISH,
-    StopRule,
-)
+from sparkproto.cluster.refine import GLANCE, POLISH, StopRule
 from sparkproto.cluster.seeding.swap_search import SwapSearch, sample_size, weighted_by_coverage
 from sparkproto.cluster.weighted_sample import Labeller, draw_observations
 from sparkproto.core.arrays import Array
@@ -29,11 +25,10 @@ from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
 from sparkproto.selection.separation import find_gaps
 
-REFITS = 20
-_ROUND_CENTERS = 1000  # that one round of refits may place, so that many clusters get fewer refits
-_FEWEST_REFITS = 5
-_MOST_ROUNDS = 5  # which leave a standard error of 0.015 where the refits swing between two layouts
-
+REFITS = 20  #: in a round; they leave a standard error of 0.035 at worst
+_ROUND_CENTERS = 1000  #: that one round may place, which bounds the time for many clusters
+_MIN_REFITS = 5  #: in a round, so that their spread can be judged
+_MAX_ROUNDS = 5  #: which leave a standard error of 0.015 where the refits swing between two layouts
 
 Verdict: TypeAlias = Literal["groups", "segments", "unstable", "few rows", "one cluster"]
 
@@ -43,12 +38,10 @@ STABLE = 0.8
 #: A stability that is this near the bar is a close call: a few other rows can move it as far.
 CLOSE = 0.05
 #: Rows a cluster, on average, below which no gap could be told from chance.
-_FEWEST_ROWS = 10
-
-
-_SAMPLE_VALUES = 250_000
-_SAMPLE_ROWS = (2000, 5000)  # the fewest and the most
-_ROWS_A_CLUSTER = 150
+_MIN_ROWS_PER_CLUSTER = 10
+#: The sample is clustered again for each refit, so wide rows get fewer, within these bounds.
+_REFIT_VALUES, _REFIT_ROWS = 250_000, (2000, 5000)
+_SAMPLED_PER_CLUSTER = 150  #: at least; with fewer, a shallow gap is not significant
 
 
 def resampled_matches(
@@ -66,11 +59,8 @@ def resampled_matches(
         # The few swaps that a refit can afford may miss a small far cluster. Greedy seeds don't.
         start = search.better([search.start(k), search.greedy(k)], k, GLANCE)
         centers = search.improve(start, effort=0).centers
-        centers = (
-            SwapSearch(geometry, drawn, own_seed)
-            .refined(centers, StopRule(POLISH.max_iter))
-            .centers
-        )
+        polisher = SwapSearch(geometry, drawn, own_seed)
+        centers = polisher.refined(centers, StopRule(POLISH.max_iter)).centers
         yield best_matches(labels, nearest_labels(rows, centers, geometry.metric), rows.weights, k)
 
 
@@ -79,9 +69,9 @@ def settled_stability(matches: Iterator[Array], weights: Array, bar: float) -> A
 
     Rounds of refits go on while the mean by `weights` is within two standard errors of the bar.
     """
-    size = min(max(_ROUND_CENTERS // len(weights), _FEWEST_REFITS), REFITS)
+    size = min(max(_ROUND_CENTERS // len(weights), _MIN_REFITS), REFITS)
     found: list[Array] = []
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         found += islice(matches, size)
         means = np.average(found, axis=1, weights=weights)
         if abs(means.mean() - bar) > 2 * means.std(ddof=1) / np.sqrt(len(means)):
@@ -128,7 +118,7 @@ class Trust:
     sizes: Array  #: rows
     weights: Array
     stability: Array  #: the mean Jaccard similarity to the best match in a resample
-    group: Array  #: a number from 0, which clusters that run into each other share
+    group: Array  #: a number from 0, which clusters that overlap share
     is_gap_close: bool = False  #: see `Gaps`
     earlier: str | None = None  #: the verdict on much the same clusters, which a close call keeps
 
@@ -148,7 +138,7 @@ class Trust:
 
     @property
     def groups(self) -> list[list[int]]:
-        """The clusters that run into each other. Gaps lie between these lists."""
+        """The clusters that overlap. Gaps lie between these lists."""
         return [np.flatnonzero(self.group == own).tolist() for own in np.unique(self.group)]
 
     @property
@@ -180,7 +170,7 @@ class Trust:
     def _verdict(self, bar: float) -> Verdict:
         if len(self.sizes) == 1:
             return "one cluster"
-        if not self.separated and self.sizes.sum() < _FEWEST_ROWS * len(self.sizes):
+        if not self.separated and self.sizes.sum() < _MIN_ROWS_PER_CLUSTER * len(self.sizes):
             return "few rows"
         if self.mean_stability < bar:
             return "unstable"
@@ -207,8 +197,8 @@ def assess(
     profile, sizes, weights = counted
     if k == 1:
         return Trust(sizes, weights, np.ones(1), np.zeros(1, dtype=np.intp))
-    size = int(np.clip(_SAMPLE_VALUES * profile.rows / profile.size, *_SAMPLE_ROWS))
-    size = min(max(size, _ROWS_A_CLUSTER * k), sample_size(profile, k))
+    size = int(np.clip(_REFIT_VALUES * profile.rows / profile.size, *_REFIT_ROWS))
+    size = min(max(size, _SAMPLED_PER_CLUSTER * k), sample_size(profile, k))
     seed = derive_seed(seed, "trust")
     rows = yield from draw_observations(profile, cluster_of, weights, size, seed)
     labels = cluster_of(rows)
@@ -226,8 +216,5 @@ def assess(
 
 def _count_clusters(block: Block, cluster_of: Labeller, k: int) -> tuple[Profile, Array, Array]:
     labels = cluster_of(block)
-    return (
-        Profile.of(block),
-        np.bincount(labels, minlength=k),
-        np.bincount(labels, block.weights, k),
-    )
+    sizes, weights = np.bincount(labels, minlength=k), np.bincount(labels, block.weights, k)
+    return Profile.of(block), sizes, weights

@@ -1,4 +1,4 @@
-"""Each column's say, and how sure a row's cluster is."""
+"""Each column's weight, and how sure a row's cluster is."""
 
 import numpy as np
 import pandas as pd
