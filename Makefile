@@ -76,8 +76,7 @@ reproduce: setup
 		$(BIN)/python -m jobs.benchmarks.$$(basename $$script .py); done
 
 # `make bench` compares clustering with its peers; `make bench-NAME` runs bench_NAME.py.
-bench: bench-clustering bench-robust bench-large_k
-bench-tables: bench-defaults ;
+bench: bench-clustering bench-large_k
 
 bench-%: setup
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'

@@ -1,11 +1,14 @@
-"""The command from cold: on a small and a large file, against an earlier release."""
+"""The command from cold: on a small and a large file, beside an empty Spark job."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import os
+import subprocess
+import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -13,7 +16,6 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from jobs.benchmarks import releases
 from jobs.benchmarks.common import CHUNK_ROWS, ROOT, gaussians, print_table, timed
 
 _EMPTY_JOB = """
@@ -24,64 +26,62 @@ spark.stop()
 """
 
 
-def cluster(table: Path, package: Path = ROOT) -> int:
+def python(*words: object) -> None:
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"}
+    command = [sys.executable, *map(str, words)]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True, capture_output=True)
+
+
+def cluster(table: Path) -> int:
     """Runs the command with its defaults, and returns the k that it chose."""
     output = table.with_name("output")
-    releases.python(
-        "-m", "sparkproto", "cluster", table, "--output", output, "--overwrite", package=package
-    )
+    python("-m", "sparkproto", "cluster", table, "--output", output, "--overwrite")
     return int(json.loads((output / "summary.json").read_text())["k"])
 
 
-def first_ever(table: Path, package: Path = ROOT) -> int:
+def first_ever(table: Path) -> int:
     with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
-        return cluster(table, package)
+        return cluster(table)
 
 
-def small(folder: Path, old: Path, repeats: int) -> None:
+def small_file(folder: Path) -> Path:
     table = pd.read_csv(ROOT / "examples" / "penguins.csv")
     table.sample(500, replace=True, random_state=0).to_csv(folder / "small.csv", index=False)
-    compare("500 rows of CSV", folder / "small.csv", old, repeats)
-    compare(
-        "The same, with no compiled code in the cache", folder / "small.csv", old, repeats, True
-    )
-    releases.python("-c", _EMPTY_JOB)
-    seconds = timed(partial(releases.python, "-c", _EMPTY_JOB), repeats)[0]
-    print(f"An empty Spark job takes {seconds:.1f} s.")
+    return folder / "small.csv"
 
 
-def large(folder: Path, old: Path, rows: int, repeats: int) -> None:
+def large_file(folder: Path, rows: int) -> Path:
     chunk = gaussians(20, count=8, spread=2.0)
     values = np.concatenate([chunk(index) for index in range(rows // CHUNK_ROWS)])
-    table = folder / "large.parquet"
-    pd.DataFrame(values).add_prefix("x").to_parquet(table, row_group_size=100_000)
-    del values
-    compare(f"{rows:,} × 20 in Parquet, 8 clusters", table, old, repeats)
-    seconds = timed(partial(first_ever, table), 1)[0]
-    print(f"With no compiled code in the cache it takes {seconds:.1f} s.")
+    path = folder / "large.parquet"
+    pd.DataFrame(values).add_prefix("x").to_parquet(path, row_group_size=100_000)
+    return path
 
 
-def compare(title: str, table: Path, old: Path, repeats: int, is_first: bool = False) -> None:
-    """The two take turns. The first turn only fills the disk's cache."""
-    run = first_ever if is_first else cluster
-    turns = [[timed(partial(run, table, at), 1) for at in (old, ROOT)] for _ in range(repeats + 1)]
-    before, now = np.median(turns[1:], axis=0)
-    lines = [["the release", *before, 1.0], ["now", *now, now[0] / before[0]]]
-    print_table(title, ["version", "s", "k", "ratio"], lines)
+def measured(name: str, work: Callable[[], int | None], repeats: int) -> list[object]:
+    work()  # Fills the disk's cache.
+    seconds, k = timed(work, repeats)
+    return [name, round(seconds, 1), k or ""]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["small", "large"])
     parser.add_argument("--rows", type=int, default=2_000_000)
-    parser.add_argument("--release", default=releases.LATEST, help="its commit")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, releases.checked_out(given.release) as old:
+    lines = [measured("an empty Spark job", partial(python, "-c", _EMPTY_JOB), given.repeats)]
+    with tempfile.TemporaryDirectory() as folder:
+        tables = {}
         if "small" in given.cases:
-            small(Path(folder), old, given.repeats)
+            tables["500 rows of CSV"] = small_file(Path(folder))
         if "large" in given.cases:
-            large(Path(folder), old, given.rows, given.repeats)
+            tables[f"{given.rows:,} × 20 in Parquet"] = large_file(Path(folder), given.rows)
+        for name, table in tables.items():
+            lines.append(measured(name, partial(cluster, table), given.repeats))
+            uncached = partial(first_ever, table)
+            lines.append(measured("the same, with no compiled code", uncached, given.repeats))
+    print_table("The command from cold", ["run", "s", "k"], lines)
 
 
 if __name__ == "__main__":

@@ -93,8 +93,6 @@ def against_peers(case: Case, x: Array, k: int, options: argparse.Namespace) -> 
     case.keep_medians()
     warm_up(frame)
     ours(case, "sparkproto, maxIter=0", frame, repeats=1, k=k, maxIter=0)
-    if options.swap_search:
-        ours(case, "sparkproto, swap-search", frame, repeats=1, k=k, initMode="swap-search")
     for name, train in peers.items():
         _measure_peer(case, name, train, x, case.peer_repeats)
 
@@ -211,7 +209,6 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--peer-repeats", type=int, default=1, help="0 leaves the peers out")
     parser.add_argument("--shrink", type=int, default=1, help="divides the rows and k, for a trial")
-    parser.add_argument("--swap-search", action="store_true", help="also that seeding: minutes")
     parser.add_argument("--faiss-as-shipped", action="store_true", help="with its own kernels")
     options = parser.parse_args()
     RESULTS.mkdir(parents=True, exist_ok=True)

@@ -36,13 +36,13 @@ def many_levels(rows: int, holes: float = 0.0) -> pd.DataFrame:
     return pd.DataFrame(np.char.add("v", codes.astype(str))).mask(random.random((rows, 40)) < holes)
 
 
-def measured(table: Path, package: Path) -> tuple[float, float, str]:
+def measured(table: Path) -> tuple[float, float, str]:
     """The seconds, the peak of resident memory in MB, and the outcome."""
     command = [sys.executable, "-c", _MEASURED, "cluster", str(table), "--overwrite", "--quiet"]
     command += ["--output", str(table.with_name("output"))]
-    environment = {**os.environ, "PYTHONPATH": str(package), "SPARK_LOCAL_IP": "127.0.0.1"}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"}
     started = time.perf_counter()
-    done = subprocess.run(command, cwd=package, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     seconds, (*said, peak) = time.perf_counter() - started, done.stdout.splitlines()
     outcome = done.stderr.splitlines()[-1] if done.returncode else said[0]
     return round(seconds, 1), round(int(peak) / 1024), outcome.removeprefix("sparkproto: ")[:45]
@@ -52,7 +52,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["levels", "refusals"])
     parser.add_argument("--rows", type=int, default=50_000)
-    parser.add_argument("--package", type=Path, default=ROOT, help="the folder to import from")
     given, random, tables = parser.parse_args(), np.random.default_rng(0), {}
     if "levels" in given.cases:
         tables[f"{given.rows:,} × 40 of 100 levels.csv"] = many_levels(given.rows)
@@ -67,9 +66,7 @@ def main() -> None:
         for name, table in tables.items():
             path, named = Path(folder, name), table.add_prefix("x")
             (named.to_csv if path.suffix == ".csv" else named.to_parquet)(path, index=False)
-            lines.append(
-                [name, round(path.stat().st_size / 1e6, 1), *measured(path, given.package)]
-            )
+            lines.append([name, round(path.stat().st_size / 1e6, 1), *measured(path)])
     print_table("Wide tables", ["table", "file, MB", "s", "peak, MB", "outcome"], lines)
 
 
