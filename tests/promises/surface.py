@@ -1,17 +1,20 @@
 """Describes the public surface: what a program written against a release may rely on.
 
-`python -m tests.promises.surface` prints it as JSON. A release adds that output to
-`tests/fixtures/surface`, under the name of its commit, and the file is never changed again.
+A release promises only the names that its user docs show. `python -m tests.promises.surface` prints
+those as JSON. A release adds that output to `tests/fixtures/surface`, under the name of its commit,
+and the file is never changed again.
 """
 
 import argparse
 import inspect
 import json
+import re
 
 from pyspark.ml.param import Params
 
 import sparkproto
 from sparkproto.cli.arguments import parser
+from tests.support import ROOT
 
 
 def surface():
@@ -19,6 +22,27 @@ def surface():
         "exports": {name: _export(getattr(sparkproto, name)) for name in sparkproto.__all__},
         "commands": _commands(),
     }
+
+
+def documented(described, pages):
+    """The part of a `surface` whose names the text of `pages` shows as code or in a heading."""
+    code = re.findall(r"(?ms)^```.*?^```|`[^`]+`|^#[^\n]*", "\n".join(pages))
+    shown = set(re.findall(r"--[\w-]+|\w+", " ".join(code)))
+
+    def only_shown(named):
+        return {name: value for name, value in named.items() if name in shown}
+
+    exports = {
+        name: {part: only_shown(of) if isinstance(of, dict) else of for part, of in parts.items()}
+        for name, parts in only_shown(described["exports"]).items()
+    }
+    commands = {name: only_shown(flags) for name, flags in described["commands"].items()}
+    return {"exports": exports, "commands": commands}
+
+
+def user_docs():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    return [page.read_text() for page in pages if page.name != "architecture.md"]
 
 
 def _export(value):
@@ -47,7 +71,7 @@ def _arguments(member):
     if not inspect.isfunction(member):
         return None
     return [
-        "*" * (p.kind is p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty)
+        ("*" if p.kind is p.KEYWORD_ONLY else "") + p.name + ("" if p.default is p.empty else "=")
         for p in inspect.signature(member).parameters.values()
     ]
 
@@ -65,4 +89,4 @@ def _commands():
 
 
 if __name__ == "__main__":
-    print(json.dumps(surface(), indent=1))
+    print(json.dumps(documented(surface(), user_docs()), indent=1))

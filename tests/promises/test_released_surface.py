@@ -1,4 +1,4 @@
-"""Whatever a release offered is still there."""
+"""Whatever the user docs of a release showed is still there."""
 
 import inspect
 import json
@@ -6,7 +6,7 @@ import json
 import pytest
 
 import sparkproto
-from tests.promises.surface import surface
+from tests.promises.surface import documented, surface
 from tests.support import ROOT
 
 RELEASES = {
@@ -45,6 +45,13 @@ def accepts_calls_to(new, old):
 )
 def test_the_comparison_of_arguments(new, is_accepted):
     assert accepts_calls_to(new, ["a", "b=", "*d="]) == is_accepted
+
+
+def test_a_release_promises_only_the_names_that_its_docs_show():
+    page = "## KMeans\n\nSet `k` or `--k`, whatever the seed.\n\n```python\nKMeans.read()\n```\n"
+    promised = documented(TODAY, [page])
+    assert promised["exports"] == {"KMeans": {"members": {"read": None}, "params": {"k": 2}}}
+    assert promised["commands"]["cluster"] == {"--k": []}
 
 
 @pytest.mark.parametrize(("name", "old"), released("exports"))
