@@ -1,4 +1,4 @@
-"""What differs between classic Spark, Spark Connect and their versions."""
+"""Using a session alike on classic Spark and Spark Connect: its limits, its cache and its jobs."""
 
 from __future__ import annotations
 
@@ -19,25 +19,24 @@ from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from sparkproto.spark.internals import is_remote, plain_task_errors
 from sparkproto.spark.passes.parcels import Parcel
 
 T = TypeVar("T")
 
 _logger = logging.getLogger(__name__)
 
-# Past 32 MB, malloc maps fresh pages for every Arrow batch, which slows reading by a quarter.
 # Spark 4's tasks look this up among their job's properties, where a session's setting replaces it.
-_BATCH_SETTING, _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 16 << 20
+_ARROW_BATCH_SETTING = "spark.sql.execution.arrow.maxBytesPerBatch"
+# Past 32 MB, malloc maps fresh pages for every Arrow batch, which slows reading by a quarter.
+_ARROW_BATCH_BYTES = 16 << 20
 # Under any other limit, Spark adds up the size of a batch again after every row.
-_UNLIMITED = 2**31 - 1
+_UNLIMITED_BATCH_BYTES = 2**31 - 1
 
-_REFUSAL = re.compile(r'(?m)^  File "[^"]*sparkproto[^"]*", .*\n(?: {4}.*\n)*ValueError: (.*)')
-_COSTLY_STEP = re.compile(r"(?m)^[ :+*()\d-]*(Exchange|\w*(Python|InArrow|InPandas)\w*) ")
-
-_LOCAL_BUDGET_MB = 64
-_WORKER_CACHE_MB = 16_384
-_CONNECT_MESSAGE_MB = 128
-_SMALL_MESSAGE = 1 << 20  #: the room that is left for the rest of a query
+_LOCAL_BUDGET_MB = 64  # the default of `localBudgetMB`
+_WORKER_CACHE_MB = 16_384  # the default of `workerCacheMB`
+_CONNECT_MESSAGE_MB = 128  # Spark's default for the size of a gRPC message
+_QUERY_BYTES = 1 << 20  # the room in a message that is left for the rest of a query
 
 #: The names of Spark's levels, as the JVM and so MLlib reads them.
 STORAGE_LEVELS = {
@@ -89,7 +88,7 @@ def sample_budget(spark: SparkSession) -> int:
 def cache_limit(spark: SparkSession) -> int:
     """The bytes of decoded rows that a fit may keep on each machine's disk.
 
-    None under Spark's I/O encryption, since only Spark's own cache can encrypt them.
+    It is 0 under Spark's I/O encryption, since only Spark's own cache can encrypt them.
     """
     if (_setting(spark, "spark.io.encryption.enabled") or "").strip().lower() == "true":
         return 0
@@ -115,10 +114,10 @@ def result_budget(spark: SparkSession) -> int:
 
 def refuse_large_message(spark: SparkSession, size: int, what: str) -> None:
     """Over Connect, whatever the executors need travels inside the query, as one message."""
-    if size < _SMALL_MESSAGE or not _is_remote(spark):
+    if size < _QUERY_BYTES or not is_remote(spark):
         return
     limit = megabytes(spark, "connectMessageMB", _CONNECT_MESSAGE_MB)
-    if size > limit - _SMALL_MESSAGE:
+    if size > limit - _QUERY_BYTES:
         raise ValueError(
             f"{what} take {size / 2**20:,.0f} MB, but a Spark Connect message holds "
             f"{limit / 2**20:,.0f} MB; use fewer prototypes, reduce the features with "
@@ -129,7 +128,7 @@ def refuse_large_message(spark: SparkSession, size: int, what: str) -> None:
 
 def sendable(spark: SparkSession, function: T) -> T:
     """What to put in a UDF's closure so that `function` arrives. Only executors can call it."""
-    if not _is_remote(spark):
+    if not is_remote(spark):
         _use_own_python(spark)
         return function  # Classic Spark broadcasts a large closure itself.
     parcel = Parcel(cloudpickle.dumps(function))
@@ -149,34 +148,12 @@ def _use_own_python(spark: SparkSession) -> None:
             context.pythonExec = sys.executable
 
 
-def _is_remote(value: SparkSession | DataFrame) -> bool:
-    return type(value).__module__.startswith("pyspark.sql.connect")
-
-
 def is_cached(frame: DataFrame) -> bool:
     try:
         level = frame.storageLevel
     except Exception:  # Where caching is refused, so is asking about it.
         return False
     return level.useMemory or level.useDisk
-
-
-def cached_size(frame: DataFrame) -> tuple[int, int] | None:
-    """The rows and bytes of a frame that is cached in full, where Spark's internals will tell."""
-    inside: Any = frame
-    if not has_context(frame.sparkSession):
-        return None
-    try:
-        caches = inside.sparkSession._jsparkSession.sharedState().cacheManager()
-        if (found := caches.lookupCachedData(inside._jdf)).isEmpty():
-            return None
-        relation = found.get().cachedRepresentation()
-        if not relation.cacheBuilder().isCachedColumnBuffersLoaded():
-            return None
-        statistics = relation.computeStats()
-        return int(statistics.rowCount().get()), int(statistics.sizeInBytes())
-    except Exception:  # None of this is public, and a platform may hide or change it.
-        return None
 
 
 def try_persist(frame: Any, cleanup: ExitStack, level: str = "MEMORY_AND_DISK") -> bool:
@@ -198,7 +175,7 @@ def keep(
     A Connect server may analyse a plan anew for every request. `rand()` then gets another seed,
     so the rows change and the cache is missed. A temporary view holds on to one analysis.
     """
-    if _is_remote(frame):
+    if is_remote(frame):
         spark, name = frame.sparkSession, f"sparkproto_{uuid.uuid4().hex}"
         try:
             frame.createTempView(name)
@@ -219,30 +196,6 @@ def keep_apart(frame: DataFrame, cleanup: ExitStack, level: str) -> tuple[DataFr
     return keep(frame.withColumn("sparkproto owner", F.lit(uuid.uuid4().hex)), cleanup, level)
 
 
-def is_costly(frame: DataFrame) -> bool:
-    """Whether computing the rows takes far longer than a scan: by a shuffle, or through Python."""
-    plan = _explained(frame, "simple")
-    return plan is None or bool(_COSTLY_STEP.search(plan))
-
-
-def longest_method(frame: DataFrame) -> int | None:
-    """The most bytes in a method that Spark generates for a query, where it will tell."""
-    sizes = re.findall(r"maxMethodCodeSize:(\d+)", _explained(frame, "codegen") or "")
-    return max(map(int, sizes), default=None)
-
-
-def _explained(frame: DataFrame, mode: str) -> str | None:
-    """What `explain` would print."""
-    inside: Any = frame
-    try:
-        if _is_remote(frame):
-            return str(inside._explain_string(mode=mode))
-        utilities = inside.sparkSession._jvm.PythonSQLUtils
-        return str(utilities.explainString(inside._jdf.queryExecution(), mode))
-    except Exception:  # Neither is public, and a platform may hide them.
-        return None
-
-
 def quietly(release: Any, *args: Any, **kwargs: Any) -> None:
     """Run a clean-up step. If the session has died, the error that matters is the earlier one."""
     try:
@@ -253,22 +206,21 @@ def quietly(release: Any, *args: Any, **kwargs: Any) -> None:
 
 def ml_functions(frame: DataFrame) -> ModuleType:
     """`pyspark.ml.functions`, which before Spark 4 has a separate form for Connect."""
-    is_separate = _is_remote(frame) and pyspark.__version__.startswith("3.")
+    is_separate = is_remote(frame) and pyspark.__version__.startswith("3.")
     return import_module("pyspark.ml.connect.functions" if is_separate else "pyspark.ml.functions")
 
 
 def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
-    # Looked up on the class: a DataFrame takes any unknown attribute for a column name.
-    if hasattr(type(frame), "_to_table") and "vector" in dict(frame.dtypes).values():
-        over_connect: Any = frame  # Its `toArrow` ends in a cast that refuses a null Vector.
-        return over_connect._to_table()[0].to_batches()
-    if hasattr(type(frame), "toArrow"):
-        return frame.toArrow().to_batches()
-    before_spark_4: Any = frame
-    if hasattr(type(frame), "_collect_as_arrow"):
-        return before_spark_4._collect_as_arrow()
-    client = before_spark_4.sparkSession.client  # of Spark Connect
-    return client.to_table(before_spark_4._plan.to_proto(client))[0].to_batches()
+    """The rows on the driver. Spark 3.5 has no public way to get them as Arrow."""
+    inside: Any = frame
+    if not hasattr(type(frame), "toArrow"):  # On an instance, that would be taken for a column.
+        if not is_remote(frame):
+            return inside._collect_as_arrow()
+        client = inside.sparkSession.client
+        return client.to_table(inside._plan.to_proto(client))[0].to_batches()
+    if is_remote(frame) and "vector" in dict(frame.dtypes).values():
+        return inside._to_table()[0].to_batches()  # `toArrow` adds a cast that refuses a null one.
+    return frame.toArrow().to_batches()
 
 
 @contextmanager
@@ -278,14 +230,15 @@ def described(
     """Name this thread's jobs in the Spark UI and keep their Arrow batches small, until leaving.
 
     With `leave_group`, the jobs also run outside the user's job group, which may be cancelled.
-    `row_bytes` is about the size of a row, if none is many times larger.
+    `row_bytes` is about the size of a row, if none is many times larger. A task's error is raised
+    as `plain_task_errors` gives it.
     """
-    limit = _BATCH_BYTES
+    limit = _ARROW_BATCH_BYTES
     if row_bytes and has_context(spark):
         rows = int(_setting(spark, "spark.sql.execution.arrow.maxRecordsPerBatch") or 10_000)
-        limit = _UNLIMITED if 0 < rows * row_bytes <= limit else limit
+        limit = _UNLIMITED_BATCH_BYTES if 0 < rows * row_bytes <= limit else limit
     properties: dict[str, Any] = {"spark.job.description": f"sparkproto: {text}"}
-    properties[_BATCH_SETTING] = str(limit)
+    properties[_ARROW_BATCH_SETTING] = str(limit)
     if leave_group:
         properties["spark.jobGroup.id"] = None
     with ExitStack() as restore:
@@ -296,15 +249,5 @@ def described(
                 restore.callback(quietly, context.setLocalProperty, key, before)
                 context.setLocalProperty(key, value)
         _use_own_python(spark)
-        try:
+        with plain_task_errors():
             yield
-        except Exception as error:  # Its type depends on the kind of session.
-            if found := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", str(error)):
-                raise ModuleNotFoundError(
-                    f"the executors' Python cannot import {found[1]}; install it there, or set "
-                    "PYSPARK_PYTHON to a Python that has it before Spark starts"
-                ) from error
-            # Our tasks refuse a bad cell so, and Spark wraps that in a page of its own.
-            if refusal := _REFUSAL.search(str(error)):
-                raise ValueError(refusal[1]) from error
-            raise

@@ -2,7 +2,7 @@ import pytest
 from pyspark.ml.linalg import Vectors, VectorUDT
 from pyspark.sql import types as T
 
-from sparkproto.spark import session
+from sparkproto.spark import internals, session
 from sparkproto.spark.reading import source
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.source import open_source, survey_batches, survey_frame
@@ -44,10 +44,10 @@ def test_a_small_cached_frame_takes_one_job_and_still_gets_its_errors(frame, mon
 
 
 def test_only_a_filled_cache_has_a_size(spark, frame):
-    assert session.cached_size(frame)[0] == 4
+    assert internals.cached_size(frame)[0] == 4
     waiting = spark.range(77).cache()
     try:
-        assert session.cached_size(waiting) is None
-        assert session.cached_size(frame.limit(1)) is None
+        assert internals.cached_size(waiting) is None
+        assert internals.cached_size(frame.limit(1)) is None
     finally:
         waiting.unpersist()
