@@ -24,7 +24,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import TypeVar
 
-from sparkproto.spark.storage import Storage
+from sparkproto.spark.storage import FileStorage
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ _OWN_PARTS = frozenset({"metadata", "data", "records", "params", "children", "st
 _TUNING_PARTS = frozenset({"estimator", "evaluator", "bestModel", "subModels"})
 
 
-def read_whole(storage: Storage, path: str, read: Callable[[str], T]) -> T:
+def read_whole(storage: FileStorage, path: str, read: Callable[[str], T]) -> T:
     """Call `read` with the folder that holds `path`'s model, again if a save overtakes it."""
     found = _find(storage, path)
     while True:
@@ -50,7 +50,7 @@ def read_whole(storage: Storage, path: str, read: Callable[[str], T]) -> T:
         found = now
 
 
-def _find(storage: Storage, path: str) -> tuple[str, list[str]]:
+def _find(storage: FileStorage, path: str) -> tuple[str, list[str]]:
     """The model's folder, and the name of its metadata's file, which no two saves share."""
     for place in (path, f"{path}/model"):  # The command keeps its model in `model`.
         for folder in (place, f"{place}/{_SPARE}"):
@@ -59,7 +59,7 @@ def _find(storage: Storage, path: str) -> tuple[str, list[str]]:
     return path, []
 
 
-def _metadata_files(storage: Storage, folder: str) -> list[str]:
+def _metadata_files(storage: FileStorage, folder: str) -> list[str]:
     return sorted(filter(_is_part_file, storage.file_names(f"{folder}/metadata")))
 
 
@@ -68,7 +68,7 @@ def _is_part_file(name: str) -> bool:
 
 
 def replace_model(
-    storage: Storage,
+    storage: FileStorage,
     path: str,
     parts: Collection[str],
     write: Callable[[str], None],
@@ -109,7 +109,7 @@ def replace_model(
     storage.remove(f"{path}/{SAVING}")
 
 
-def _parts_in_place(storage: Storage, path: str) -> set[str]:
+def _parts_in_place(storage: FileStorage, path: str) -> set[str]:
     """What the metadata says that its model has, whether it is ours or one of Spark's."""
     try:
         metadata = json.loads(storage.read_lines(f"{path}/metadata")[0])
@@ -126,7 +126,7 @@ def _parts_in_place(storage: Storage, path: str) -> set[str]:
     return has | ({"metadata", "stages"} if "stageUids" in params else {"metadata"})
 
 
-def _noted_parts(storage: Storage, path: str) -> set[str]:
+def _noted_parts(storage: FileStorage, path: str) -> set[str]:
     """What the saves that were killed here may have left."""
     if not storage.file_names(f"{path}/{_NOTES}"):
         return set()
@@ -135,7 +135,7 @@ def _noted_parts(storage: Storage, path: str) -> set[str]:
 
 
 def _refuse_other_files(
-    storage: Storage, path: str, old_parts: Collection[str], new_parts: Collection[str]
+    storage: FileStorage, path: str, old_parts: Collection[str], new_parts: Collection[str]
 ) -> None:
     """A part is removed as a whole, so it must hold nothing but the old model's files."""
     for part in sorted({*old_parts, *new_parts}):

@@ -35,7 +35,7 @@ from sparkproto.core.arrays import Array
 from sparkproto.core.cells.names import is_uri
 from sparkproto.spark.model_folder import read_whole, replace_model
 from sparkproto.spark.settings import Component
-from sparkproto.spark.storage import LocalStorage, MemoryStorage, Storage, storage_of
+from sparkproto.spark.storage import FileStorage, LocalStorage, MemoryStorage, Storage, storage_of
 
 FORMAT_VERSION = 4
 _CHUNK = 1 << 16
@@ -75,6 +75,10 @@ class Saveable(Component, MLWritable, MLReadable):
     def _restore(self, state: State) -> None:
         pass
 
+    def _upgrade_params(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The saved parameters, with today's value in place of any that is no longer accepted."""
+        return saved
+
     def _upgrade(self, version: int, state: State) -> State:
         """Say what a folder of an older format means. Overrides call `super()` too.
 
@@ -108,7 +112,7 @@ class _OwnSession:
         self._is_local = True
         return self
 
-    def _storage(self, kind: type[Saveable], path: str) -> Storage:
+    def _storage(self, kind: type[Saveable], path: str) -> FileStorage:
         is_idle = not (kind._starts_spark or self._sparkSession or is_uri(path) or _running())
         return LocalStorage() if self._is_local or is_idle else storage_of(self.sparkSession)
 
@@ -244,7 +248,7 @@ def read_stage(storage: Storage, path: str, expected: type[S]) -> S:
     try:
         instance._resetUid(metadata["uid"])
         instance._setDefault(**metadata["defaultParamMap"])
-        params, stages = dict(metadata["paramMap"]), []
+        params, stages = instance._upgrade_params(dict(metadata["paramMap"])), []
         if params.pop("stageUids", None) and params.pop("language"):
             stages = _stages(storage, path, metadata)
         instance.setParams(**params, **_members(storage, path, "params", metadata))

@@ -46,14 +46,6 @@ class Storage(ABC):
 
     spark_version: str
 
-    def file_names(self, path: str) -> list[str]:
-        """Of the files at any depth that Spark would read. A file gives its own name."""
-        raise NotImplementedError
-
-    def remove(self, path: str) -> None:
-        """Delete all that is in the folder, if there is one."""
-        raise NotImplementedError
-
     @abstractmethod
     def write_line(self, path: str, line: str) -> None:
         """Add a file under a name that no other has had."""
@@ -67,19 +59,31 @@ class Storage(ABC):
     @abstractmethod
     def read_chunks(self, path: str) -> list[Chunk]: ...
 
+    @abstractmethod
     def write_records(self, path: str, records: Sequence[bytes]) -> None:
         """Byte strings, whose order is not kept."""
-        raise NotImplementedError
 
-    def read_records(self, path: str) -> list[bytes]:
-        raise NotImplementedError
+    @abstractmethod
+    def read_records(self, path: str) -> list[bytes]: ...
 
 
-def storage_of(spark: SparkSession) -> Storage:
+class FileStorage(Storage):
+    """A file system, where a save may find an older model or a user's own files."""
+
+    @abstractmethod
+    def file_names(self, path: str) -> list[str]:
+        """Of the files at any depth that Spark would read. A file gives its own name."""
+
+    @abstractmethod
+    def remove(self, path: str) -> None:
+        """Delete all that is in the folder, if there is one."""
+
+
+def storage_of(spark: SparkSession) -> FileStorage:
     return HadoopStorage(spark) if has_context(spark) else SparkStorage(spark)
 
 
-class SparkStorage(Storage):
+class SparkStorage(FileStorage):
     """Uses only DataFrames, since Spark Connect has no file system to ask."""
 
     def __init__(self, spark: SparkSession) -> None:
@@ -169,7 +173,7 @@ class HadoopStorage(SparkStorage):
             raise OSError(f"{path} could not be deleted")
 
 
-class LocalStorage(Storage):
+class LocalStorage(FileStorage):
     """Needs no JVM."""
 
     spark_version = pyspark.__version__
@@ -249,6 +253,12 @@ class MemoryStorage(Storage):
 
     def read_chunks(self, path: str) -> list[Chunk]:
         return [(name, at, np.array(values, float)) for name, at, values in self._files[path]]
+
+    def write_records(self, path: str, records: Sequence[bytes]) -> None:
+        self._files[path] = [record.hex() for record in records]
+
+    def read_records(self, path: str) -> list[bytes]:
+        return [bytes.fromhex(record) for record in self._files[path]]
 
 
 def _in_parts(records: Sequence[bytes]) -> Iterator[Sequence[bytes]]:

@@ -1,3 +1,4 @@
+import json
 import shutil
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ from pyspark.ml import PipelineModel
 
 from sparkproto import KMeans, KMeansModel
 from sparkproto.spark.persistence import State
+from sparkproto.spark.storage import MemoryStorage
 from tests.support import ROOT, load_locally, save_locally
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format1"
@@ -57,6 +59,12 @@ def test_an_array_of_several_chunks_comes_back_in_order(tmp_path):
     )
 
 
+def test_records_come_back_from_a_packed_folder():
+    storage, records = MemoryStorage(), [b"", bytes(range(256))]
+    storage.write_records("records", records)
+    assert MemoryStorage(storage.packed()).read_records("records") == records
+
+
 def test_only_an_older_format_is_upgraded(monkeypatch, tmp_path):
     def upgrade(self, version, state):
         self._setDefault(seed=100 + version)
@@ -67,6 +75,19 @@ def test_only_an_older_format_is_upgraded(monkeypatch, tmp_path):
     old, new = load_locally(FIXTURES / "KMeansModel"), load_locally(tmp_path / "new")
     assert (old.getSeed(), new.getSeed()) == (101, 0)
     np.testing.assert_array_equal(old.assignment.centers, -new.assignment.centers)
+
+
+def test_a_model_with_the_withdrawn_swap_search_mode_loads(tmp_path):
+    folder = shutil.copytree(FIXTURES / "KMeansModel", tmp_path / "model")
+    (file,) = (folder / "metadata").glob("part-*")
+    metadata = json.loads(file.read_text())
+    metadata["paramMap"]["initMode"] = "swap-search"
+    file.write_text(json.dumps(metadata))
+    loaded, plain = load_locally(folder), load_locally(FIXTURES / "KMeansModel")
+    assert loaded.getInitMode() == "auto"
+    np.testing.assert_array_equal(loaded.clusterCenters(), plain.clusterCenters())
+    with pytest.raises(ValueError, match="initMode must be one of 'auto'"):
+        KMeans(initMode="swap-search")
 
 
 def test_a_folder_is_replaced_only_when_told_to(tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from sparkproto.cluster.seeding import spread_rows
 from sparkproto.cluster.seeding.seeder import Seeder, from_complete_rows, given
 from sparkproto.cluster.seeding.spread_rows import kmeans_parallel
 from sparkproto.cluster.seeding.subsets import SubsetSeeder, by_folds, random_partition
-from sparkproto.cluster.seeding.swap_search import auto_seeds
 from sparkproto.core.arrays import Array
 from sparkproto.spark.settings import Setting, integer, one_of, points, real, setting
 
@@ -28,7 +28,6 @@ INIT_MODES = (
     "maximin",
     "random",
     "random-partition",
-    "swap-search",
 )
 
 
@@ -86,6 +85,11 @@ class SeedingParams(HasInitialCenters):
         default=1.0,
     )
 
+    def _upgrade_params(self, saved: dict[str, Any]) -> dict[str, Any]:
+        if saved.get("initMode") == "swap-search":  # "auto" runs that search.
+            saved = saved | {"initMode": "auto"}
+        return super()._upgrade_params(saved)
+
     def _seeder(self, width: int) -> Seeder:
         if (centers := self._initial_centers(width)) is not None:
             return partial(given, centers)
@@ -99,7 +103,6 @@ class SeedingParams(HasInitialCenters):
         dim, density = self._value(self.projectionDim), self._value(self.projectionDensity)
         seeders: dict[str, Seeder] = {
             "auto": default_seeds,
-            "swap-search": auto_seeds,
             "k-means||": from_complete_rows(parallel),
             "sk-means||": from_complete_rows(in_subsets),
             "srpk-means||": replace(in_subsets, dim=dim, density=density),

@@ -84,21 +84,21 @@ def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Ar
     return points
 
 
-def auto_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
+def swap_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
     """Up to `k` centers, close to a good optimum, in at most two passes."""
     sample = yield from search_sample(geometry, profile, k, seed)
     return search(geometry, sample, k, seed, is_whole=profile.rows <= sample_size(profile, k))
 
 
 def settled_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
-    """`auto_seeds`, which on a tall table come from a larger sample and are refined on all of it.
+    """`swap_seeds`, which on a tall table come from a larger sample and are refined on all of it.
 
     Centers fitted to n rows cost about k / n too much, and Lloyd's method is slow to make that up.
     """
     size = _SETTLING_ROWS * k
     is_affordable = size * profile.size <= _SAMPLE_VALUES * profile.rows
     if not (is_affordable and 2 * sample_size(profile, k) <= size <= profile.rows / 4):
-        return (yield from auto_seeds(geometry, profile, k, seed))
+        return (yield from swap_seeds(geometry, profile, k, seed))
     larger = yield from search_sample(geometry, profile, k, derive_seed(seed, "larger"), size)
     held = LocalDataset(larger)
     sample = held.run(search_sample(geometry, held.profile, k, seed))

@@ -75,7 +75,6 @@ def test_the_path_is_chosen_from_the_shape():
     ("estimator", "is_taken"),
     [
         (KMeans(k=100), True),
-        (KMeans(k=100, initMode="swap-search"), False),
         (KMeans(k=100, initMode="random"), False),
         (KMeans(initialCenters=X[:100].tolist()), False),
         (KMedians(k=100, initMode="random"), False),

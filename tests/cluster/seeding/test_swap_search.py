@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from sparkproto import KMeans, KMedians, KSpatialMedians, centroid_index
+from sparkproto.cluster.fit import Recipe, cluster
 from sparkproto.cluster.geometry import Means
+from sparkproto.cluster.refine import StopRule
+from sparkproto.cluster.seeding.swap_search import swap_seeds
 from sparkproto.cluster.weighted_sample import covering_sample, draw_sample
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from tests.support import blobs, fit_locally, labelled_set, local, naive_cost
@@ -81,9 +84,9 @@ def test_every_cluster_of_a_large_wide_table_is_found(seeds):
 def test_a_tall_table_is_seeded_from_a_larger_sample_that_keeps_a_small_far_cluster():
     random = np.random.default_rng(0)
     x = np.vstack([random.normal(size=(400_000, 3)), 1000 + random.normal(size=(30, 3))])
-    settled, searched = (
-        fit_locally(KMeans(k=5, maxIter=0, initMode=mode), x) for mode in ("auto", "swap-search")
-    )
+    data = local(x)
+    searched = data.run(cluster(Recipe(Means(), swap_seeds, StopRule(0)), data.profile, 5))
+    settled = fit_locally(KMeans(k=5, maxIter=0), x)
     assert settled.cost < searched.cost
     assert settled.sizes.min() == 30
     shuffled = fit_locally(KMeans(k=5, maxIter=0), random.permutation(x))

@@ -6,7 +6,7 @@ from sparkproto.cluster.fit import Recipe, cluster
 from sparkproto.cluster.geometry import GEOMETRIES
 from sparkproto.cluster.outliers.policy import Outliers
 from sparkproto.cluster.refine import StopRule
-from sparkproto.cluster.seeding.swap_search import auto_seeds
+from sparkproto.cluster.seeding.swap_search import swap_seeds
 from sparkproto.cluster.sizes import priced_refine
 from sparkproto.cluster.sizes.limits import SizeLimits
 from sparkproto.cluster.sizes.priced_fit import Limiter
@@ -21,7 +21,7 @@ def limited(
 ):
     """The fit, and each row's cluster by its prices."""
     data, geometry = local(x, weights, parts), GEOMETRIES[metric]
-    plain = data.run(cluster(Recipe(geometry, auto_seeds), data.profile, k))
+    plain = data.run(cluster(Recipe(geometry, swap_seeds), data.profile, k))
     limiter = Limiter(geometry, SizeLimits(least, most), StopRule(), roam=roam)
     fit, _, prices = data.run(limiter.refit(data.profile, plain, Outliers.none(k), sample))
     labels = cheapest_labels(fit.centers, metric, prices, Block.of(x))
