@@ -5,6 +5,9 @@ import re
 import subprocess
 import sys
 from collections import defaultdict
+from graphlib import TopologicalSorter
+
+import pytest
 
 from tests.support import ROOT
 
@@ -19,6 +22,14 @@ def test_all_but_the_estimators_import_without_pyspark_or_pandas():
     refuse = "import sys; sys.modules['pyspark'] = sys.modules['pandas'] = None"
     script = f"{refuse}; import {', '.join(sorted(modules - set(estimators)))}"
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    grimp = pytest.importorskip("grimp")  # It comes with the import linter.
+    graph = grimp.build_graph("sparkproto", exclude_type_checking_imports=True, cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    order = list(TopologicalSorter(imports).static_order())  # Raises for a cycle, and names it.
+    assert order.index("sparkproto.core.compiled") < order.index("sparkproto.core.block")
 
 
 def test_no_topic_reaches_into_the_private_state_of_another():

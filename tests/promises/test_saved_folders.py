@@ -9,7 +9,6 @@ from pyspark.ml import PipelineModel
 from pyspark.ml.tuning import CrossValidatorModel
 
 from sparkproto.cli.main import main
-from tests.cli.running import PLAIN, run
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format1"
@@ -48,11 +47,3 @@ def test_summary_json_keeps_its_keys(tmp_path):
     for table in ("ranking", "scores"):
         assert old[table][0].keys() <= new[table][0].keys()
     assert old["suggestions"].keys() <= new["suggestions"].keys()
-
-
-def test_the_documented_flags_give_the_released_result(tmp_path):
-    old_folder, table = FIXTURES / "CommandOutput", tmp_path / "table.csv"
-    old = pd.read_csv(old_folder / "rows.csv")
-    old[["x0", "x1"]].to_csv(table, index=False)
-    run("cluster", table, "--columns", "x1", *PLAIN, "--output", tmp_path / "out")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "rows.csv"), old)

@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 
 from sparkproto.core.compiled import is_large
 from sparkproto.core.dataset import Dataset, LocalDataset, Shuffle
-from sparkproto.spark import session
+from sparkproto.spark import internals, session
 from sparkproto.spark.passes.engines import DataFrameDataset, RddDataset, StreamedDataset, row_bytes
 from sparkproto.spark.passes.scatter_gather import in_memory
 from sparkproto.spark.passes.shuffle import Stream, sampled
@@ -84,7 +84,7 @@ def survey_frame(rows: DataFrame, layout: Layout, skip_invalid: bool) -> InputSh
 
 def survey_cache(frame: DataFrame, layout: Layout) -> InputShape | None:
     """Without a job, where the width is known and Spark's cache has counted the rows."""
-    rows = (session.cached_size(frame) or (0, 0))[0] if layout.width else 0
+    rows = (internals.cached_size(frame) or (0, 0))[0] if layout.width else 0
     # No partition is read without a row, so the rows bound the number of tasks too.
     return InputShape(rows * layout.width, rows, layout.width, rows, 0) if rows else None
 
@@ -286,7 +286,7 @@ def _bytes_of(shape: InputShape, layout: Layout) -> int:
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:
     """Whether the rows can be fetched unmeasured, which saves a Spark job."""
-    rows, size = session.cached_size(frame) or (0, 0)
+    rows, size = internals.cached_size(frame) or (0, 0)
     # The margin is for narrow types, which grow on their way to doubles.
     return rows > 0 and session.fits_driver(
         frame.sparkSession, 4 * max(size, 8 * rows * layout.width)

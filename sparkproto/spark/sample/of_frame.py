@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.core.arrays import Array
-from sparkproto.spark import session
+from sparkproto.spark import internals, session
 from sparkproto.spark.reading.decode import LARGEST_VALUE
 from sparkproto.spark.reading.expressions import is_packed, is_vector, resolve, sort_in
 from sparkproto.spark.sample.odds import (
@@ -171,7 +171,7 @@ def compiled(query: Callable[[str], DataFrame]) -> DataFrame:
     Spark makes one method of a whole stage, which is quickest if the JVM will take it.
     """
     plain = query("0")
-    size = session.longest_method(plain)
+    size = internals.longest_method(plain)
     return plain if size is not None and size < _MOST_METHOD_BYTES else query(IN_PIECES)
 
 

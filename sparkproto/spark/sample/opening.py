@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from sparkproto.core.dataset import scan
 from sparkproto.core.messages import LeftOutWarning, muted
 from sparkproto.core.moments import Profile
-from sparkproto.spark import session
+from sparkproto.spark import internals, session
 from sparkproto.spark.passes.engines import StreamedDataset
 from sparkproto.spark.reading.columns import Columns, behind
 from sparkproto.spark.reading.expressions import column, require_batch, resolve
@@ -57,7 +57,7 @@ def open_sample(
         check_width(layout.width)
     with ExitStack() as cleanup:
         steady = base
-        if not session.is_cached(base) and session.is_costly(base):
+        if not session.is_cached(base) and internals.is_costly(base):
             needed = dict.fromkeys([*read.inputs, *filter(None, [read.weight])])
             steady = base.select(*(resolve(base, name, "column")[0].alias(name) for name in needed))
             steady = session.keep_apart(steady, cleanup, storage)[0]
