@@ -1,4 +1,4 @@
-"""What sparkproto tells its users: warnings, reasons, and the names of options. Imports nothing.
+"""What sparkproto tells its users: warnings, reasons, and the names of options.
 
 Code decides by a warning's class or a reason's code, and never by the sentence.
 """
@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
+
+from sparkproto.core.progress import current_bar, progress_bar
 
 T = TypeVar("T")
 
@@ -72,7 +74,7 @@ _VERBS = {"constant": "is", "free_text": "holds"}
 
 
 class Reason(NamedTuple):
-    """Why a column is left out, or has its say. As a string, it is a phrase for a list."""
+    """Why a column is left out, or has its weight. As a string, it is a phrase for a list."""
 
     code: str
     details: Sequence[Any] = ()
@@ -120,13 +122,15 @@ def warn(category: type[SparkprotoWarning], text: str) -> None:
     if issubclass(category, _muted.get()):
         return
     for notes in _collectors.get():
-        notes += [] if text in notes else [text]
+        if text not in notes:
+            notes.append(text)
     if _is_quiet.get():
         return
     frame, level, inside = sys._getframe(), 1, ("sparkproto.", "pyspark.", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    with current_bar().paused():
+        warnings.warn(text, category, stacklevel=level)
 
 
 def collected(notes: list[str]) -> AbstractContextManager[None]:
@@ -136,8 +140,8 @@ def collected(notes: list[str]) -> AbstractContextManager[None]:
 
 @contextmanager
 def quietly(notes: list[str]) -> Iterator[None]:
-    """Warnings only go to `notes` and to those `collected` inside, and no stage is announced."""
-    with _setting(_collectors, (notes,)), _setting(_is_quiet, True):
+    """Warnings only go to `notes` and to those `collected` inside, and no progress is shown."""
+    with _setting(_collectors, (notes,)), _setting(_is_quiet, True), progress_bar(False):
         yield
 
 
@@ -155,14 +159,25 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 
 def announce(text: str) -> None:
-    """Log the start of a stage of an analysis."""
-    if not _is_quiet.get():
+    """Log the start of a stage of an analysis, and name it on the progress bar."""
+    if _is_quiet.get():
+        return
+    bar = current_bar()
+    bar.begin(text)
+    with bar.paused():
         logging.getLogger("sparkproto.stages").info(text)
 
 
 def listing(names: Sequence[str], most: int) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def joined(items: Sequence[Any], word: str = "and") -> str:
+    texts = [str(item) for item in items]
+    if len(texts) > 12:
+        return listing(texts, 10)
+    return f"{', '.join(texts[:-1])} {word} {texts[-1]}" if len(texts) > 1 else "".join(texts)
 
 
 def counted(count: int, noun: str) -> str:

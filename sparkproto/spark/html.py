@@ -1,15 +1,42 @@
-"""Models and tables as HTML, for notebooks and the report. Every value is escaped."""
+"""Rendering the package's templates, and the cards by which models show themselves in notebooks."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
-from html import escape
-from typing import Any
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from sparkproto.core.messages import counted, joined, listing, option
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 #: A notebook shows no more of a model than this.
-_MOST_ROWS, _MOST_COLUMNS = 25, 12
+_MAX_ROWS, _MAX_COLUMNS = 25, 12
+
+
+def render(template: str, **context: Any) -> str:
+    """A template, by its path in the package, such as "spark/card.html". It escapes every value."""
+    return _environment().get_template(template).render(context)
+
+
+@cache
+def _environment() -> Environment:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparkproto", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    for function in (number, as_written, shortened, counted, joined, listing):
+        environment.filters[function.__name__] = function
+    environment.globals.update(option=option, zip=zip)
+    return environment
 
 
 def number(value: float) -> str:
@@ -40,49 +67,44 @@ def shortened(names: Sequence[str], most: int) -> list[str]:
     return shortened(names, 2 * most)
 
 
-def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
-    def cells(tag: str, values: Sequence[Any]) -> str:
-        texts = (number(v) if isinstance(v, numbers.Real) else str(v) for v in values)  # type: ignore[arg-type]
-        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
-
-    body = "\n".join(cells("td", row) for row in rows)
-    return f"<table><thead>{cells('th', header)}</thead><tbody>{body}</tbody></table>"
-
-
 def clustering_html(model: Any) -> str:
-    centers, names = model.clusterCenters(), model.featureNames[:_MOST_COLUMNS]
+    centers = model.clusterCenters()
     facts = f"{len(centers):,} clusters of {model.numFeatures:,} features"
-    sizes: list[list[int]] = [[] for _ in centers]
+    header, columns = ["cluster"], [model.clusterNumbers]
     if model.hasSummary:
         facts += f"; {_outcome(model.summary)}"
-        sizes = [[size] for size in model.summary.clusterSizes]
-    shown = zip(model.clusterNumbers, sizes, centers[:_MOST_ROWS], strict=False)
-    rows = [[cluster, *size, *center[:_MOST_COLUMNS]] for cluster, size, center in shown]
-    header = ["cluster", *(["rows"] if model.hasSummary else []), *names]
-    is_cut = len(centers) > _MOST_ROWS or model.numFeatures > _MOST_COLUMNS
-    return _card(model, facts, table(header, rows), "clusterCenters()" if is_cut else None)
+        header.append("rows")
+        columns.append(model.summary.clusterSizes)
+    header += model.featureNames[:_MAX_COLUMNS]
+    rows = [
+        [*(column[place] for column in columns), *center[:_MAX_COLUMNS]]
+        for place, center in enumerate(centers[:_MAX_ROWS])
+    ]
+    is_cut = len(centers) > _MAX_ROWS or model.numFeatures > _MAX_COLUMNS
+    return _card(model, facts, header, rows, "clusterCenters()" if is_cut else None)
 
 
 def summary_html(summary: Any) -> str:
-    numbers = summary.clusterNumbers[:_MOST_ROWS]
+    numbers = summary.clusterNumbers[:_MAX_ROWS]
     rows = list(zip(numbers, summary.clusterSizes, summary.clusterWeights, strict=False))
     facts = f"{summary.k:,} clusters; {_outcome(summary)}"
-    rest = "clusterSizes" if summary.k > _MOST_ROWS else None
-    return _card(summary, facts, table(["cluster", "rows", "weight"], rows), rest)
+    rest = "clusterSizes" if summary.k > _MAX_ROWS else None
+    return _card(summary, facts, ["cluster", "rows", "weight"], rows, rest)
 
 
 def selector_html(model: Any) -> str:
-    suggestions = model.suggestions
-    votes = table(["index", *suggestions], [["favours k", *suggestions.values()]])
+    votes = model.suggestions
     facts = f"k = {model.bestK}, chosen by {model.getMetricName()}"
-    return _card(model, facts, votes + clustering_html(model.bestModel), None)
+    choice = _card(model, facts, ["index", *votes], [["favours k", *votes.values()]])
+    return choice + clustering_html(model.bestModel)
 
 
 def ranker_html(model: Any) -> str:
     ranking = model.ranking
-    shown = table(list(ranking.columns), ranking.head(_MOST_ROWS).itertuples(index=False))
+    rows = list(ranking.head(_MAX_ROWS).itertuples(index=False))
     facts = f"{len(ranking):,} ranked by {model.getRankBy()}"
-    return _card(model, facts, shown, "ranking" if len(ranking) > _MOST_ROWS else None)
+    rest = "ranking" if len(ranking) > _MAX_ROWS else None
+    return _card(model, facts, list(ranking.columns), rows, rest)
 
 
 def _outcome(summary: Any) -> str:
@@ -90,7 +112,8 @@ def _outcome(summary: Any) -> str:
     return f"cost {number(summary.trainingCost)}, {ending} after {summary.numIter} iterations"
 
 
-def _card(subject: Any, facts: str, body: str, rest: str | None) -> str:
-    title = f"<p><strong>{escape(type(subject).__name__)}</strong>: {escape(facts)}</p>"
-    more = f"<p>This is a part; <code>{rest}</code> has it all.</p>" if rest else ""
-    return f"<div>{title}{body}{more}</div>"
+def _card(
+    subject: Any, facts: str, header: list[str], rows: list[Any], rest: str | None = None
+) -> str:
+    title = type(subject).__name__
+    return render("spark/card.html", title=title, facts=facts, header=header, rows=rows, rest=rest)

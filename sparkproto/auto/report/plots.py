@@ -6,9 +6,11 @@ nothing piles up in its list of open figures. Pass `ax` to draw on axes of your 
 
 from __future__ import annotations
 
+import base64
 import io
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
 
 MOST_PROFILES, MOST_MISSING = 12, 15  #: the features that those plots show
 DENSITY_SHARES = np.array([0.3, 0.6, 0.9])
-_MOST_MARKS = 100  # More clusters would hide each other.
+_MAX_MARKS = 100  # More clusters would hide each other.
 _BLUE, _RED, _GREY = "#3b6ea5", "#c8452f", "#8a8f98"
 #: The first seven are Okabe and Ito's, which stay apart under colour blindness.
 _COLOURS = (
@@ -47,10 +49,10 @@ _COLOURS = (
 def plot_clusters(
     model: Any, frame: DataFrame, *, sampleSize: int = 2000, seed: int = 0, ax: Axes | None = None
 ) -> Figure:
-    """A uniform sample of `frame` in two dimensions, by cluster, with the numbered prototypes.
+    """A uniform sample of `frame` in two dimensions, by cluster, with the numbered centers.
 
     `model` is a clustering model, a fitted KSelector, or a PipelineModel that ends in either.
-    More than two features are projected on the plane that best separates the prototypes.
+    More than two features are projected on the plane that best separates the centers.
     """
     return draw_clusters(picture_of(model, frame, sampleSize, seed), ax)
 
@@ -78,7 +80,7 @@ def draw_density(density: Density) -> Figure:
     numbers = density.numbers or range(len(centers))
     figure, ax = _axes(None, 6.4, 4.6)
     shown = [centers]
-    for number, grid in zip(numbers, density.grids[:_MOST_MARKS], strict=False):
+    for number, grid in zip(numbers, density.grids[:_MAX_MARKS], strict=False):
         if grid is None:
             continue
         across, up, heights = Grid(*grid).smoothed()
@@ -96,8 +98,8 @@ def draw_density(density: Density) -> Figure:
 def _frame(
     ax: Axes, points: Array, centers: Array, numbers: Sequence[int], names: Any
 ) -> tuple[Array, Array]:
-    """Mark the prototypes, and fit the axes to them and the `points`. Returns the two corners."""
-    for number, (x, y) in zip(numbers, centers[:_MOST_MARKS], strict=False):
+    """Mark the centers, and fit the axes to them and the `points`. Returns the two corners."""
+    for number, (x, y) in zip(numbers, centers[:_MAX_MARKS], strict=False):
         box = {"boxstyle": "circle,pad=0.3", "fc": "white", "ec": colour(number), "lw": 2}
         ax.text(x, y, str(number), ha="center", va="center", size=9, weight="bold", bbox=box)
     shown = np.vstack([points, centers])
@@ -198,10 +200,11 @@ def plot_missingness(
     ax.set_xticks(columns + 0.5, [_plain(name, 12) for name in shares.columns[::step]])
     ax.set_yticks(rows + 0.5, _labels(shares.index))
     ax.set(xlabel="cluster", ylim=(len(shares), 0))
-    for (i, j), value in np.ndenumerate(values) if len(shares.columns) <= 12 else ():
-        text = f"{value:.1f}" if 0 < value < 1 else f"{value:.0f}"
-        shade = "white" if value > 0.6 * most else "black"
-        ax.text(j + 0.5, i + 0.5, text, ha="center", va="center", size=8, color=shade)
+    if len(shares.columns) <= 12:  # Narrower cells have no room for a figure.
+        for (i, j), value in np.ndenumerate(values):
+            text = f"{value:.1f}" if 0 < value < 1 else f"{value:.0f}"
+            shade = "white" if value > 0.6 * most else "black"
+            ax.text(j + 0.5, i + 0.5, text, ha="center", va="center", size=8, color=shade)
     figure.colorbar(mesh, ax=ax, label="% missing")
     return figure
 
@@ -222,6 +225,21 @@ def draw_convergence(costs: list[float], ax: Axes | None = None) -> Figure:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     return figure
+
+
+def image(figure: Figure) -> str:
+    """As a data URI. Text stays text in the SVG, so the browser's fonts draw any script."""
+    import matplotlib
+
+    drawn = io.StringIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # Glyphs that matplotlib's own font lacks.
+        figure.savefig(drawn, format="svg", dpi=180, metadata={"Date": None})
+    svg = re.sub(r"<!DOCTYPE.*?>", "", drawn.getvalue(), count=1, flags=re.DOTALL)
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode("utf-8", "replace")).decode()
 
 
 def colour(cluster: int) -> str:

@@ -6,19 +6,20 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from sparkproto.auto.findings import Findings, examine, features_of
 from sparkproto.auto.new_rows import opened, refuse_other_units
-from sparkproto.auto.report import markup, page
+from sparkproto.auto.report.page import Page
 from sparkproto.auto.report.summary import record_of, summarise
 from sparkproto.auto.report.wording import digest
 from sparkproto.auto.segments.names import names_of
 from sparkproto.auto.stages import Stages
-from sparkproto.core.messages import collected
+from sparkproto.core.messages import collected, counted
 from sparkproto.export.scorer import Scorer, flattened
 from sparkproto.io.frames import as_rows, is_pandas, text_columns
+from sparkproto.spark.html import render
 from sparkproto.spark.settings import any_names
 from sparkproto.spark.shared_params import usable_levels
 
@@ -39,20 +40,26 @@ class Report:
     @property
     def html(self) -> str:
         """One page, with no script and no outside link."""
-        return markup.document(*self._content)
+        return render("auto/report/document.html", title=self._title, fragment=self._fragment)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `html` to a file on this machine."""
         Path(path).write_bytes(self.html.encode("utf-8", "replace"))
 
+    @property
+    def _title(self) -> str:
+        clusters = counted(self.summary["k"], "cluster")
+        name = PurePosixPath(self.summary["input"]).name
+        return f"{clusters} in {name}" if name else clusters
+
     @cached_property
-    def _content(self) -> tuple[str, list[str]]:
-        if find_spec("matplotlib") is None:
-            raise ValueError("the report needs matplotlib on this machine; pip install matplotlib")
-        return page.render(self.summary, self._findings, self._record["costs"])
+    def _fragment(self) -> str:
+        if not (find_spec("matplotlib") and find_spec("jinja2")):
+            raise ValueError("the report needs two libraries here; pip install matplotlib jinja2")
+        return Page(self.summary, self._findings, self._record["costs"]).render(self._title)
 
     def _repr_html_(self) -> str:
-        return markup.fragment(*self._content)
+        return self._fragment
 
     def __repr__(self) -> str:
         return "\n".join(self.lines)

@@ -1,4 +1,4 @@
-"""The rows and the prototypes on a plane: as a sample of points, or as a binned density."""
+"""The rows and the centers on a plane: as a sample of points, or as a binned density."""
 
 from __future__ import annotations
 
@@ -22,9 +22,7 @@ from sparkproto.spark.reading.expressions import require_frame
 from sparkproto.spark.reading.source import open_source
 
 #: The sample is made dense, so it shrinks for very wide rows.
-_MOST_VALUES = 10_000_000
-
-
+_MAX_SAMPLE_VALUES = 10_000_000
 _MAX_CELLS_ACROSS = 8  # Finer cells would show only the noise of a sample.
 _ROWS_PER_CELL = 3  # on average, so that a grid is never fine enough to place a row
 _SMOOTHING, _RESOLUTION = 0.5, 48  # in cells, which just hides their edges; points on an axis
@@ -57,7 +55,7 @@ def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
     require_frame(frame)
     if size < 1:
         raise ValueError(f"sampleSize must be at least 1, but is {size}")
-    size = min(size, max(_MOST_VALUES // final.numFeatures, 1))
+    size = min(size, max(_MAX_SAMPLE_VALUES // final.numFeatures, 1))
     sample = frame.orderBy(F.rand(seed)).limit(size)
     for stage in model.stages[:-1] if isinstance(model, PipelineModel) else []:
         sample = stage.transform(sample)
@@ -76,10 +74,10 @@ def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
 def flatten(
     rows: Array, labels: Array, centers: Array, names: list[str], metric: Metric
 ) -> Picture:
-    """Two features are their own axes. More are projected on the plane of the prototypes.
+    """Two features are their own axes. More are projected on the plane of the centers.
 
-    The principal axes of the rows would follow outliers and noise; those of the prototypes show
-    what parts the clusters. For drawing alone, a hole takes the value of the row's prototype.
+    The principal axes of the rows would follow outliers and noise; those of the centers show
+    what separates the clusters. For drawing alone, a hole takes the value of the row's center.
     """
     if metric.is_directional:
         rows = rows / np.sqrt(np.nansum(rows**2, axis=1, keepdims=True))
@@ -94,7 +92,7 @@ def flatten(
     shares = np.bincount(labels, minlength=len(centers))[:, None] / len(rows)
     origin = (shares * centers).sum(axis=0)
     basis = _leading(np.sqrt(shares) * (centers - origin), 2)
-    if len(basis) < 2:  # The prototypes lie on a line, so the rows supply the other direction.
+    if len(basis) < 2:  # The centers lie on a line, so the rows supply the other direction.
         rest = rows - centers[labels]
         rest -= rest @ basis.T @ basis
         rest /= np.maximum(np.linalg.norm(rest, axis=1, keepdims=True), np.finfo(float).tiny)

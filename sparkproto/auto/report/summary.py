@@ -69,16 +69,11 @@ def summarise(stages: Stages, findings: Findings, record: Mapping[str, Any]) -> 
     for cluster in findings.clusters:
         groups.setdefault(cluster["group"], []).append(cluster["cluster"])
 
-    order, says = (
-        model.assignment.numbers.argsort(),
-        columns_table(roles).query("role == 'clustered'"),
-    )
+    order = model.assignment.numbers.argsort()
+    clustered = columns_table(roles).query("role == 'clustered'")
 
     def each(key: str) -> list[Any]:
         return [cluster[key] for cluster in findings.clusters]
-
-    def param(name: str) -> Any:
-        return model.value_of(name)
 
     return {
         "input": record["input"],
@@ -89,8 +84,8 @@ def summarise(stages: Stages, findings: Findings, record: Mapping[str, Any]) -> 
         "logScaledColumns": encoding.logged,
         "columnUnits": {name: found.unit for name, found in encoding.formats.items() if found.unit},
         "columnKinds": {name: kind.spec for name, kind in encoding.kinds.items()},
-        "columnWeights": says["weight"].to_dict(),
-        "columnReasons": says["reason"].to_dict(),
+        "columnWeights": clustered["weight"].to_dict(),
+        "columnReasons": clustered["reason"].to_dict(),
         "rowScaling": encoding.numbers.rows,
         "verdict": findings.verdict,
         "separated": len(groups) > 1,
@@ -111,12 +106,12 @@ def summarise(stages: Stages, findings: Findings, record: Mapping[str, Any]) -> 
         "ranking": findings.ranking,
         **{key: value for key, value in record.items() if key not in _UNLISTED},
         "method": method_of(model),
-        **{name: param(name) for name in ("outliers", "minSize", "maxSize", "seed")},
-        "weight": param("weightCol"),
+        **{name: model.value_of(name) for name in ("outliers", "minSize", "maxSize", "seed")},
+        "weight": model.value_of("weightCol"),
         "featuresColumn": stages.packed,
         "explained": [name for name in findings.names if roles.get(name, [""])[0] == "explained"],
         "columnsLeftOut": {name: str(Reason(*why)) for name, (*_, why) in roles.items() if why},
-        "clusterColumn": param("predictionCol"),
-        "distanceColumn": param("distanceCol"),
-        "outlierColumn": param("outlierCol"),
+        "clusterColumn": model.value_of("predictionCol"),
+        "distanceColumn": model.value_of("distanceCol"),
+        "outlierColumn": model.value_of("outlierCol"),
     }

@@ -4,22 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkproto.core.messages import counted, listing, option
+from sparkproto.core.messages import counted, joined, option
 from sparkproto.selection.trust import STABLE, as_shown
 from sparkproto.spark.html import number, shortened
 
 #: Hennig's (2007) outer bands for the mean Jaccard similarity.
 _HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
-
-
-_MOST_CLUSTERS = 50
-
-
-def joined(items: list[Any], word: str = "and") -> str:
-    texts = [str(item) for item in items]
-    if len(texts) > 12:
-        return listing(texts, 10)
-    return f"{', '.join(texts[:-1])} {word} {texts[-1]}" if len(texts) > 1 else "".join(texts)
+_MAX_LISTED_CLUSTERS = 50
 
 
 def marked_in(summary: dict[str, Any]) -> str:
@@ -33,7 +24,7 @@ def criterion(index: str) -> str:
 
 
 def clusters_named(numbers: list[int]) -> str:
-    return f"cluster{'s' * (len(numbers) > 1)} {joined(numbers)}"
+    return f"{'clusters' if len(numbers) > 1 else 'cluster'} {joined(numbers)}"
 
 
 def standing(summary: dict[str, Any], place: int) -> str:
@@ -50,7 +41,7 @@ def standing(summary: dict[str, Any], place: int) -> str:
     if not others:
         return f"{word} ({score:.2f}). It stands apart."
     neighbours = clusters_named(others) if len(others) <= 2 else "its neighbours"
-    return f"{word} ({score:.2f}). No gap parts it from {neighbours}."
+    return f"{word} ({score:.2f}). It overlaps {neighbours}."
 
 
 def verdict(summary: dict[str, Any]) -> tuple[str, str]:
@@ -130,17 +121,17 @@ def _close_call(summary: dict[str, Any]) -> str:
 def _gaps(summary: dict[str, Any]) -> str:
     groups = summary["groups"]
     if len(groups) == 1:
-        return "No gap parts the clusters, so a row near a border could belong to either side."
+        return "The clusters overlap, so a row near a border could belong to either side."
     touching = [group for group in groups if len(group) > 1]
     if not touching:
         return "There is a gap between every two clusters."
     apart = [group[0] for group in groups if len(group) == 1]
-    text = f"Gaps part the {summary['k']} clusters into {len(groups)} sets."
+    text = f"The {summary['k']} clusters form {len(groups)} separate sets."
     if apart:
-        text = f"{clusters_named(apart).capitalize()} stand{'s' * (len(apart) == 1)} apart."
-    sets = "; so do ".join(joined(group) for group in touching[1:6])
-    text += f" Clusters {joined(touching[0])} run into each other"
-    return f"{text}{f'; so do {sets}' if sets else ''}{', and others' * (len(touching) > 6)}."
+        verb = "stands" if len(apart) == 1 else "stand"
+        text = f"{clusters_named(apart).capitalize()} {verb} apart."
+    sets = [f"Clusters {joined(touching[0])} overlap", *map(joined, touching[1:6])]
+    return f"{text} {'; so do '.join(sets)}{', and others' if len(touching) > 6 else ''}."
 
 
 def _what_to_try(summary: dict[str, Any]) -> str:
@@ -196,21 +187,21 @@ def digest(summary: dict[str, Any]) -> list[str]:
 
 
 def _table(summary: dict[str, Any]) -> list[str]:
-    """Each cluster's size and stability, and its prototype in the best-ranked columns."""
+    """Each cluster's size and stability, and its center in the best-ranked columns."""
     clustered = [*summary["columns"], *summary["categoricalColumns"], *summary["columnKinds"]]
     ranked = [row["feature"] for row in summary["ranking"] if row["feature"] in clustered]
     names = (ranked or clustered)[:4]
     rows = [["cluster", "rows", "stability", *shortened(names, 20)]]
-    for place, size in enumerate(summary["clusterSizes"][:_MOST_CLUSTERS]):
+    for place, size in enumerate(summary["clusterSizes"][:_MAX_LISTED_CLUSTERS]):
         facts = str(summary["clusterNumbers"][place]), number(size)
-        values = (_prototype(summary, place, name) for name in names)
+        values = (_center(summary, place, name) for name in names)
         rows.append([*facts, f"{summary['stability'][place]:.2f}", *values])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     named = zip(rows, ["name", *summary["names"]], strict=False)
     return ["  ".join([*map(str.rjust, row, widths), name]) for row, name in named]
 
 
-def _prototype(summary: dict[str, Any], place: int, name: str) -> str:
+def _center(summary: dict[str, Any], place: int, name: str) -> str:
     if name in summary["columns"]:
         return number(summary["centers"][place][summary["columns"].index(name)])
     if name in summary["kindCenters"]:

@@ -66,5 +66,9 @@ def _suggested(traits: Mapping[int, Sequence[str] | None]) -> dict[int, str]:
     names = {}
     for n, own in traits.items():
         name = ", ".join(own[: counts[n]]) if own else "average"
-        names[n] = f"cluster {n}" if own is None else name + f" ({n})" * (uses[chosen[n]] > 1)
+        if own is None:
+            name = f"cluster {n}"
+        elif uses[chosen[n]] > 1:
+            name += f" ({n})"
+        names[n] = name
     return names

@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,7 @@ from pyspark.ml import Pipeline
 from pyspark.ml.feature import VectorAssembler
 
 import sparkproto as sp
+from sparkproto.cli.package_zip import write_zip
 from tests.io.saving import MEASURES, penguins
 from tests.support import ROOT, blobs, load_locally, model_of, names_of
 
@@ -63,7 +67,7 @@ def test_a_loaded_model_of_format_1_gets_a_report():
     rows = pd.read_csv(ROOT / "tests/fixtures/format1/CommandOutput/rows.csv")
     found = sp.report(model, rows[["x0", "x1"]])
     assert found.summary["clusterSizes"] == rows["cluster"].value_counts().sort_index().tolist()
-    assert "Prototypes" in found.html
+    assert "Centers" in found.html
 
 
 def test_a_pipeline_on_spark_is_shown_in_the_original_units(spark):
@@ -97,6 +101,18 @@ def test_in_a_notebook_every_style_rule_stays_inside_the_report():
 
 
 @pytest.mark.parametrize("weights", [None, {MEASURES[0]: 2}])
-def test_the_says_are_listed_only_if_they_differ(weights):
+def test_the_weights_are_listed_only_if_they_differ(weights):
     html = sp.AutoClustering(k=3, columnWeights=weights).fit(penguins()[MEASURES]).report().html
     assert ("<th>reason</th>" in html, "the same weight" in html) == (bool(weights), not weights)
+
+
+def test_the_templates_are_found_in_the_zip(tmp_path):
+    write_zip(tmp_path / "package.zip")
+    script = """
+import sparkproto as sp, pandas as pd
+assert "package.zip" in sp.__file__
+print(sp.AutoClustering(k=2).fit(pd.DataFrame({"x": [1, 2, 3, 7, 8, 9]})).report().html)
+"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "package.zip"), "PYTHONUTF8": "1"}
+    page = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    assert b"<h1>2 clusters</h1>" in page
