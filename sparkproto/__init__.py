@@ -55,6 +55,7 @@ _EXPORTS = {
         "FitWarning",
         "option_names",
     ],
+    "core.progress": ["progress_bar"],
     "export.scorer": ["load_scorer"],
     "mlm.estimators": [
         "MLMClassificationModel",

@@ -30,6 +30,7 @@ from sparkproto.columns.projection import RandomProjection as RandomProjection
 from sparkproto.columns.projection import RandomProjectionModel as RandomProjectionModel
 from sparkproto.columns.scaler import AvailableDataScaler as AvailableDataScaler
 from sparkproto.columns.scaler import AvailableDataScalerModel as AvailableDataScalerModel
+from sparkproto.core.progress import progress_bar as progress_bar
 from sparkproto.export.scorer import load_scorer as load_scorer
 from sparkproto.mlm.estimators import MLMClassificationModel as MLMClassificationModel
 from sparkproto.mlm.estimators import MLMClassifier as MLMClassifier

@@ -18,6 +18,7 @@ from sparkproto.auto.model import AutoClusteringModel
 from sparkproto.auto.notes import note_columns
 from sparkproto.auto.options import MAX_K, AnalysisParams
 from sparkproto.core.messages import collected
+from sparkproto.core.progress import progress_bar
 from sparkproto.io.frames import as_table
 from sparkproto.io.sample import Wish
 from sparkproto.io.table import note_conventions
@@ -55,6 +56,7 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
         with self._inspected(frame, []) as found:
             return found
 
+    @progress_bar()
     def _fit(self, dataset: Any) -> AutoClusteringModel:
         k_range(self.getMinK(), self.getMaxK() or self.getMinK())
         self.size_limits()

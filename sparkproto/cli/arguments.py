@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from sparkproto import __version__
-from sparkproto.cli.progress import show
+from sparkproto.cli.console import show
 
 # The library's choices, repeated so that --help need not import Spark. A test compares them.
 METHODS = ("kspatialmedians", "kmedians", "kmeans")

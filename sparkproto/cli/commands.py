@@ -15,9 +15,9 @@ from typing import Any
 
 import sparkproto
 from sparkproto.cli.arguments import ANALYSIS, READING, as_flag
+from sparkproto.cli.console import Console, printable, show
 from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.output import ROWS, OutputFolder, is_uri
-from sparkproto.cli.progress import Progress, printable, show
 
 _RESULTS = (*ROWS, "model", "summary.json", "report.html")
 #: The rows get these if a flag asks for them, or did when the model was saved.
@@ -33,7 +33,7 @@ class Run:
     """One invocation."""
 
     arguments: Namespace
-    progress: Progress
+    console: Console
     spark: LazySpark
     cleanup: ExitStack
 
@@ -47,8 +47,8 @@ class Run:
         return output
 
     def results(self) -> OutputFolder:
-        if find_spec("matplotlib") is None:
-            raise ValueError("the report needs matplotlib on this machine; pip install matplotlib")
+        if not (find_spec("matplotlib") and find_spec("jinja2")):
+            raise ValueError("the report needs two libraries here; pip install matplotlib jinja2")
         return self.output(_RESULTS)
 
     def table(self, **more: Any) -> Any:
@@ -120,7 +120,7 @@ class Run:
     def write_results(self, fit: Callable[[Any], Any], table: Any, output: OutputFolder) -> None:
         with output.staged():
             model = fit(table)
-            self.progress.say("Writing the results")
+            self.console.say("Writing the results")
             entry, _ = self.write_rows(model, table, output)
             output.write_model(model)
             report = model.report()
@@ -197,8 +197,10 @@ def rules(run: Run) -> None:
 
 def sql(run: Run) -> None:
     text = run.model().toSql(**run.given(["dialect"]), names=run.arguments.names is not None)
-    # A file must get every character of a column's name.
-    print("\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text)
+    if sys.stdout.isatty():
+        _show(text.split("\n"))
+    else:  # A file must get every character of a column's name.
+        print(text)
 
 
 def drift(run: Run) -> None:

@@ -12,8 +12,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+from sparkproto import progress_bar
 from sparkproto.cli import package_zip
-from sparkproto.cli.progress import Progress
+from sparkproto.cli.console import Console
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -33,9 +34,9 @@ class LazySpark:
     """Call it for the session. Closing `cleanup` stops only a session that was started here."""
 
     def __init__(
-        self, master: str | None, conf: Mapping[str, str], progress: Progress, cleanup: ExitStack
+        self, master: str | None, conf: Mapping[str, str], console: Console, cleanup: ExitStack
     ) -> None:
-        self._master, self._conf, self._progress = master, conf, progress
+        self._master, self._conf, self._console = master, conf, console
         self._cleanup = cleanup.enter_context(ExitStack())  # The session outlives what comes later.
         self._session: SparkSession | None = None
         self.is_preferred = False  #: for work on all the rows, which the driver has no room for
@@ -53,7 +54,7 @@ class LazySpark:
 
     def __call__(self) -> SparkSession:
         if self._session is None:
-            for name in () if self._progress.verbose else _QUERY_LOGGERS:
+            for name in () if self._console.verbose else _QUERY_LOGGERS:
                 self._silence(name)
             self._session = self._existing() or self._start()
         return self._session
@@ -68,13 +69,13 @@ class LazySpark:
 
     def _existing(self) -> SparkSession | None:
         if (session := _active()) and (self._master or self._conf):
-            self._progress.note("Spark is already running, so --master and --conf have no effect")
+            self._console.note("Spark is already running, so --master and --conf have no effect")
         return session
 
     def _start(self) -> SparkSession:
         from pyspark.sql import SparkSession
 
-        self._progress.say("Starting Spark")
+        self._console.say("Starting Spark")
         master = self._master or os.environ.get("SPARK_REMOTE")
         builder: Any = SparkSession.builder
         if master and master.startswith("sc://"):
@@ -84,7 +85,7 @@ class LazySpark:
                 session.addArtifacts(path, pyfile=True)
             return session
         settings = {"spark.ui.showConsoleProgress": "false"}
-        if not self._progress.verbose:
+        if not self._console.verbose:
             settings["spark.log.level"] = "OFF"
         if self.is_submitted:
             settings.update({"spark.master": master} if master else {})
@@ -114,11 +115,11 @@ class LazySpark:
     def _launch(self, builder: Any) -> SparkSession:
         if not os.environ.get("JAVA_HOME") and not shutil.which("java"):
             raise ValueError("Spark needs Java, which was not found; install OpenJDK 17 or newer")
-        if self._progress.verbose:
+        if self._console.verbose:
             return builder.getOrCreate()
         with tempfile.TemporaryFile() as log:
             try:
-                with self._progress.paused(), _stderr_to(log):
+                with progress_bar() as bar, bar.paused(), _stderr_to(log):
                     return builder.getOrCreate()
             except Exception as error:
                 log.seek(0)

@@ -15,8 +15,8 @@ from contextlib import ExitStack
 from sparkproto import option_names
 from sparkproto.cli import commands
 from sparkproto.cli.arguments import as_flag, parser
+from sparkproto.cli.console import Console, printable, show
 from sparkproto.cli.lazy_spark import LazySpark
-from sparkproto.cli.progress import Progress, printable, show
 
 #: Exit statuses: the input or the flags were refused; the work failed; it was interrupted.
 REFUSED, FAILED, INTERRUPTED = 2, 1, 130
@@ -50,14 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> None:
-    progress = Progress(arguments.quiet, arguments.verbose)
-    with progress.listening(), option_names(as_flag), ExitStack() as cleanup:
+    console = Console(arguments.quiet, arguments.verbose)
+    with console.listening(), option_names(as_flag), ExitStack() as cleanup:
         if threading.current_thread() is threading.main_thread():
             # A scheduler's signal should clear up the partial output, as Ctrl-C does.
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             cleanup.callback(signal.signal, signal.SIGTERM, before or signal.SIG_DFL)
-        spark = LazySpark(arguments.master, dict(arguments.conf), progress, cleanup)
-        getattr(commands, arguments.command)(commands.Run(arguments, progress, spark, cleanup))
+        spark = LazySpark(arguments.master, dict(arguments.conf), console, cleanup)
+        getattr(commands, arguments.command)(commands.Run(arguments, console, spark, cleanup))
 
 
 def _cause(error: Exception) -> str:

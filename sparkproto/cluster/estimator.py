@@ -22,6 +22,7 @@ from sparkproto.columns.params import warn_of_codes
 from sparkproto.core.dataset import Plan
 from sparkproto.core.messages import FitWarning, warn
 from sparkproto.core.moments import Profile
+from sparkproto.core.progress import progress_bar
 from sparkproto.spark.reading.source import Source
 from sparkproto.spark.shared_params import check_prototype_values
 
@@ -65,6 +66,7 @@ class ClusteringEstimator(ClusteringParams, Estimator[M]):
     def check_width(self, k: int, width: int) -> None:
         check_prototype_values(k * width, f"k × features is {k:,} × {width:,}", "lower k")
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> M:
         k = self._num_clusters()
         with self.open_to_fit(dataset, k, partial(self.check_width, k)) as source:

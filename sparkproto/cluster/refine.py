@@ -15,6 +15,7 @@ from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan
 from sparkproto.core.distance.to_centers import nearest
 from sparkproto.core.draws import Top
+from sparkproto.core.progress import current_bar
 
 T = TypeVar("T", bound=Any)
 
@@ -112,6 +113,7 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
         fit = Fit(centers, totals.sizes, totals.weights, tuple(costs), True, totals.costs)
         if name:
             _logger.info("%s: iteration %d, cost %.8g", name, fit.iterations, fit.cost)
+            current_bar().advance(fit.iterations, stop.max_iter, "iterations at most")
         occupied = totals.sizes > 0
         if fit.cost == 0 and stop.max_iter:
             sizes, weights = fit.sizes[occupied], fit.weights[occupied]

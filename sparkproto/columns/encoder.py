@@ -44,6 +44,7 @@ from sparkproto.core.messages import (
     option,
     warn,
 )
+from sparkproto.core.progress import progress_bar
 from sparkproto.spark.persistence import Saveable
 from sparkproto.spark.reading.categories import count_spellings
 from sparkproto.spark.reading.columns import Columns, Shortcut
@@ -222,6 +223,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
             raise ValueError("TableEncoder needs featuresCols or categoricalCols")
         return list(dict.fromkeys([*(features or ()), *(codes or ())]))
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> TableEncoderModel:
         require_batch(dataset)
         inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()

@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 
 from sparkproto.core.arrays import Array
 from sparkproto.core.messages import FitWarning, warn
+from sparkproto.core.progress import progress_bar
 from sparkproto.mlm.machine import (
     Classification,
     Regression,
@@ -219,6 +220,7 @@ class MLMRegressor(_MLMEstimator, Estimator[MLMRegressionModel]):
     5.0
     """
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> MLMRegressionModel:
         label, model = self._value(self.labelCol), MLMRegressionModel()
         with open_targets(dataset, self.input_columns(), label, self._value(self.engine)) as source:
@@ -239,6 +241,7 @@ class MLMClassifier(_ClassifierParams, _MLMEstimator, Estimator[MLMClassificatio
     'high'
     """
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> MLMClassificationModel:
         label, model = self._value(self.labelCol), MLMClassificationModel()
         kind = resolve(dataset, label, "labelCol")[1].dataType

@@ -16,6 +16,7 @@ from pyspark.sql import DataFrame
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.messages import UnseenLevelWarning, muted
+from sparkproto.core.progress import progress_bar
 from sparkproto.ranking.feature_order import Entrants, keep_features, standings, tau_distance
 from sparkproto.ranking.kruskal_wallis import METHODS, column_scores, level_tables
 from sparkproto.spark.persistence import Saveable, State
@@ -139,6 +140,7 @@ class KruskalWallisRanker(_RankerParams, Estimator[KruskalWallisRankerModel]):
     Cramér's V² as its effect, which is on the same scale.
     """
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> KruskalWallisRankerModel:
         method, replicates = self._value(self.method), self._value(self.numReplicates)
         grouped, seed = self._value(self.featureGroups), self._value(self.seed)

@@ -21,6 +21,7 @@ from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import Plan
 from sparkproto.core.distance.metrics import METRICS, SQEUCLIDEAN
 from sparkproto.core.moments import Profile
+from sparkproto.core.progress import progress_bar
 from sparkproto.selection.cluster_tree import Descent, Tree, grow_tree
 from sparkproto.selection.evaluators import check_ch_weight
 from sparkproto.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
@@ -125,6 +126,7 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
     3
     """
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> HierarchicalClusteringModel:
         with self.inner_estimator().open_rows(
             dataset, partial(check_range_width, self._range())

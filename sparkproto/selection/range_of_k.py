@@ -25,6 +25,7 @@ from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, together
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
+from sparkproto.core.progress import tracked
 
 _logger = logging.getLogger(__name__)
 
@@ -79,7 +80,7 @@ def ladder(
     searcher = SwapSearch(geometry, weighted_by_coverage(rows), seed)
     fits: dict[int, Fit] = {}
     centers = searcher.greedy(ks[0])
-    for k in ks:
+    for k in tracked(ks, "values of k"):
         fits[k] = searcher.improve(searcher.grow(centers, k - len(centers)), _EFFORT)
         centers = fits[k].centers
         _logger.info("k=%d: cost %.8g on the sample", k, fits[k].cost)

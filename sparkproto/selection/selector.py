@@ -14,6 +14,7 @@ from pyspark.sql import DataFrame
 
 from sparkproto.cluster.model import ClusteringModel, HasNearest
 from sparkproto.core.messages import FitWarning, option, warn
+from sparkproto.core.progress import progress_bar
 from sparkproto.selection.choose_k import alternatives
 from sparkproto.selection.evaluators import HasSampleSize, check_ch_weight
 from sparkproto.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
@@ -123,6 +124,7 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     3
     """
 
+    @progress_bar()
     def _fit(self, dataset: DataFrame) -> KSelectorModel:
         ks = self._range()
         with self.inner_estimator().open_to_fit(

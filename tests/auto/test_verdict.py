@@ -76,7 +76,7 @@ def check_against_its_own_figures(report):
     is_few = sets == 1 and sum(int(row[1].replace(",", "")) for row in table) < 10 * k
     assert is_few == (verdict == "few rows") == ("too few rows" in text)
     if is_few:
-        assert not re.search("[Ss]table|No gap|apart|come back", text + "".join(cards.values()))
+        assert not re.search("[Ss]table|overlap|apart|come back", text + "".join(cards.values()))
         return
 
     mean, bar = map(float, re.search(r"stability is (\S+), and (\S+) is needed", text).groups())
@@ -104,7 +104,7 @@ def check_against_its_own_figures(report):
         assert not (lost and re.match("These are (useful|distinct)", text))
 
     apart = {number for number, card in cards.items() if "stands apart" in card}
-    assert ("No gap" in text) == (sets == 1)
+    assert ("The clusters overlap" in text) == (sets == 1)
     assert ("may hold no groups" in text) == (sets == 1 and verdict == "unstable")
     assert ("a gap between every two" in text) == (len(apart) == k)
     assert len(apart) == k or named("{} stands? apart", text) == apart

@@ -92,8 +92,8 @@ def test_users_text_stays_text(tmp_path):
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "<b>" not in page
     assert "<i>" not in page
-    assert all(html.escape(name) in page for name in names)
-    assert html.escape(words[0]) in page
+    assert all(name in html.unescape(page) for name in names)
+    assert words[0] in html.unescape(page)
     assert set(names) <= set(pictures(page)[1].itertext())
 
 

@@ -23,8 +23,6 @@ from tests.support import ROOT
 @pytest.fixture
 def refusal(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(LazySpark, "__call__", lambda self: no_spark())
-    # On a busy machine, a slow refusal would get a line of progress before it.
-    monkeypatch.setattr("sparkproto.cli.progress._HEARTBEAT_SECONDS", 3600.0)
     monkeypatch.chdir(tmp_path)
 
     def refuse(*words, command="cluster"):

@@ -22,7 +22,8 @@ def test_the_zip_holds_the_sources_and_is_repeatable(tmp_path):
             [sys.executable, "-S", ROOT / "jobs/build_zip.py", tmp_path / name], check=True
         )
     assert (tmp_path / "a.zip").read_bytes() == (tmp_path / "b.zip").read_bytes()
-    sources = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("sparkproto/**/*.py")}
+    files = (path for end in ("py", "html", "css") for path in ROOT.glob(f"sparkproto/**/*.{end}"))
+    sources = {path.relative_to(ROOT).as_posix() for path in files}
     assert set(zipfile.ZipFile(tmp_path / "a.zip").namelist()) == sources
 
 

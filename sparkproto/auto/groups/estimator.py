@@ -20,6 +20,7 @@ from sparkproto.columns.encoder import zone_of
 from sparkproto.core.cells.names import folded_name
 from sparkproto.core.cells.types import holds_of, sort_of
 from sparkproto.core.messages import LeftOutWarning, option, warn
+from sparkproto.core.progress import progress_bar
 from sparkproto.io.frames import as_rows, as_table, is_pandas
 from sparkproto.io.table import Table
 from sparkproto.spark.reading.expressions import sort_in
@@ -61,6 +62,7 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
     def __init__(self, estimator: Any = None, groupCols: Any = None, **params: Any) -> None:
         GroupedParams.__init__(self, estimator=estimator, groupCols=groupCols, **params)
 
+    @progress_bar()
     def _fit(self, dataset: Any) -> GroupedClusteringModel:
         if not (keys := self.getGroupCols()):
             raise ValueError(f"GroupedClustering needs {option('groupCols')}")

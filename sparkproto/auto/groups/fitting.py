@@ -24,6 +24,7 @@ from sparkproto.core.messages import (
     option_names,
     quietly,
 )
+from sparkproto.core.progress import tracked
 from sparkproto.export.scorer import flattened
 from sparkproto.io.frames import as_rows, is_pandas
 from sparkproto.io.on_driver import HeldTable
@@ -167,7 +168,7 @@ def fit_groups(
             table = given
         else:
             table = pa.table([held.find(name, "featuresCols") for name in names], names)
-        return [fitter(group.values, table.take(group.rows)) for group in groups], {}
+        return [fitter(g.values, table.take(g.rows)) for g in tracked(groups, "groups")], {}
     found = in_spark.measure(frame, keys, names, MAX_GROUPS + 1)
     _refuse_too_many(keys, [group.rows for group in found])
     # A group that would be fitted on the driver by itself fits in a task too.

@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from html import escape
 from typing import Any
 
 import sparkproto
-from sparkproto.auto.report.markup import pair, scrolling, section
 from sparkproto.auto.report.report import Report
 from sparkproto.core.messages import counted, listing
-from sparkproto.spark.html import shortened, table
+from sparkproto.spark.html import render, shortened
 
-_MOST_GROUPS, _MOST_COUNTS = 500, 8
+_MOST_GROUPS = 500
 _VERDICTS = {
     "groups": "distinct groups",
     "segments": "segments of a continuum",
@@ -64,11 +62,7 @@ class Overview(Report):
         return {label: found for label, found in counts.items() if found}
 
     @cached_property
-    def _content(self) -> tuple[str, list[str]]:
-        counts = "".join(
-            f"<div>{table([label, 'groups'], found[:_MOST_COUNTS])}</div>"
-            for label, found in self._counts().items()
-        )
+    def _fragment(self) -> str:
         # If some must be left out, the odd and the largest are the ones to see.
         order = sorted(
             self._groups, key=lambda group: (group["status"] == "fitted", -group["rows"])
@@ -76,21 +70,14 @@ class Overview(Report):
         wanted = {id(group) for group in order[:_MOST_GROUPS]}
         cells = [self._cells(group) for group in self._groups if id(group) in wanted]
         heads = [head for head in cells[0] if any(own[head] != "" for own in cells)]
-        listed = table(
-            [head for _, head in heads], [[own[head] for head in heads] for own in cells]
+        return render(
+            "auto/groups/overview.html",
+            title=self._title,
+            summary=self.summary,
+            counts=self._counts(),
+            header=[head for _, head in heads],
+            rows=[[own[head] for head in heads] for own in cells],
         )
-        text = "The columns that matter are the three that best part a group's clusters. " * (
-            "Verdict" in counts
-        )
-        text += f"Shown are {len(cells):,}: the odd and the largest." * (len(order) > len(cells))
-        return self._title, [
-            f"<p>{escape(counted(self.summary['rows'], 'row'))}. Each group was clustered by "
-            "itself, so a cluster's number means nothing in another group.</p>",
-            section("Across the groups", "", pair(counts, "")),
-            section(
-                "Each group", text, scrolling(listed.replace("<table", '<table class="profile"', 1))
-            ),
-        ]
 
     def _cells(self, group: dict[str, Any]) -> dict[tuple[int, str], Any]:
         verdict = group.get("verdict", "")

@@ -25,6 +25,7 @@ from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import missing_levels
 from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.core.messages import FitWarning, announce, collected, muted, warn
+from sparkproto.core.progress import progress_bar
 from sparkproto.io.table import Table
 from sparkproto.spark.reading.categories import count_levels
 from sparkproto.spark.reading.source import Source
@@ -67,6 +68,7 @@ def with_id(seen: Batches, batch_id: int, checksum: int) -> Batches | None:
     return {known: found for known, found in {**seen, key: checksum}.items() if known in kept}
 
 
+@progress_bar()
 def refitted(
     params: AnalysisParams, old: Stages, record: Mapping[str, Any], data: Any, verdict: str | None
 ) -> tuple[Stages, Findings, dict[str, Any]]:
