@@ -231,23 +231,30 @@ class AutoClusteringModel(AnalysisParams, Model):
         model._stages, model._findings, model._record = found
         return model
 
-    def update(self, frame: Any, decay: float = 1.0, batchId: int | None = None) -> Self:
+    def update(
+        self,
+        frame: Any,
+        decay: float = 1.0,
+        batchId: int | None = None,
+        streamId: str | None = None,
+    ) -> Self:
         """A new model whose centers have moved towards these new rows, as in `foreachBatch`.
 
         The weight of all the earlier rows is first multiplied by `decay`, from 0 to 1. An empty
         batch changes nothing. The report and `drift` still describe the last `fit` or `refit`.
 
-        A batch whose `batchId` the model has seen changes nothing, so one that Spark repeats counts
-        once. The ids last through `save` and `refit`. A batch 0 with other rows than the last batch
-        0 starts a new stream, whose ids are all new.
+        A batch that comes again under its `batchId` counts once, after `save` and `refit` too.
+        Other rows under a known id are an error, so that no batch is lost. Give each stream, and
+        each new checkpoint, its own `streamId`; its latest batch may then be retried with any rows.
         """
         model, decay = self.copy(), real(0, 1)("decay", decay)
         batch_id = None if batchId is None else integer(0)("batchId", batchId)
+        stream = None if streamId is None else text("streamId", streamId)
         if self._findings is None:
             raise ValueError(_TOO_OLD.format("update"))
         old = self._configured()
         model._stages, model._record = with_batch(
-            old, self._findings, self._record, frame, decay, batch_id
+            old, self._findings, self._record, frame, decay, batch_id, stream
         )
         if model._stages is not old:  # The rows of the fit are no longer at hand.
             model._findings, model._record = model._without_rows()
@@ -313,10 +320,8 @@ class AutoClusteringModel(AnalysisParams, Model):
 
     def _restore(self, state: State) -> None:
         findings, self._record = state.attributes["findings"], state.attributes["record"]
-        self._stages, self._findings = (
-            Stages.ending(list(state.stages))[1],
-            findings and Findings(**findings),
-        )
+        self._stages = Stages.ending(list(state.stages))[1]
+        self._findings = findings and Findings(**findings)
 
     @classmethod
     def _read(cls, storage: Storage, path: str) -> Self:

@@ -8,23 +8,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pyarrow as pa
-
 from sparkproto.auto.columns.choice import require_numbers
 from sparkproto.auto.columns.kinds import find
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.lloyd import HasSampling
 from sparkproto.core.cells.numbers import NumberFormat
-from sparkproto.export.scorer import Scorer
-from sparkproto.io.frames import as_rows, how_read, is_pandas, require_either_frame
+from sparkproto.io.frames import as_rows, how_read
 from sparkproto.io.table import PACKED, Column, Table, note_conventions
 from sparkproto.io.writing import OutputRows
 from sparkproto.spark.reading.categories import count_spellings
-from sparkproto.spark.reading.expressions import refuse_existing
+from sparkproto.spark.reading.frames import require_either_frame
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import Source, open_source
 from sparkproto.spark.reading.spellings import Reader, warn_of_unseen
-from sparkproto.spark.row_step import RowStep, row_based
+from sparkproto.spark.row_step import RowStep
 from sparkproto.spark.sample.opening import open_streamed_sample
 
 
@@ -130,25 +127,13 @@ def transformed(stages: Stages, data: Any) -> Any:
     if not isinstance(data, Table):
         require_either_frame(data)
         refuse_other_units(stages, data)
-    return with_clusters(stages.listed, stages.row_step(), partial(rows_of_table, stages), data)
+    return with_clusters(stages.row_step(), partial(rows_of_table, stages), data)
 
 
-def with_clusters(model: Any, step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:
-    """`data` with the outputs of `step`, which is that of the `model` or list of stages."""
-    if isinstance(data, Table):
-        labelled = data.extended(lambda table: with_outputs(rows_of(table), step))
-        is_text = data.is_small and not data.is_typed
-        return OutputRows(labelled, data.contents().rows, is_text, data.carried_types)
-    require_either_frame(data)
-    if not is_pandas(data):
-        return step.on_frame(row_based(data))
-    for output in step.outputs:
-        refuse_existing(list(map(str, data.columns)), output.name, output.param)
-    result = data.copy(deep=False)
-    for name, values in Scorer(model).predict(data).items():
-        result[name] = values.array
-    return result
-
-
-def with_outputs(rows: Rows, step: RowStep) -> Rows:
-    return step.on_table(rows) if isinstance(rows, pa.Table) else step.on_frame(row_based(rows))
+def with_clusters(step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:
+    """A frame or a file's table with the outputs of `step`."""
+    if not isinstance(data, Table):
+        return step.on(data)
+    labelled = data.extended(lambda table: step.on(rows_of(table)))
+    is_text = data.is_small and not data.is_typed
+    return OutputRows(labelled, data.contents().rows, is_text, data.carried_types)

@@ -23,16 +23,44 @@ ROW_SCALINGS = ("none", "share", "center", "standard")
 KINDS = ("number", "category", "order", "tags", "date", "cycle", "latitude", "longitude")
 DIALECTS = ("spark", "duckdb", "postgresql")
 #: The arguments of `AutoClustering` and of `open_table`.
-ANALYSIS = (
-    *("k", "minK", "maxK", "metricName", "method", "scaling", "outliers", "minSize", "maxSize"),
-    *("seed", "featuresCols", "excludeCols", "explainCols", "categoricalCols", "categories"),
-    *("weightCol", "handleInvalid", "missingCodes", "incompleteRows"),
-    *("relevance", "columnWeights", "kinds", "rowScaling", "sampleSize"),
-)
-READING = (
-    *("format", "encoding", "delimiter", "decimal", "headerLine", "sheet", "rawCodes"),
-    *("missingValues", "missingSpellings", "categoricalCols"),
-)
+ANALYSIS = [
+    "k",
+    "minK",
+    "maxK",
+    "metricName",
+    "method",
+    "scaling",
+    "outliers",
+    "minSize",
+    "maxSize",
+    "seed",
+    "featuresCols",
+    "excludeCols",
+    "explainCols",
+    "categoricalCols",
+    "categories",
+    "weightCol",
+    "handleInvalid",
+    "missingCodes",
+    "incompleteRows",
+    "relevance",
+    "columnWeights",
+    "kinds",
+    "rowScaling",
+    "sampleSize",
+]
+READING = [
+    "format",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "headerLine",
+    "sheet",
+    "rawCodes",
+    "missingValues",
+    "missingSpellings",
+    "categoricalCols",
+]
 #: The flags that are not the library's name in lower case with hyphens.
 _FLAGS = {
     "metricName": "--index",
@@ -161,7 +189,7 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
     add(
         "relevance",
         choices=("auto", "equal"),
-        help="auto gives little say to the columns that cannot carry clusters (default)",
+        help="auto gives little weight to the columns that cannot carry clusters (default)",
     )
     add(
         "outliers",
@@ -206,7 +234,13 @@ def _add_columns(command: argparse.ArgumentParser) -> None:
     )
     add("weightCol", metavar="NAME", help="the column of row weights")
     pairs: dict[str, Any] = {"nargs": "+", "action": _Pairs}
-    add("columnWeights", type=_weight, metavar="NAME=W", help="a column's say; 1 is usual", **pairs)
+    add(
+        "columnWeights",
+        type=_weight,
+        metavar="NAME=W",
+        help="a column's weight; 1 is usual",
+        **pairs,
+    )
     add(
         "kinds",
         type=_kind,

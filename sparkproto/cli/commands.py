@@ -137,14 +137,15 @@ class Run:
 def cluster(run: Run) -> None:
     output, previous, last = run.results(), run.arguments.previous, run.arguments.continueFrom
     if last is not None:
-        for name in run.given([*ANALYSIS, "previous", "groupCols"]).keys() - {"handleInvalid"}:
-            raise ValueError(f"--continue-from keeps the earlier settings; drop {as_flag(name)}")
+        given = run.given([*ANALYSIS, "previous", "groupCols"])
+        if extra := [as_flag(name) for name in given if name != "handleInvalid"]:
+            raise ValueError(f"--continue-from keeps the earlier settings; drop {extra[0]}")
         model = run.model(last, "--continue-from")
         return run.write_results(model.refit, run.table(like=model), output)
     estimator = sparkproto.AutoClustering(**run.given(ANALYSIS))
     if keys := run.arguments.groupCols:
-        for name in run.given(["previous", "names"]):
-            raise ValueError(f"{as_flag(name)} is for one model, and cannot go with --by")
+        if extra := [*map(as_flag, run.given(["previous", "names"]))]:
+            raise ValueError(f"{extra[0]} is for one model, and cannot go with --by")
         return run.write_results(
             sparkproto.GroupedClustering(estimator, keys).fit, run.table(), output
         )

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import uuid
+from typing import Any
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -11,7 +15,10 @@ from pyspark.sql import types as T
 from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.typical_rows import Candidates
 from sparkproto.spark.reading.columns import Columns
-from sparkproto.spark.reading.expressions import number, refuse_existing, require_batch
+from sparkproto.spark.reading.expressions import number, refuse_existing
+from sparkproto.spark.reading.frames import Frame, adapt, extended, names_in
+from sparkproto.spark.reading.held import HeldRows
+from sparkproto.spark.row_results import run_kernel
 from sparkproto.spark.row_step import Output, map_rows, row_based
 
 _FIELDS = (
@@ -23,11 +30,24 @@ _FIELDS = (
 
 
 def nearest_rows(
+    frame: Frame, columns: Columns, assignment: Assignment, prediction: Output, n: int
+) -> Any:
+    """See `ClusteringModel.representatives`."""
+    rows = adapt(frame, "evaluated")
+    refuse_existing(names_in(rows), prediction.name, prediction.param)
+    if not isinstance(rows, pa.Table):
+        return _in_spark(rows, columns, assignment, prediction, n)
+    layout = columns.layout(assignment.centers.shape[1])
+    batch, kernel = HeldRows.of(rows).batch(layout), Candidates(assignment)
+    found, kept = run_kernel(batch, layout, columns.skip_invalid, True, kernel)
+    ranked = pd.DataFrame(found, np.flatnonzero(kept)).sort_values(_FIELDS.names)
+    best = ranked[ranked["remoteness"] < np.inf].groupby("cluster").head(n)
+    return extended(frame.iloc[best.index], {prediction.name: best["cluster"].array})
+
+
+def _in_spark(
     frame: DataFrame, columns: Columns, assignment: Assignment, prediction: Output, n: int
 ) -> DataFrame:
-    """See `ClusteringModel.representatives`."""
-    require_batch(frame, "evaluated")
-    refuse_existing(frame.columns, prediction.name, prediction.param)
     rows = row_based(frame)
     if columns.weight is not None:
         weight = number(rows, columns.weight, "weightCol")

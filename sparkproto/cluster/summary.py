@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from sparkproto.cluster.assignment import Assignment, cluster_totals
 from sparkproto.core.arrays import Array
@@ -12,9 +12,7 @@ from sparkproto.core.dataset import Dataset
 from sparkproto.core.moments import ClusterTotals
 from sparkproto.spark.html import summary_html
 from sparkproto.spark.reading.expressions import column
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+from sparkproto.spark.reading.frames import Frame, is_pandas
 
 
 class Totals(NamedTuple):
@@ -73,7 +71,7 @@ class ClusteringSummary:
     featuresCol: str
     predictionCol: str
     _totals: Totals | LaterTotals = field(repr=False, compare=False)
-    _frame: DataFrame | None = field(repr=False, compare=False)
+    _frame: Frame | None = field(repr=False, compare=False)
     _model: Any = field(repr=False, compare=False)  #: as it was when it was fitted
 
     @property
@@ -106,16 +104,17 @@ class ClusteringSummary:
         return self._exact.outliers
 
     @cached_property
-    def predictions(self) -> DataFrame:
+    def predictions(self) -> Frame:
         """The training frame, transformed. It is lazy, and derives from no cache of ours."""
         if self._frame is None:
             raise RuntimeError("this model was not fitted on a DataFrame; call transform on one")
         return self._model.transform(self._frame)
 
     @property
-    def cluster(self) -> DataFrame:
+    def cluster(self) -> Frame:
         """The prediction column alone."""
-        return self.predictions.select(column(self.predictionCol))
+        rows, name = self.predictions, self.predictionCol
+        return rows[[name]] if is_pandas(rows) else rows.select(column(name))
 
     def with_totals(self, totals: Totals, sampled: int, left_out: int) -> ClusteringSummary:
         """The summary of a fit to `sampled` rows, given the totals of all."""
@@ -129,9 +128,8 @@ class ClusteringSummary:
 
     def __getstate__(self) -> dict[str, Any]:
         """A frame may hold its rows in its plan, so a pickled model goes without it."""
-        return {n: value for n, value in vars(self).items() if n != "predictions"} | {
-            "_frame": None
-        }
+        state = {name: value for name, value in vars(self).items() if name != "predictions"}
+        return state | {"_frame": None}
 
     def _repr_html_(self) -> str:
         return summary_html(self)

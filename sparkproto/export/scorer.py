@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from pyspark.ml import Model
 
-from sparkproto.core.arrays import Array
 from sparkproto.core.cells.names import is_uri, local_path
 from sparkproto.selection.selector import KSelectorModel
 from sparkproto.spark.persistence import load_local_model
+from sparkproto.spark.reading.frames import as_column, spread
 from sparkproto.spark.reading.held import held_rows
 from sparkproto.spark.row_step import RowStep
 from sparkproto.spark.shared_params import KnowsFeatures
@@ -42,9 +42,11 @@ class Scorer:
         self._stages = flattened(model)
         if not self._stages:
             raise ValueError("the pipeline has no stage")
-        for stage in (stage for stage in self._stages if not isinstance(stage, KnowsFeatures)):
-            advice = "; fit it, and save the model" if hasattr(stage, "fit") else ""
-            raise ValueError(f"a {type(stage).__name__} cannot score rows without Spark{advice}")
+        for stage in self._stages:
+            if not isinstance(stage, KnowsFeatures):
+                advice = "; fit it, and save the model" if hasattr(stage, "fit") else ""
+                kind = type(stage).__name__
+                raise ValueError(f"a {kind} cannot score rows without Spark{advice}")
         if params:
             self._stages[-1] = self._stages[-1].copy().setParams(**params)
         self._steps: list[RowStep] = [stage.row_step() for stage in self._stages]
@@ -69,7 +71,8 @@ class Scorer:
         row or many, as a NumPy array, a SciPy sparse matrix or a list. The result has a pandas
         frame's index, and a missing value wherever `transform` gives null.
         """
-        (rows, index), results = held_rows(table, self._inputs, self._is_packed), []
+        rows, index = held_rows(table, self._inputs, self._is_packed)
+        results = []
         for step in self._steps:
             read = step.columns
             is_absent = isinstance(read.features, str) and not rows.has(read.features)
@@ -79,9 +82,9 @@ class Scorer:
             outputs, kept = step.on_held(rows)
             for name, found in outputs.items():
                 if found.dtype.kind in "biuf":
-                    rows.added[name] = _spread(found, kept, np.nan, np.float64)
+                    rows.added[name] = spread(found, kept, np.nan, np.float64)
                 if name not in self._hidden:
-                    results.append(_as_column(found, kept))
+                    results.append(as_column(found, kept))
         # The constructor's checks would take a third of the time of one row.
         return pd.DataFrame._from_arrays(results, self._outputs.view(), index, None, False)
 
@@ -119,24 +122,3 @@ def flattened(model: Any) -> list[Any]:
     stages = model if isinstance(model, list) else None
     stages = getattr(model, "stages", None) if isinstance(model, Model) else stages
     return [model] if stages is None else [part for stage in stages for part in flattened(stage)]
-
-
-def _spread(found: Array, kept: Array, fill: Any, kind: Any) -> Array:
-    if len(found) == len(kept):
-        return found
-    whole = np.full((len(kept), *found.shape[1:]), fill, dtype=kind)
-    whole[kept] = found
-    return whole
-
-
-def _as_column(found: Array, kept: Array) -> Any:
-    found = found.astype(object) if found.dtype.kind == "U" else found
-    if found.ndim == 2:
-        rows = np.empty(len(found), dtype=object)
-        for at, row in enumerate(found):
-            rows[at] = row
-        found = rows
-    if found.dtype.kind in "fO":
-        return _spread(found, kept, np.nan if found.dtype.kind == "f" else None, found.dtype)
-    nullable = pd.arrays.BooleanArray if found.dtype.kind == "b" else pd.arrays.IntegerArray
-    return nullable(_spread(found, kept, 0, found.dtype), ~kept)

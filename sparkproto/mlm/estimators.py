@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.linalg import DenseVector
-from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from sparkproto.core.arrays import Array
@@ -23,7 +22,8 @@ from sparkproto.mlm.machine import (
 )
 from sparkproto.mlm.references import MAX_REFERENCES, MODES, reference_count
 from sparkproto.spark.persistence import Saveable, State
-from sparkproto.spark.reading.expressions import resolve
+from sparkproto.spark.reading.expressions import typed
+from sparkproto.spark.reading.frames import Frame, adapt
 from sparkproto.spark.reading.labels import TargetKind, labelled, open_targets, target_kind
 from sparkproto.spark.reading.source import Source, open_source
 from sparkproto.spark.row_step import DOUBLES, Output, RowStep
@@ -163,10 +163,9 @@ class MLMClassificationModel(_ClassifierParams, _MLMModel):
         found = Output("predictionCol", self._value(self.predictionCol), {"index": T.IntegerType()})
         found = replace(found, categories=int(classes[-1]) + 1 if is_index else 0)
         scores = Output("rawPredictionCol", raw, {"scores": DOUBLES}, features=[*map(str, classes)])
-        outputs = [scores, found.listed(classes, T.StringType() if is_text else T.DoubleType())]
-        return RowStep(
-            self.input_columns(), self.numFeatures, self._machine.predict, outputs[not raw :]
-        )
+        found = found.listed(classes, T.StringType() if is_text else T.DoubleType())
+        outputs = [scores, found] if raw else [found]
+        return RowStep(self.input_columns(), self.numFeatures, self._machine.predict, outputs)
 
     def _state(self) -> State:
         return self._state_with(classes=self._classes)
@@ -221,13 +220,13 @@ class MLMRegressor(_MLMEstimator, Estimator[MLMRegressionModel]):
     """
 
     @progress_bar()
-    def _fit(self, dataset: DataFrame) -> MLMRegressionModel:
-        label, model = self._value(self.labelCol), MLMRegressionModel()
-        with open_targets(dataset, self.input_columns(), label, self._value(self.engine)) as source:
+    def _fit(self, dataset: Frame) -> MLMRegressionModel:
+        rows, label, model = adapt(dataset), self._value(self.labelCol), MLMRegressionModel()
+        with open_targets(rows, self.input_columns(), label, self._value(self.engine)) as source:
             plan = fit_regression(source.data.profile, self._training(source))
             machine = source.data.run(plan)
         self._hand_over(model, machine, source)
-        model._kind = target_kind(dataset, label)
+        model._kind = target_kind(rows, label)
         return model
 
 
@@ -242,15 +241,15 @@ class MLMClassifier(_ClassifierParams, _MLMEstimator, Estimator[MLMClassificatio
     """
 
     @progress_bar()
-    def _fit(self, dataset: DataFrame) -> MLMClassificationModel:
-        label, model = self._value(self.labelCol), MLMClassificationModel()
-        kind = resolve(dataset, label, "labelCol")[1].dataType
-        if not isinstance(kind, T.NumericType | T.BooleanType | T.StringType):
+    def _fit(self, dataset: Frame) -> MLMClassificationModel:
+        frame, label, model = adapt(dataset), self._value(self.labelCol), MLMClassificationModel()
+        sort, kind = typed(frame, label, "labelCol")
+        if sort not in ("number", "boolean", "text"):
             raise ValueError(
-                f"labelCol {label!r} must hold whole numbers, booleans or strings, but is "
-                f"{kind.simpleString()}; cast it first"
+                f"labelCol {label!r} must hold whole numbers, booleans or strings, but is {kind}; "
+                "cast it first"
             )
-        with labelled(dataset, self.input_columns(), label) as rows:
+        with labelled(frame, self.input_columns(), label) as rows:
             classes = [_as_class(found, label) for found in rows.labels]
             with open_source(rows.frame, rows.columns, self._value(self.engine)) as source:
                 plan = fit_classification(source.data.profile, rows.groups, self._training(source))

@@ -1,4 +1,4 @@
-"""Which features separate the clusters: a weighted Kruskal–Wallis ranking."""
+"""How the clusters differ, feature by feature: a weighted Kruskal–Wallis ranking, and quartiles."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyspark.ml import Estimator, Model
-from pyspark.sql import DataFrame
 
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import Levels
@@ -19,7 +18,9 @@ from sparkproto.core.messages import UnseenLevelWarning, muted
 from sparkproto.core.progress import progress_bar
 from sparkproto.ranking.feature_order import Entrants, keep_features, standings, tau_distance
 from sparkproto.ranking.kruskal_wallis import METHODS, column_scores, level_tables
+from sparkproto.ranking.quartiles import column_profiles
 from sparkproto.spark.persistence import Saveable, State
+from sparkproto.spark.reading.frames import Frame
 from sparkproto.spark.reading.source import open_source
 from sparkproto.spark.row_step import Output, RowStep
 from sparkproto.spark.settings import Setting, integer, names, one_of, real, setting, text
@@ -141,7 +142,7 @@ class KruskalWallisRanker(_RankerParams, Estimator[KruskalWallisRankerModel]):
     """
 
     @progress_bar()
-    def _fit(self, dataset: DataFrame) -> KruskalWallisRankerModel:
+    def _fit(self, dataset: Frame) -> KruskalWallisRankerModel:
         method, replicates = self._value(self.method), self._value(self.numReplicates)
         grouped, seed = self._value(self.featureGroups), self._value(self.seed)
         engine, resamples = self._value(self.engine), method == "bootstrap"
@@ -155,18 +156,13 @@ class KruskalWallisRanker(_RankerParams, Estimator[KruskalWallisRankerModel]):
             count = 0 if resamples or levels else rows.rows
             with open_source(rows.frame, rows.columns, engine, sample_from=count) as source:
                 names, data, groups = source.feature_names, source.data, rows.groups
-                entrants, sizes = (
-                    Entrants.of(names, grouped or {}),
-                    rows.columns.level_counts(names),
-                )
+                entrants = Entrants.of(names, grouped or {})
+                sizes = rows.columns.level_counts(names)
                 tables = data.aggregate(level_tables, groups, sizes) if sizes else {}
-                how = {
-                    "method": method,
-                    "replicates": replicates,
-                    "seed": seed,
-                    "share": source.share,
-                }
-                scores = column_scores(data, source.shuffle, groups, tables, len(names), **how)
+                how = {"method": method, "replicates": replicates, "seed": seed}
+                scores = column_scores(
+                    data, source.shuffle, groups, tables, len(names), share=source.share, **how
+                )
         confidence = self._value(self.confidence) if resamples else None
         model = self._copyValues(KruskalWallisRankerModel()._resetUid(self.uid))
         model._feature_names, model._entrants, model._levels = names, entrants, levels
@@ -198,3 +194,57 @@ def _best_first(ranking: Any) -> list[Hashable]:
             f"best to worst, not a {type(ranking).__name__}"
         )
     return list(ranking)
+
+
+def cluster_profile(
+    frame: Frame,
+    *,
+    featuresCol: str = "features",
+    featuresCols: Sequence[str] | None = None,
+    labelCol: str = "prediction",
+    weightCol: str | None = None,
+    engine: str = "auto",
+    handleInvalid: str = "error",
+    categoricalCols: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The exact weighted quartiles and the share missing, for each cluster and feature.
+
+    The result has the columns `cluster feature q1 median q3 missing`, in order of label and then
+    as the features were given. The quartiles are in the units of the columns read, so name the
+    unscaled ones; they are NaN where a cluster has no value. `missing` is a share of the cluster's
+    weight, and counts rows that have no value at all. The arguments are `KruskalWallisRanker`'s.
+
+    With categories among `featuresCols`, there are two more columns: `level`, the commonest in the
+    cluster, and `shares`, a dict from each level to its share of the weight that has one.
+    """
+    reader = ReadsGroupedColumns(
+        featuresCol=featuresCol,
+        featuresCols=featuresCols,
+        labelCol=labelCol,
+        weightCol=weightCol,
+        engine=engine,
+        handleInvalid=handleInvalid,
+        categoricalCols=categoricalCols,
+    )
+    with (
+        muted(UnseenLevelWarning),
+        reader.open_with_levels(frame, keep_empty=True) as rows,
+        open_source(rows.frame, rows.columns, reader.getEngine()) as source,
+    ):
+        names, levels = source.feature_names, rows.columns.levels
+        plan = column_profiles(rows.groups, len(names), rows.columns.level_counts(names))
+        found, tables = source.data.run(plan)
+    used = np.flatnonzero(~np.isnan(found.missing[:, 0]))
+    table: dict[str, Any] = {
+        "cluster": [rows.labels[group] for group in used for _ in names],
+        "feature": names * len(used),
+        **{name: values[used].ravel() for name, values in found._asdict().items()},
+    }
+    if tables:
+        named = {at: counts.named_shares(levels[names[at]].names) for at, counts in tables.items()}
+        shares = [named[at][g] if at in named else None for g in used for at in range(len(names))]
+        table |= {
+            "level": [(s and max(s, key=s.__getitem__)) or None for s in shares],
+            "shares": shares,
+        }
+    return pd.DataFrame(table)

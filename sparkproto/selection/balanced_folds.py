@@ -9,19 +9,32 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain
+from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyspark.ml import Transformer
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from sparkproto.core.arrays import Array
 from sparkproto.core.moments import Profile
 from sparkproto.selection.shard_folds import DEALT, deal_shards
 from sparkproto.spark import session
 from sparkproto.spark.persistence import Saveable
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.decode import Layout, prefers_sparse
-from sparkproto.spark.reading.expressions import column, refuse_existing, require_frame, resolve
+from sparkproto.spark.reading.expressions import column, refuse_existing, resolve
+from sparkproto.spark.reading.frames import (
+    adapt,
+    extended,
+    is_pandas,
+    names_in,
+    require_either_frame,
+)
+from sparkproto.spark.reading.held import HeldRows
+from sparkproto.spark.reading.labels import label_places
 from sparkproto.spark.settings import Setting, integer, setting, text
 from sparkproto.spark.shared_params import HasSeed, ReadsRows
 
@@ -62,6 +75,23 @@ def with_folds(
     return joined.select(*own, fold.cast("int")).toDF(*frame.columns, name)
 
 
+def held_folds(rows: pa.Table, layout: Layout, label: str | None, folds: int, seed: int) -> Array:
+    """(n,) each row's fold. A class is one shard, and each row has a key of its own."""
+    count = len(rows)
+    places = label_places(rows, label, "labelCol")[1] if label else np.zeros(count)
+    _, classes, sizes = np.unique(places, return_inverse=True, return_counts=True)
+    _refuse_many(len(sizes), label)
+    table = pa.Table.from_batches([HeldRows.of(rows).batch(layout)])
+    own = {"label": classes, "shard": [0] * count, "key": range(count), "copies": [1] * count}
+    for name, values in own.items():
+        table = table.append_column(name, pa.array(values))
+    firsts = dict(enumerate((np.cumsum(sizes) - sizes).tolist()))
+    dealt = deal_shards(layout, folds, firsts, seed, table.sort_by("label").to_batches())
+    return (
+        pa.Table.from_batches(dealt).sort_by("key")["folds"].combine_chunks().flatten().to_numpy()
+    )
+
+
 def _dealt(
     rows: DataFrame, layout: Layout, sizes: dict[int, int], shard_rows: int, folds: int, seed: int
 ) -> DataFrame:
@@ -98,12 +128,16 @@ def _class_of(frame: DataFrame, label: str | None) -> Column:
 def _class_sizes(rows: DataFrame, label: str | None) -> dict[int, int]:
     with session.described(rows.sparkSession, "counting classes"):
         counted = rows.groupBy("label").count().head(MAX_CLASSES + 1)
-    if len(counted) > MAX_CLASSES:
+    _refuse_many(len(counted), label)
+    return dict(sorted((row["label"], row["count"]) for row in counted))
+
+
+def _refuse_many(classes: int, label: str | None) -> None:
+    if classes > MAX_CLASSES:
         raise ValueError(
             f"labelCol {label!r} has more than {MAX_CLASSES:,} classes; for a continuous target, "
             "bin it or leave labelCol unset"
         )
-    return dict(sorted((row["label"], row["count"]) for row in counted))
 
 
 def _without_nulls(selected: dict[str, Column], layout: Layout) -> list[Column]:
@@ -157,15 +191,22 @@ class BalancedFolds(ReadsRows, HasSeed, Saveable, Transformer):
         "the column of folds, from 0 to numFolds - 1", text, default="fold"
     )
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _transform(self, dataset: Any) -> Any:
         name, label = self._value(self.foldCol), self._value(self.labelCol) or None
-        require_frame(dataset)
-        refuse_existing(dataset.columns, name, "foldCol")
-        if dataset.isStreaming:
+        require_either_frame(dataset)
+        refuse_existing(names_in(dataset), name, "foldCol")
+        if is_pandas(dataset):
+            if not len(dataset):
+                return extended(dataset, {name: np.empty(0, np.int32)})
+        elif dataset.isStreaming:
             raise ValueError("BalancedFolds compares rows, so it needs a batch, not a stream")
-        if dataset.isEmpty():
+        elif dataset.isEmpty():
             return dataset.select("*", F.lit(0).alias(name))
-        with self.open_rows(dataset) as source:
+        rows, columns = adapt(dataset), self.input_columns()
+        with self.open_rows(rows) as source:
             profile = source.data.profile
         folds, seed = self._value(self.numFolds), self._value(self.seed)
-        return with_folds(dataset, name, self.input_columns(), label, profile, folds, seed)
+        if isinstance(rows, pa.Table):
+            found = held_folds(rows, columns.layout(profile.width), label, folds, seed)
+            return extended(dataset, {name: found.copy()})
+        return with_folds(rows, name, columns, label, profile, folds, seed)

@@ -5,8 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.ml.evaluation import Evaluator
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -14,9 +18,10 @@ from pyspark.sql import types as T
 
 from sparkproto.cluster.geometry import GEOMETRIES, Means
 from sparkproto.cluster.label_prototypes import LABEL, distinct_labels, prototypes
+from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import Plan
 from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN, Metric
-from sparkproto.core.messages import FitWarning, LeftOutWarning, warn
+from sparkproto.core.messages import FitWarning, LeftOutWarning, counted, warn
 from sparkproto.core.moments import Profile
 from sparkproto.selection import silhouette, validity
 from sparkproto.selection.validity import INDICES, Scores
@@ -24,7 +29,10 @@ from sparkproto.spark import session
 from sparkproto.spark.persistence import Saveable
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.decode import NEGATIVE, UNLABELLED, UNWEIGHED, Layout, Tally
-from sparkproto.spark.reading.expressions import number, require_batch, resolve
+from sparkproto.spark.reading.expressions import number, resolve, typed
+from sparkproto.spark.reading.frames import Frame, adapt, with_column
+from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
+from sparkproto.spark.reading.labels import label_places
 from sparkproto.spark.settings import Component, Setting, integer, one_of, setting, text
 from sparkproto.spark.shared_params import MAX_PROTOTYPE_VALUES, HasPrediction, HasSeed, ReadsRows
 
@@ -75,31 +83,72 @@ def agreement(first: Side, second: Side) -> dict[str, float]:
 
 
 def contingency_sums(
-    frame: DataFrame, label: str, prediction: str, weight: str | None, skip_invalid: bool
-) -> tuple[Side, Side]:
+    frame: Frame, label: str, prediction: str, weight: str | None, skip_invalid: bool
+) -> list[Side]:
     """Sums over the labels and over the predictions, from one reading of `frame`."""
-    require_batch(frame, "evaluated")
-    rows = frame.select(
-        _category(frame, label, "labelCol").alias("label"),
-        _category(frame, prediction, "predictionCol").alias("prediction"),
-        (number(frame, weight, "weightCol") if weight else F.lit(1.0)).alias("w"),
-    )
-    with session.described(frame.sparkSession, "contingency table"):
-        found = _sum_sides(_cells(rows)).collect()
-    left_out = {row["fault"]: row["rows"] for row in found if row["fault"]}
+    rows = adapt(frame, "evaluated")
+    summed = _held_sums if isinstance(rows, pa.Table) else _spark_sums
+    sides, left_out = summed(rows, label, prediction, weight)
     layout = Layout("columns", (), weight=weight)
     invalid = Tally({(fault, None): n for fault, n in left_out.items() if fault != UNLABELLED})
     if not skip_invalid:
         layout.refuse_invalid(invalid)
     causes = [layout.describe(fault, count) for (fault, _), count in invalid.items()]
     if count := left_out.get(UNLABELLED):
-        causes.append(f"{label!r} or {prediction!r} is null in {count} row{'s' * (count != 1)}")
-    sides = {row["side"]: row for row in found if not row["fault"]}
+        causes.append(f"{label!r} or {prediction!r} is null in {counted(count, 'row')}")
     if not sides:
         raise ValueError(f"no usable rows: {'; '.join(causes) or 'none has a positive weight'}")
     if causes:
         warn(LeftOutWarning, f"rows left out: {'; '.join(sorted(causes))}")
-    return Side(*(sides[0][f] for f in Side._fields)), Side(*(sides[1][f] for f in Side._fields))
+    return sides
+
+
+def _held_sums(
+    rows: pa.Table, label: str, prediction: str, weight: str | None
+) -> tuple[list[Side], dict[str, int]]:
+    """The two sides, if any row is usable, and the rows that were left out, by fault."""
+    w = HeldRows.of(rows).numbers(weight, "weightCol") if weight else np.ones(len(rows))
+    both = _places(rows, label, "labelCol"), _places(rows, prediction, "predictionCol")
+    faults = [~np.isfinite(w), w < 0, np.isnan(both[0] + both[1])]
+    table = pd.DataFrame({"n": w, "own": w * np.minimum(w, 1.0), 0: both[0], 1: both[1]})
+    table = table.assign(fault=np.select(faults, [UNWEIGHED, NEGATIVE, UNLABELLED], ""))[w != 0]
+    left_out = table["fault"].value_counts().drop("", errors="ignore").to_dict()
+    cells = table[table["fault"] == ""].groupby([0, 1])[["n", "own"]].sum()
+
+    def pairs(sums: Any) -> float:
+        return float(np.sum(sums["n"] ** 2 - sums["own"]) / 2)
+
+    def logs(sums: Any) -> float:
+        return float(sums["n"] @ np.log(sums["n"]))
+
+    def side(by: Any) -> Side:
+        groups = by.sum()
+        weights = map(float, (cells["n"].sum(), groups["n"].max(), by["n"].max().sum()))
+        paired = pairs(groups), pairs(cells), pairs(cells.sum())
+        return Side._make([len(groups), len(cells), *weights, *paired, logs(groups), logs(cells)])
+
+    return [side(cells.groupby(level=at)) for at in (0, 1)] if len(cells) else [], left_out
+
+
+def _places(rows: pa.Table, name: str, role: str) -> Array:
+    cells = as_arrow(HeldRows.of(rows).find(name, role))
+    if pa.types.is_list(cells.type):  # such as the paths of a hierarchy
+        rows = pa.table({name: pc.binary_join(cells.cast(pa.list_(pa.string())), "\0")})
+    return label_places(rows, name, role)[1]
+
+
+def _spark_sums(
+    frame: DataFrame, label: str, prediction: str, weight: str | None
+) -> tuple[list[Side], dict[str, int]]:
+    rows = frame.select(
+        _category(frame, label, "labelCol").alias("label"),
+        _category(frame, prediction, "predictionCol").alias("prediction"),
+        (number(frame, weight, "weightCol") if weight else F.lit(1.0)).alias("w"),
+    )
+    with session.described(frame.sparkSession, "contingency table"):
+        found = sorted(_sum_sides(_cells(rows)).collect(), key=lambda row: row["side"])
+    sides = [Side._make(row[name] for name in Side._fields) for row in found if not row["fault"]]
+    return sides, {row["fault"]: row["rows"] for row in found if row["fault"]}
 
 
 def _category(frame: DataFrame, name: str, role: str) -> Column:
@@ -200,20 +249,20 @@ class ClusterValidityEvaluator(
     def isLargerBetter(self) -> bool:
         return validity.LARGER_IS_BETTER[self._value(self.metricName)]
 
-    def evaluateAll(self, dataset: DataFrame) -> dict[str, float]:
+    def evaluateAll(self, dataset: Frame) -> dict[str, float]:
         """Every index by name, from one reading of the rows and in shared passes."""
         return self._scores(dataset, INDICES)
 
-    def _evaluate(self, dataset: DataFrame) -> float:
+    def _evaluate(self, dataset: Frame) -> float:
         index = self._value(self.metricName)
         return self._scores(dataset, [index])[index]
 
     def input_columns(self) -> Columns:
         return replace(super().input_columns(), extras={LABEL: self._value(self.predictionCol)})
 
-    def _scores(self, dataset: DataFrame, wanted: Sequence[str]) -> Scores:
-        require_batch(dataset, "evaluated")
-        with self.open_rows(_numbered(dataset, self._value(self.predictionCol))) as source:
+    def _scores(self, dataset: Frame, wanted: Sequence[str]) -> Scores:
+        rows = _numbered(adapt(dataset, "evaluated"), self._value(self.predictionCol))
+        with self.open_rows(rows) as source:
             source.refuse_absent_features()
             return source.data.run(self._plan(source.data.profile, wanted))
 
@@ -264,14 +313,14 @@ class ExternalValidityEvaluator(HasPrediction, Saveable, Evaluator):
     def isLargerBetter(self) -> bool:
         return LARGER_IS_BETTER[self._value(self.metricName)]
 
-    def evaluateAll(self, dataset: DataFrame) -> dict[str, float]:
+    def evaluateAll(self, dataset: Frame) -> dict[str, float]:
         """Every measure by name, from one contingency table."""
         columns = self._value(self.labelCol), self._value(self.predictionCol)
         skip = self._value(self.handleInvalid) == "skip"
         sides = contingency_sums(dataset, *columns, self._value(self.weightCol) or None, skip)
         return agreement(*sides)
 
-    def _evaluate(self, dataset: DataFrame) -> float:
+    def _evaluate(self, dataset: Frame) -> float:
         return self.evaluateAll(dataset)[self._value(self.metricName)]
 
 
@@ -288,10 +337,16 @@ def check_ch_weight(profile: Profile, k: int, is_decisive: bool) -> None:
     warn(FitWarning, f"{problem}, so it is 0 there; scale the weights up to use it")
 
 
-def _numbered(frame: DataFrame, name: str) -> DataFrame:
-    """`frame`, with the strings of a column hashed to numbers that a double holds exactly."""
-    found, described = resolve(frame, name, "predictionCol")
-    if not isinstance(described.dataType, T.StringType):
-        number(frame, name, "predictionCol")  # Refuses any other type by the column's role.
-        return frame
-    return frame.withColumn(name, F.when(found.isNotNull(), F.shiftright(F.xxhash64(found), 11)))
+def _numbered(rows: Rows, name: str) -> Rows:
+    """`rows`, with a number for each string of a column. A double holds such a hash exactly."""
+    sort, kind = typed(rows, name, "predictionCol")
+    if sort in ("number", "boolean", "null"):
+        return rows
+    if sort != "text":
+        raise ValueError(
+            f"predictionCol {name!r} must be numeric, but is {kind}; cast or encode it first"
+        )
+    if isinstance(rows, pa.Table):
+        return with_column(rows, name, label_places(rows, name, "predictionCol")[1])
+    found = resolve(rows, name, "predictionCol")[0]
+    return rows.withColumn(name, F.when(found.isNotNull(), F.shiftright(F.xxhash64(found), 11)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
 
 from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.model import ClusteringModel
@@ -13,13 +12,14 @@ from sparkproto.cluster.outliers.judging import AssignsClusters
 from sparkproto.core.dataset import Dataset, viewing
 from sparkproto.selection.selector import KSelector, KSelectorModel
 from sparkproto.selection.trust import REFITS, Trust, assess
-from sparkproto.spark.reading.expressions import require_batch
+from sparkproto.spark.reading.frames import Frame, adapt
+from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.settings import integer
 
 
 def cluster_stability(
     estimator: ClusteringEstimator[Any] | ClusteringModel | KSelector | KSelectorModel,
-    frame: DataFrame,
+    frame: Frame,
     *,
     numResamples: int = REFITS,
 ) -> pd.DataFrame:
@@ -45,8 +45,9 @@ def cluster_stability(
     1        1    50    50.0        1.0    True       True      1
     """
     refits = integer(1)("numResamples", numResamples)
-    model = _fitted(estimator, frame)
-    with model.open_rows(frame, model.check_width) as source:
+    rows = adapt(frame, "evaluated")
+    model = _fitted(estimator, rows)
+    with model.open_rows(rows, model.check_width) as source:
         trust = trust_in(model, source.data, refits)
     table = pd.DataFrame(
         {
@@ -72,8 +73,7 @@ def trust_in(
     return data.run(viewing(assignment.rule.inliers, plan))
 
 
-def _fitted(estimator: object, frame: DataFrame) -> ClusteringModel:
-    require_batch(frame, "evaluated")
+def _fitted(estimator: object, frame: Rows) -> ClusteringModel:
     model = estimator
     if isinstance(estimator, ClusteringEstimator | KSelector):
         model = estimator.fit(frame)

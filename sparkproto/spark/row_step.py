@@ -19,8 +19,15 @@ from sparkproto.core.arrays import Array
 from sparkproto.spark import session
 from sparkproto.spark.reading.columns import SCALES, Columns, Maker
 from sparkproto.spark.reading.decode import Layout
-from sparkproto.spark.reading.expressions import column, refuse_existing, require_frame
-from sparkproto.spark.reading.held import HeldRows
+from sparkproto.spark.reading.expressions import column, refuse_existing
+from sparkproto.spark.reading.frames import (
+    as_column,
+    extended,
+    is_pandas,
+    names_in,
+    require_either_frame,
+)
+from sparkproto.spark.reading.held import HeldRows, held_rows
 from sparkproto.spark.row_results import RowKernel, picked, run_kernel, to_arrow
 
 HAS_ARROW_UDF = hasattr(F, "arrow_udf")  # since Spark 4.1
@@ -45,7 +52,7 @@ def map_rows(
     for an array type, and a dict of these for a struct. It is sent to the executors, so it should
     be a function of the core with plain arguments. `keyed` gives the block its row keys.
 
-    Add the column to a frame that came from `row_based`, as a model's `transform` does.
+    Add the column to a frame that came from `row_based`.
     """
     selected, layout = replace(columns, weight=None).select(frame, width=width)
     names, skip = list(selected), columns.skip_invalid
@@ -66,28 +73,7 @@ def row_based(frame: DataFrame) -> DataFrame:
     two prevents that. This one keeps every row and names no column, so pruning and push-down go on
     as before, and it is of a kind that the optimiser does not fold away.
     """
-    require_frame(frame)
     return frame.where("elt(1, 'rows') = 'rows'")
-
-
-def nominal(values: Column, name: str, count: int) -> Column:
-    """`values` under this name, marked for MLlib's stages as categories from 0 to `count - 1`."""
-    attribute = {"type": "nominal", "num_vals": count}
-    return values.alias(name, metadata={"ml_attr": attribute})
-
-
-def as_vectors(
-    frame: DataFrame, name: str, arrays: Column, features: Sequence[str], scales: Any = None
-) -> Column:
-    """`arrays` as dense Vectors with the features' names and any `scales`. Null stays null."""
-    attributes = [{"idx": index, "name": feature} for index, feature in enumerate(features)]
-    metadata: dict[str, Any] = {SCALES: json.dumps(scales)} if scales else {}
-    metadata["ml_attr"] = {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}
-    filled = arrays
-    if not HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
-        filled = F.transform(arrays, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
-    vectors = F.when(arrays.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
-    return vectors.alias(name, metadata=metadata)
 
 
 def vectorised(function: Callable[..., pa.Array], result_type: T.DataType) -> Callable[..., Column]:
@@ -161,15 +147,24 @@ class Output:
 
         return replace(self, in_spark=in_spark, in_memory=table.take)
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What tells later stages, MLlib's too, of the features or the categories."""
+        if self.features is None:
+            nominal = {"type": "nominal", "num_vals": self.categories}
+            return {"ml_attr": nominal} if self.categories else {}
+        named = [{"idx": index, "name": feature} for index, feature in enumerate(self.features)]
+        scales = {SCALES: json.dumps(self.scales)} if self.scales else {}
+        return {**scales, "ml_attr": {"attrs": {"numeric": named}, "num_attrs": len(named)}}
+
     def expression(self, frame: DataFrame, *results: Column) -> Column:
         found = self.in_spark(*results)
         if self.features is not None:
-            return as_vectors(frame, self.name, found, self.features, self.scales)
-        return (
-            nominal(found, self.name, self.categories)
-            if self.categories
-            else found.alias(self.name)
-        )
+            filled = found
+            if not HAS_ARROW_UDF:  # On its way through pandas, NaN became null.
+                filled = F.transform(found, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
+            found = F.when(found.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
+        return found.alias(self.name, metadata=self.metadata)
 
 
 @dataclass(frozen=True)
@@ -187,11 +182,26 @@ class RowStep:
         """This step on the Vector that `first` makes, which then never leaves the process."""
         return replace(self, columns=replace(self.columns, made_by=first.maker))
 
-    def on_frame(self, frame: DataFrame) -> DataFrame:
-        """Add the outputs to a frame that came from `row_based`."""
-        for place, output in enumerate(self.outputs):
-            earlier = [other.name for other in self.outputs[:place]]
-            refuse_existing([*frame.columns, *earlier], output.name, output.param)
+    def on(self, data: Any) -> Any:
+        """A Spark frame or stream, a pandas frame or an Arrow table, with the outputs added."""
+        if not isinstance(data, pa.Table):
+            require_either_frame(data)
+        taken = names_in(data)
+        for output in self.outputs:
+            refuse_existing(taken, output.name, output.param)
+            taken.append(output.name)
+        if isinstance(data, pa.Table):
+            return self._on_table(data)
+        return self._on_pandas(data) if is_pandas(data) else self._on_frame(row_based(data))
+
+    def _on_pandas(self, frame: Any) -> Any:
+        if not self.columns.made_by:
+            self.columns.refuse_another_order(frame)
+        found, kept = self.on_held(held_rows(frame, (), is_packed=False)[0])
+        vectors = {out.name: out.metadata for out in self.outputs if out.features is not None}
+        return extended(frame, {name: as_column(own, kept) for name, own in found.items()}, vectors)
+
+    def _on_frame(self, frame: DataFrame) -> DataFrame:
         # Over Connect, each direct mention of a UDF would send its model once more.
         found, is_struct = self._results(frame, self.result_type)
         whole = column(_RESULT)
@@ -219,13 +229,11 @@ class RowStep:
         found = found if isinstance(found, dict) else {"": found}
         return {o.name: o.in_memory(*(found[key] for key in o.results)) for o in self.outputs}, kept
 
-    def on_table(self, table: pa.Table) -> pa.Table:
-        """Add the outputs to an Arrow table."""
+    def _on_table(self, table: pa.Table) -> pa.Table:
         step = max(_MOST_HELD_VALUES // max(self.layout.width, 1), 1 << 16)
         runs = (table.slice(start, step) for start in range(0, max(len(table), 1), step))
         results = [self.on_held(HeldRows.of(run)) for run in runs]
         for output in self.outputs:
-            refuse_existing(table.column_names, output.name, output.param)
             parts = [to_arrow(found[output.name], kept) for found, kept in results]
             table = table.append_column(output.name, pa.chunked_array(parts))
         return table

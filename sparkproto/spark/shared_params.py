@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pyspark.ml import Model
-from pyspark.sql import DataFrame
 
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
@@ -19,10 +18,11 @@ from sparkproto.core.messages import Reason
 from sparkproto.spark.reading.categories import count_levels
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.decode import LARGEST_VALUE
-from sparkproto.spark.reading.expressions import is_text, require_batch, require_frame
+from sparkproto.spark.reading.expressions import is_text
+from sparkproto.spark.reading.frames import Frame, adapt, require_either_frame
 from sparkproto.spark.reading.labels import LabelledFrame, labelled
 from sparkproto.spark.reading.source import ENGINES, Source, open_source
-from sparkproto.spark.row_step import RowStep, row_based
+from sparkproto.spark.row_step import RowStep
 from sparkproto.spark.settings import (
     Component,
     Setting,
@@ -87,9 +87,8 @@ class ReadsRows(HasFeatures):
         return replace(super().input_columns(), weight=self._value(self.weightCol) or None)
 
     def open_rows(
-        self, frame: DataFrame, check_width: Callable[[int], None] = lambda _: None
+        self, frame: Frame, check_width: Callable[[int], None] = lambda _: None
     ) -> AbstractContextManager[Source]:
-        require_frame(frame)
         engine = self._value(self.engine)
         return open_source(frame, self.input_columns(), engine, check_width, self._storage())
 
@@ -110,12 +109,16 @@ class KnowsFeatures(Model):
 
     _feature_names: list[str]
 
-    def transform(self, dataset: DataFrame, params: Any = None) -> DataFrame:
-        """`dataset` with the model's columns added: lazy, without a shuffle, valid on streams."""
-        return super().transform(row_based(dataset), params)
+    def transform(self, dataset: Frame, params: Any = None) -> Any:
+        """`dataset` with the model's columns added: lazy, without a shuffle, valid on streams.
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self.row_step().on_frame(dataset)
+        A pandas frame gives a pandas frame, in which a Vector is an array.
+        """
+        require_either_frame(dataset)
+        return super().transform(dataset, params)
+
+    def _transform(self, dataset: Frame) -> Any:
+        return self.row_step().on(dataset)
 
     def row_step(self) -> RowStep:
         raise NotImplementedError
@@ -143,7 +146,7 @@ class KnowsFeatures(Model):
         if row.ndim > 1:
             raise ValueError(
                 f"predict takes one row, but got a table of {len(row)}; for those, call transform "
-                "on spark.createDataFrame(data)"
+                "on a pandas or Spark frame"
             )
         if row.shape != (self.numFeatures,):
             raise ValueError(
@@ -168,21 +171,12 @@ def as_points(points: Any, width: int, owner: str) -> Array:
     return found
 
 
-class ReadsGroups(ReadsRows):
+class ReadsGroupedColumns(ReadsRows):
     labelCol: Setting[str] = setting(
         "each row's group, as a number or a string; rows with a null are left out",
         text,
         default="prediction",
     )
-
-    def _labelled(
-        self, frame: DataFrame, keep_empty: bool = False
-    ) -> AbstractContextManager[LabelledFrame]:
-        columns = replace(self.input_columns(), keep_empty=keep_empty)
-        return labelled(frame, columns, self._value(self.labelCol))
-
-
-class ReadsGroupedColumns(ReadsGroups):
     categoricalCols: Setting[Sequence[str] | None] = setting(
         "those of featuresCols whose numbers are codes for categories; text is categorical anyway",
         any_names,
@@ -190,17 +184,13 @@ class ReadsGroupedColumns(ReadsGroups):
     )
 
     @contextmanager
-    def open_with_levels(
-        self, frame: DataFrame, keep_empty: bool = False
-    ) -> Iterator[LabelledFrame]:
-        """Like `_labelled`, with the levels of the categories in the columns' `coded`."""
-        require_batch(frame)
-        listed, codes = (
-            self._value(self.featuresCols) or (),
-            self._value(self.categoricalCols) or (),
-        )
-        for name in sorted(set(codes) - set(listed)):
-            raise ValueError(f"categoricalCols lists {name!r}, which is not in featuresCols")
+    def open_with_levels(self, frame: Frame, keep_empty: bool = False) -> Iterator[LabelledFrame]:
+        """As `labelled`, with the levels of the categories in the columns' `coded`."""
+        frame = adapt(frame)
+        listed = self._value(self.featuresCols) or ()
+        codes = self._value(self.categoricalCols) or ()
+        if stray := sorted(set(codes) - set(listed)):
+            raise ValueError(f"categoricalCols lists {stray[0]!r}, which is not in featuresCols")
         names = [name for name in listed if name in codes or is_text(frame, name)]
         columns = replace(
             self.input_columns(), keep_empty=keep_empty, coded=dict.fromkeys(names, Levels())

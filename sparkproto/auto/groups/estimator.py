@@ -18,23 +18,22 @@ from sparkproto.auto.groups.model import GroupedClusteringModel, GroupedParams
 from sparkproto.auto.groups.routing import Key, KeyType
 from sparkproto.columns.encoder import zone_of
 from sparkproto.core.cells.names import folded_name
-from sparkproto.core.cells.types import holds_of, sort_of
+from sparkproto.core.cells.types import holds_of
 from sparkproto.core.messages import LeftOutWarning, option, warn
 from sparkproto.core.progress import progress_bar
-from sparkproto.io.frames import as_rows, as_table, is_pandas
+from sparkproto.io.frames import as_rows, as_table
 from sparkproto.io.table import Table
 from sparkproto.spark.reading.expressions import sort_in
-from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
+from sparkproto.spark.reading.frames import is_pandas
+from sparkproto.spark.reading.held import Rows
 
 
 def key_types(rows: Rows, names: Sequence[str], keys: Collection[Key]) -> list[KeyType]:
     """For each of the named columns, in which the fit found these `keys`."""
     types = []
     for at, name in enumerate(names):
-        if isinstance(rows, pa.Table):
-            sort, collation = sort_of(as_arrow(HeldRows.of(rows).find(name, "groupCols")).type), ""
-        else:
-            sort, collation = sort_in(rows, name), collation_of(rows, name) or ""
+        sort = sort_in(rows, name, "groupCols")
+        collation = "" if isinstance(rows, pa.Table) else collation_of(rows, name) or ""
         holds = holds_of({key[at].lower() for key in keys} - {""})
         # Looking for offsets in text takes a pass, and a time has a colon.
         may_be_times = sort != "text" or any(":" in key[at] for key in keys)
@@ -77,10 +76,7 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
             # As a lone analysis has them, with each field of a struct as a column.
             rows, options = table.frame(()), table.options
         else:
-            rows, options = (
-                as_rows(dataset, (inner.hasParam("decimal") and inner.getDecimal()) or "."),
-                table.options,
-            )
+            rows, options = as_rows(dataset, mark=inner.value_of("decimal") or "."), table.options
         model = self._copyValues(GroupedClusteringModel()._resetUid(self.uid))
         model.setParams(estimator=inner, groupCols=keys)
         records, spellings = fit_groups(inner, keys, rows, options, dataset)

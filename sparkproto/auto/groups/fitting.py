@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,15 +26,14 @@ from sparkproto.core.messages import (
 )
 from sparkproto.core.progress import tracked
 from sparkproto.export.scorer import flattened
-from sparkproto.io.frames import as_rows, is_pandas
 from sparkproto.io.on_driver import HeldTable
 from sparkproto.io.options import ReadOptions
 from sparkproto.io.table import Table
 from sparkproto.spark import session
 from sparkproto.spark.persistence import packed
-from sparkproto.spark.reading.columns import Columns
+from sparkproto.spark.reading.frames import adapt, is_pandas, names_in
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
-from sparkproto.spark.reading.source import open_source
+from sparkproto.spark.settings import Component
 
 MAX_GROUPS = 100_000
 #: So many groups of under two rows on average come from a key that names the rows.
@@ -56,7 +55,7 @@ class GroupFitter:
             v if v is None or isinstance(v, str | int | float) else spelled_key(v) for v in key
         ]
         about: dict[str, Any] = {"key": values, "rows": count or len(rows), "status": "fitted"}
-        reasons = ["its key is missing"] * (None in key)
+        reasons = ["its key is missing"] if None in key else []
         with option_names(self.spell), quietly(notes := list[str]()):
             try:
                 model = self._fitted(rows, about, reasons)
@@ -88,25 +87,31 @@ class GroupFitter:
         return model
 
     def _fit(self, estimator: Any, rows: Any) -> Any:
-        if not isinstance(rows, pa.Table):
-            return estimator.fit(rows)
-        if isinstance(estimator, AutoClustering):
-            return estimator._fit(HeldTable(rows, self.options, is_typed=True))
-        with open_source(rows, _columns_of(estimator)) as source:
-            return estimator.fit_source(source)
+        if isinstance(rows, pa.Table) and isinstance(estimator, AutoClustering):
+            rows = HeldTable(rows, self.options, is_typed=True)
+        return estimator.fit(rows)
 
 
 _LISTS = ("featuresCols", "explainCols", "categoricalCols", "kinds", "columnWeights")
 
 
 def _cause(error: ValueError, rows: Any, estimator: Any) -> str:
-    """It is saved with the model, so a quoted cell goes, with the advice that may repeat it."""
-    names = rows.column_names if isinstance(rows, pa.Table) else rows.columns
-    for param, given in estimator.extractParamMap().items():  # A misspelt name is no cell either.
-        if given and (param.name.endswith(("Col", "Cols")) or param.name in _LISTS):
-            names = [*names, *([given] if isinstance(given, str) else given)]
-    cause = without_cells(str(error), map(str, names))
+    """It is saved with the model, so a quoted cell goes, with the advice that may repeat it.
+
+    What the parameters say is saved in any case. Whatever else is quoted counts as a cell.
+    """
+    cause = without_cells(str(error), [*names_in(rows), *_texts_in(estimator)])
     return cause if cause == str(error) else cause.partition("; ")[0]
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Component):
+        yield from _texts_in([*value.extractParamMap().values()])
+    elif isinstance(value, Mapping | list | tuple):
+        for part in value:
+            yield from _texts_in(part)
 
 
 def _without(listed: Any, names: Sequence[str]) -> Any:
@@ -116,27 +121,16 @@ def _without(listed: Any, names: Sequence[str]) -> Any:
 
 def _empty(rows: Any, names: Sequence[str]) -> list[str]:
     """Those of `names` that are columns without any value."""
-    rows = as_rows(rows) if is_pandas(rows) else rows
-    known = rows.column_names if isinstance(rows, pa.Table) else rows.columns
-    names = [name for name in dict.fromkeys(names) if len(places_of(name, known)) == 1]
+    rows = adapt(rows)
+    names = [name for name in dict.fromkeys(names) if len(places_of(name, names_in(rows))) == 1]
     if not isinstance(rows, pa.Table):
         return [name for name in names if not in_spark.has_values(rows, name)]
-    found = (as_arrow(HeldRows.of(rows).find(name, "column")) for name in names)
-    return [
-        n
-        for n, own in zip(names, found, strict=True)
-        if own.is_null(nan_is_null=True).false_count == 0
-    ]
+    found = {name: as_arrow(HeldRows.of(rows).find(name, "column")) for name in names}
+    return [name for name in names if not found[name].is_null(nan_is_null=True).false_count]
 
 
 def _record(about: dict[str, Any], model: bytes) -> bytes:
     return json.dumps(about).encode() + b"\n" + model
-
-
-def _columns_of(estimator: Any) -> Columns:
-    return (
-        estimator.inner_estimator() if estimator.hasParam("estimator") else estimator
-    ).input_columns()
 
 
 def rows_of_file(table: Table, as_written: Sequence[str] = ()) -> Rows:
@@ -154,9 +148,10 @@ def fit_groups(
     The `frame` was read from what the user has `given`.
     """
     fitter = GroupFitter(estimator, options, names_in_force())
-    names = frame.column_names if isinstance(frame, pa.Table) else frame.columns
+    names = names_in(frame)
     if not isinstance(estimator, AutoClustering):
-        read = _columns_of(estimator)
+        inner = estimator.inner_estimator() if estimator.hasParam("estimator") else estimator
+        read = inner.input_columns()
         names = [read.features] if isinstance(read.features, str) else [*read.features]
         names = list(dict.fromkeys([*names, *filter(None, [read.weight])]))
     if isinstance(frame, pa.Table):

@@ -210,7 +210,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         rows_of = partial(model._rows_of_file, step)
         if isinstance(dataset, Table) and not dataset.is_small:
             step = replace(step, router=replace(step.router, warns=False))
-        return with_clusters(model, step, rows_of, dataset)
+        return with_clusters(step, rows_of, dataset)
 
     _transform = transform
 

@@ -6,6 +6,7 @@ import pickle
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
@@ -253,7 +254,7 @@ class Router:
                 c.take(group.rows) if isinstance(c, pa.Array) else c[group.rows] for c in columns
             ]
             # One warning of unseen levels stands for those of all the groups.
-            with collected(notes), muted(*[UnseenLevelWarning] * bool(notes)):
+            with collected(notes), muted(UnseenLevelWarning) if notes else nullcontext():
                 batch = HeldRows(self.inputs, own.__getitem__, len(group.rows)).batch(layout)
             found, kept = run_kernel(batch, layout, skip_invalid, False, kernel)
             yield found, group.rows[kept]

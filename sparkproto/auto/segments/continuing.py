@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -30,13 +29,12 @@ from sparkproto.io.table import Table
 from sparkproto.spark.reading.categories import count_levels
 from sparkproto.spark.reading.source import Source
 
-#: By id, as JSON has it, the `checksum` of the batch's rows, which is 0 if it had none.
+#: Of one stream: by id, as JSON has it, the `checksum` of each batch that was learnt.
 Batches = Mapping[str, int]
-
-#: Spark repeats only the latest batch. The others let a replay be told from a new stream.
+#: The stream of the batches that come without a `streamId`.
+UNNAMED = "default"
+#: Spark repeats only the latest batch. The others let a replay by hand be recognised.
 _REMEMBERED = 100
-
-
 #: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
 #: each other, their borders can slide far at almost the same cost.
 _MOST_RELABELLED = 0.01
@@ -45,27 +43,30 @@ _OTHER_CLUSTERS = 0.2  #: of the weight. With more relabelled, they would not co
 _MANY_OUTLIERS = 0.1  #: of a batch's weight. A fit takes that much for a part of the data.
 
 
-def with_id(seen: Batches, batch_id: int, checksum: int) -> Batches | None:
-    """The batches that are known after this one, or None if its id has been seen.
+def with_id(seen: Batches, batch_id: int, checksum: int, stream: str | None) -> Batches | None:
+    """The stream's batches after this one, or None if it has been learnt already.
 
-    A stream with a new checkpoint counts from 0 again, so a batch 0 starts the record afresh
-    unless it has the very rows of the last batch 0.
+    Other rows under a seen id may be a retry or another stream's, and only the user knows which.
     """
-    key = str(batch_id)
-    if batch_id == 0 and not (checksum and seen.get(key) == checksum):
-        return {key: checksum}
-    later = sorted(int(known) for known in seen if known != "0")
-    if key in seen or (len(later) == _REMEMBERED and batch_id < later[0]):
-        if checksum and seen.get(key) != checksum:
-            warn(
-                FitWarning,
-                f"batch {batch_id} was skipped, since the model has seen that id, though perhaps "
-                f"with other rows; if it is of another stream, add {later[-1] + 1} to that "
-                "stream's ids",
-            )
+    ids, key = sorted(map(int, seen)), str(batch_id)
+    if seen.get(key) == checksum:
         return None
-    kept = {"0", *map(str, sorted([*later, batch_id])[-_REMEMBERED:])}
-    return {known: found for known, found in {**seen, key: checksum}.items() if known in kept}
+    if key not in seen and (len(ids) < _REMEMBERED or batch_id > ids[0]):
+        kept = sorted([*ids, batch_id])[-_REMEMBERED:]
+        return {str(known): seen.get(str(known), checksum) for known in kept}
+    if batch_id != ids[-1]:
+        raise ValueError(
+            f"the model does not know these rows as batch {batch_id}, and has learnt their stream "
+            f"up to batch {ids[-1]}; give each stream, and each new checkpoint, a streamId of "
+            "its own"
+        )
+    if stream is None:
+        raise ValueError(
+            f"the model has learnt batch {batch_id} with other rows; if this is a retry, pass "
+            f"streamId={UNNAMED!r} to skip it, and if it is another stream's, pass a new streamId"
+        )
+    warn(FitWarning, f"batch {batch_id} of {stream!r} came again with other rows, and counts once")
+    return None
 
 
 @progress_bar()
@@ -180,20 +181,23 @@ def with_batch(
     data: Any,
     decay: float,
     batch_id: int | None,
+    stream: str | None,
 ) -> tuple[Stages, dict[str, Any]]:
     """The stages and the record after an `update`. The stages are `old` if nothing was learnt."""
     if old.model.getMinSize() or old.model.getMaxSize():
         raise ValueError("size limits hold for a whole table, so this model can only be refitted")
-    record = dict(record)
-    with nullcontext() if _is_empty(data) else opened(old, rows_of(old, data)) as source:
+    if _is_empty(data):
+        return old, dict(record)
+    with opened(old, rows_of(old, data)) as source:
         if batch_id is not None:
-            found = source.data.aggregate(checksum) if source else 0
-            if (batches := with_id(record.get("batches", {}), batch_id, found)) is None:
-                return old, record
-            record["batches"] = batches
-        features = source and DerivedDataset(source.data, old.features, remember=True)
-        if not features or not features.profile:
-            return old, record
+            streams, name = record.get("batches", {}), UNNAMED if stream is None else stream
+            found = source.data.aggregate(checksum)
+            if (batches := with_id(streams.get(name, {}), batch_id, found, stream)) is None:
+                return old, dict(record)
+            record = {**record, "batches": {**streams, name: batches}}
+        features = DerivedDataset(source.data, old.features, remember=True)
+        if not features.profile:
+            return old, dict(record)
         return _moved(old, findings, record, features, decay)
 
 
@@ -202,10 +206,8 @@ def _moved(
 ) -> tuple[Stages, dict[str, Any]]:
     model: Any = old.model
     past = record.get("updates") or {"rows": 0, "weights": [c["weight"] for c in findings.clusters]}
-    clusters, profile = (
-        Clusters(old.centers, np.array(past["weights"]), model.assignment.usual),
-        features.profile,
-    )
+    clusters = Clusters(old.centers, np.array(past["weights"]), model.assignment.usual)
+    profile = features.profile
     new = features.run(
         viewing(model.assignment.rule.inliers, updated(model.fit_geometry(), clusters, decay))
     )

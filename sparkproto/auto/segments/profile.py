@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import types as T
 
-from sparkproto.auto.new_rows import opened, rows_of, with_outputs
+from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.segments.baseline import labelling
 from sparkproto.auto.segments.histograms import cluster_sums
 from sparkproto.auto.segments.words import WordCount, count_words
@@ -22,7 +22,7 @@ from sparkproto.core.dataset import once, scan, viewing
 from sparkproto.core.messages import LeftOutWarning, UnseenLevelWarning, counted, muted, warn
 from sparkproto.spark import session
 from sparkproto.spark.passes.engines import Reducer
-from sparkproto.spark.reading.expressions import column, resolve
+from sparkproto.spark.reading.expressions import column, resolve, typed
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.row_step import Output
 
@@ -36,13 +36,13 @@ def profile_of(
     encoding, k = stages.encoding, len(stages.centers)
     read = [] if stages.packed else encoding.columns
     own = {name: read[found[0]] for name in totals if (found := places_of(name, read))}
-    for name in (name for name, known in own.items() if known not in encoding.numeric):
-        raise ValueError(f"the model does not read {name!r} as a number, so it has no total")
+    if others := [name for name, known in own.items() if known not in encoding.numeric]:
+        raise ValueError(f"the model does not read {others[0]!r} as a number, so it has no total")
     extra = [name for name in dict.fromkeys(totals) if name not in own]
     rows = rows_of(stages, data, extra)
     for role, asked in (("totals", extra), ("words", texts)):
         for name in asked:
-            _require(rows, name, role)
+            typed(rows, name, role)
     with opened(stages, rows, dict.fromkeys(extra)) as source:
         whole = source.data.profile
         found = source.data.run(viewing(labelling(stages), once(scan(cluster_sums, k))))
@@ -64,22 +64,13 @@ def profile_of(
     return pd.DataFrame(table, numbers).sort_index()
 
 
-def _require(rows: Rows, name: str, role: str) -> None:
-    if isinstance(rows, pa.Table):
-        HeldRows.of(rows).find(name, role)
-    else:
-        resolve(rows, name, role)
-
-
 def _words(stages: Stages, rows: Rows, name: str) -> WordCount:
     place = Output("predictionCol", _PLACE, {"cluster": T.IntegerType()})
-    kernel, count = (
-        stages.assignment.by_place.kernel(["cluster"]),
-        partial(count_words, len(stages.centers)),
-    )
+    kernel = stages.assignment.by_place.kernel(["cluster"])
+    count = partial(count_words, len(stages.centers))
     step = replace(stages.row_step(), kernel=kernel, outputs=[place])
     with muted(UnseenLevelWarning):  # The totals have warned of them.
-        rows = with_outputs(rows, step)
+        rows = step.on(rows)
     if isinstance(rows, pa.Table):
         texts = as_arrow(HeldRows.of(rows).find(name, "words"))
         return count(pa.table([rows[_PLACE], texts], ["place", "text"]).to_batches(_BATCH_ROWS))

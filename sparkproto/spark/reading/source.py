@@ -29,7 +29,7 @@ from sparkproto.spark.reading.decode import (
     prefers_sparse,
     read_blocks,
 )
-from sparkproto.spark.reading.expressions import require_batch
+from sparkproto.spark.reading.frames import Frame, adapt
 from sparkproto.spark.reading.held import HeldRows, Rows
 from sparkproto.spark.sample.odds import STANDS_FOR
 
@@ -121,17 +121,14 @@ class Source:
     shuffle: Shuffle = partial(in_memory, ())  #: always of all the rows  # noqa: RUF009
     share: float = 1.0  #: of the rows that `data` holds, if it is a sample
     scales: Mapping[str, Any] | None = None  #: see `TableEncoding.scales`
-    whole: StreamedDataset | None = (
-        None  #: if `data` is a weighted sample, the rows that it stands for
-    )
+    #: If `data` is a weighted sample, the rows that it stands for.
+    whole: StreamedDataset | None = None
 
-    def named(self, frame: DataFrame | None, columns: Columns, seconds: float) -> Source:
+    def named(self, frame: Rows | None, columns: Columns, seconds: float) -> Source:
         """With what the user's `frame` says of the features."""
         profile = self.data.profile
-        _logger.info(
-            "read %d rows of %d features in %.1f s (%s engine)",
-            *(profile.rows, profile.width, seconds, self.engine),
-        )
+        told = "read %d rows of %d features in %.1f s (%s engine)"
+        _logger.info(told, profile.rows, profile.width, seconds, self.engine)
         names = columns.feature_names(frame, profile.width)
         scales = None if frame is None else columns.scales(frame)
         return replace(self, feature_names=names, seconds=seconds, scales=scales)
@@ -156,30 +153,29 @@ class Source:
 
 @contextmanager
 def open_source(
-    rows: Rows,
+    frame: Frame | Rows,
     columns: Columns,
     engine: str = "auto",
     check_width: Callable[[int], None] = lambda _: None,
     storage: str = "MEMORY_AND_DISK",
     sample_from: int = 0,
 ) -> Iterator[Source]:
-    """Read `rows` once. Whatever is cached is released on leaving, after a failure too.
+    """Read `frame` once. Whatever is cached is released on leaving, after a failure too.
 
     Invalid rows raise a ValueError, and so does a table with no usable row. `check_width` is told
-    the number of features before any row is decoded, and may raise. The other arguments are for a
-    DataFrame. `storage` is the level at which it is kept if it is not cached yet, one of
+    the number of features before any row is decoded, and may raise. The other arguments are for
+    Spark. `storage` is the level at which it is kept if it is not cached yet, one of
     `session.STORAGE_LEVELS`. Given its number of rows as `sample_from`, a large one is `sampled`.
     """
-    started, frame = time.perf_counter(), None if isinstance(rows, pa.Table) else rows
+    started, rows = time.perf_counter(), adapt(frame)
     with ExitStack() as cleanup:
-        if frame is None:
+        if isinstance(rows, pa.Table):
             source = open_arrow(rows, columns, check_width)
         else:
-            require_batch(frame)
-            source = _ranked_sample(frame, columns, engine, sample_from) or open_frame(
-                *behind(frame, columns), engine, check_width, storage, cleanup
+            source = _ranked_sample(rows, columns, engine, sample_from) or open_frame(
+                *behind(rows, columns), engine, check_width, storage, cleanup
             )
-        yield source.named(frame, columns, time.perf_counter() - started)
+        yield source.named(rows, columns, time.perf_counter() - started)
 
 
 def _ranked_sample(frame: DataFrame, columns: Columns, engine: str, rows: int) -> Source | None:
@@ -189,12 +185,15 @@ def _ranked_sample(frame: DataFrame, columns: Columns, engine: str, rows: int) -
 
 
 def open_arrow(rows: pa.Table, columns: Columns, check_width: Callable[[int], None]) -> Source:
+    if not len(rows):
+        raise ValueError("the table has no rows")
+    columns.refuse_another_order(rows)
     held, width = HeldRows.of(rows), 0
     if ROW not in rows.column_names:
         held.added[ROW] = np.arange(1.0, len(rows) + 1)
     if isinstance(columns.features, str):
         width = held.usual_length(columns.features) + len(columns.appended)
-    layout = replace(columns, extras={ROW: ROW}).layout(width)
+    layout = replace(columns, extras={**columns.extras, ROW: ROW}).layout(width)
     check_width(layout.width)
     return _local([held.batch(layout)], layout, columns)
 
@@ -202,7 +201,8 @@ def open_arrow(rows: pa.Table, columns: Columns, check_width: Callable[[int], No
 def _local(batches: list[pa.RecordBatch], layout: Layout, columns: Columns) -> Source:
     left_out = Tally()
     data = LocalDataset(*read_blocks(batches, layout, left_out, size=1 << 22))
-    skipped = layout.report(left_out, bool(data.profile), columns.skip_invalid)
+    named = replace(layout, extras=columns.extras)  # `ROW` is none of the user's columns.
+    skipped = named.report(left_out, bool(data.profile), columns.skip_invalid)
     return Source(data, "local", [], skipped, 0.0, partial(in_memory, data.blocks))
 
 

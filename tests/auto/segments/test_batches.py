@@ -9,10 +9,10 @@ from tests.support import save_locally
 A, B, C = (shoppers(40, seed) for seed in (1, 2, 3))
 
 
-def learnt(*batches, model=None):
+def learnt(*batches, model=None, stream=None):
     model = model or fitted()
     for rows, batch_id in batches:
-        model = model.update(rows, 0.9, batchId=batch_id)
+        model = model.update(rows, 0.9, batchId=batch_id, streamId=stream)
     return model
 
 
@@ -34,27 +34,46 @@ def test_the_ids_last_through_a_refit():
     assert_same(learnt((B, 1), model=refitted), refitted)
 
 
-@pytest.mark.parametrize(("first", "then"), [(A, C), (A[:0], A[:0]), (A, A[:0])])
-def test_a_stream_with_a_new_checkpoint_loses_no_batch(first, then):
-    batches = [(first, 0), (B, 1), (then, 0), (A, 1)]
-    assert_same(learnt(*batches, (A, 1)), learnt(*[(rows, None) for rows, _ in batches]))
+def test_two_streams_lose_no_batch():
+    model = fitted()
+    for rows, batch_id, stream in [
+        (A, 0, "web"),
+        (B, 0, "shop"),
+        (B, 1, "web"),
+        (C, 1, "shop"),
+    ] * 2:
+        model = learnt((rows, batch_id), model=model, stream=stream)
+    assert_same(model, learnt((A, None), (B, None), (B, None), (C, None)))
 
 
-def test_other_rows_under_a_seen_id_are_not_skipped_in_silence():
-    model = learnt((A, 7))
-    with pytest.warns(FitWarning, match="batch 7 was skipped.* add 8 to"):
-        assert_same(learnt((B, 7), model=model), model)
-    assert learnt((B, 3), model=model).report().summary["updates"]["rows"] == 80
+@pytest.mark.parametrize("batch_id", [0, 7])
+def test_other_rows_under_a_seen_id_are_refused_and_each_way_out_works(batch_id):
+    model = learnt((A, batch_id))
+    with pytest.raises(ValueError, match=r"retry, pass streamId='default'.* a new streamId"):
+        learnt((B, batch_id), model=model)
+    with pytest.warns(FitWarning, match="counts once"):
+        assert_same(learnt((B, batch_id), model=model, stream="default"), model)
+    assert_same(learnt((B, batch_id), model=model, stream="new"), learnt((A, None), (B, None)))
 
 
-def test_the_record_is_bounded_and_still_knows_the_oldest_ids():
+@pytest.mark.parametrize("stream", [None, "web"])
+def test_a_new_checkpoint_under_the_old_name_is_refused(stream):
+    with pytest.raises(ValueError, match="each new checkpoint, a streamId of its own"):
+        learnt((A, 0), (B, 1), (C, 0), stream=stream)
+
+
+def test_a_batch_that_was_empty_counts_when_it_comes_again_with_rows():
+    assert_same(learnt((A[:0], 0), (A, 0), (A[:0], 0)), learnt((A, None)))
+
+
+def test_the_record_is_bounded_and_takes_no_forgotten_id_for_a_new_one():
     seen = {}
     for batch_id in range(1000):
-        seen = with_id(seen, batch_id, batch_id + 1)
-    assert len(seen) == 101
-    assert with_id(seen, 0, 1) is with_id(seen, 999, 1000) is None
-    with pytest.warns(FitWarning, match="batch 5 was skipped"):
-        assert with_id(seen, 5, 6) is None
+        seen = with_id(seen, batch_id, batch_id + 1, None)
+    assert len(seen) == 100
+    assert with_id(seen, 900, 901, None) is with_id(seen, 999, 1000, None) is None
+    with pytest.raises(ValueError, match="up to batch 999"):
+        with_id(seen, 5, 6, None)
 
 
 @pytest.mark.parametrize(("batch_id", "error"), [(-1, ValueError), ("3", TypeError)])
