@@ -36,9 +36,9 @@ from sparkproto.mlm.estimators import MLMClassificationModel as MLMClassificatio
 from sparkproto.mlm.estimators import MLMClassifier as MLMClassifier
 from sparkproto.mlm.estimators import MLMRegressionModel as MLMRegressionModel
 from sparkproto.mlm.estimators import MLMRegressor as MLMRegressor
-from sparkproto.ranking.profiles import cluster_profile as cluster_profile
 from sparkproto.ranking.ranker import KruskalWallisRanker as KruskalWallisRanker
 from sparkproto.ranking.ranker import KruskalWallisRankerModel as KruskalWallisRankerModel
+from sparkproto.ranking.ranker import cluster_profile as cluster_profile
 from sparkproto.ranking.ranker import kendall_tau_distance as kendall_tau_distance
 from sparkproto.selection.balanced_folds import BalancedFolds as BalancedFolds
 from sparkproto.selection.evaluators import ClusterValidityEvaluator as ClusterValidityEvaluator

@@ -48,7 +48,8 @@ from sparkproto.core.progress import progress_bar
 from sparkproto.spark.persistence import Saveable
 from sparkproto.spark.reading.categories import count_spellings
 from sparkproto.spark.reading.columns import Columns, Shortcut
-from sparkproto.spark.reading.expressions import as_text, is_spelt, is_text, require_batch, sort_in
+from sparkproto.spark.reading.expressions import as_text, is_spelt, is_text, sort_in
+from sparkproto.spark.reading.frames import adapt, is_pandas
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.reading.source import Source, open_source
 from sparkproto.spark.settings import Setting, any_names, one_of, setting, text
@@ -199,6 +200,8 @@ class TableEncoderModel(_EncoderParams, Encodes):
     def transform(self, dataset: DataFrame, params: Any = None) -> DataFrame:
         """`dataset` with the encoded Vector added: lazy, without a shuffle, valid on streams."""
         encoded = super().transform(dataset, params)
+        if is_pandas(dataset) or isinstance(dataset, pa.Table):
+            return encoded
         model = self.copy(params) if params else self
         maker, output = model.row_step().maker, model.getOutputCol()
         return Shortcut(dataset, output, maker, len(self.outputNames)).noted_on(encoded)
@@ -225,7 +228,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
 
     @progress_bar()
     def _fit(self, dataset: DataFrame) -> TableEncoderModel:
-        require_batch(dataset)
+        dataset = adapt(dataset)
         inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()
         specs, weight = self.getKinds() or {}, self._value(self.weightCol) or None
         for param in ("kinds", "columnWeights"):

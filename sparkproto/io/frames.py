@@ -6,11 +6,8 @@ import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import functions as F
@@ -23,15 +20,12 @@ from sparkproto.io.on_driver import HeldTable
 from sparkproto.io.options import ReadOptions
 from sparkproto.io.table import Table, note_conventions
 from sparkproto.spark.reading.categories import count_spellings
-from sparkproto.spark.reading.expressions import column, require_batch, require_frame, resolve
-from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
+from sparkproto.spark.reading.expressions import column, resolve
+from sparkproto.spark.reading.frames import adapt, is_pandas, require_either_frame
+from sparkproto.spark.reading.held import HeldRows, Rows
 
 #: The key under which a frame says how its file was read: in `attrs`, or in a column's metadata.
 _READ_AS = "sparkproto.reading"
-
-
-def is_pandas(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame)
 
 
 def as_table(
@@ -46,23 +40,9 @@ def as_table(
     return table.read_with(replace(options, missing=[*own.missing, *more]) if more else options)
 
 
-def require_either_frame(data: Any) -> None:
-    """Refuse all but pandas and Spark frames, with a way out that needs no Spark."""
-    if isinstance(data, np.ndarray | pd.Series | dict | list | str | PathLike):
-        kind = "NumPy array" if isinstance(data, np.ndarray) else type(data).__name__
-        how = "read_table(path)" if isinstance(data, str | PathLike) else "pandas.DataFrame(data)"
-        raise TypeError(
-            f"expected a pandas or Spark DataFrame, but got a {kind}; convert it with {how}"
-        )
-    if not is_pandas(data):
-        require_frame(data)
-
-
 def as_rows(frame: Any, mark: str = ".") -> Rows:
     """A Spark frame as it is, or a pandas frame as Arrow, with its columns' names as text."""
     require_either_frame(frame)
-    if not is_pandas(frame):
-        require_batch(frame)
     names = [str(name) for name in frame.columns]
     refuse_width(len(names))
     counts = Counter(names if is_pandas(frame) else map(str.lower, names))  # Spark ignores case.
@@ -70,9 +50,7 @@ def as_rows(frame: Any, mark: str = ".") -> Rows:
         raise ValueError(f"more than one column is named {name!r}; rename or drop the others")
     if not names or (is_pandas(frame) and not len(frame)):
         raise ValueError(f"the table has no {'rows' if names else 'columns'}")
-    if not is_pandas(frame):
-        return frame
-    return pa.table([as_arrow(frame.iloc[:, at], mark) for at in range(len(names))], names)
+    return adapt(frame, mark=mark)
 
 
 def text_columns(rows: Any, names: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Whatever takes a Spark DataFrame tells the owner of another kind of table how to convert it."""
+"""Whatever takes a frame tells the owner of another kind of table how to convert it."""
 
 import inspect
 from functools import partial
@@ -9,13 +9,8 @@ import pytest
 
 import sparkproto as sp
 
-TAKE_PANDAS = (
-    "AutoClustering",
-    "AutoClusteringModel",
-    "report",
-    "GroupedClustering",
-    "GroupedClusteringModel",
-)
+#: These look at the model before the table.
+NEED_A_FIT = ("AutoClusteringModel", "report", "GroupedClustering", "GroupedClusteringModel")
 OTHER_ARGUMENTS = {"model": sp.KMeansModel(), "estimator": sp.KMeans(), "n": 1}
 
 
@@ -25,11 +20,11 @@ def call_with(function, others, name, table):
 
 def entry_points():
     """Each public function and method with an argument `frame` or `dataset`, ready for that one."""
-    found = {name: getattr(sp, name) for name in sp.__all__ if name not in TAKE_PANDAS}
+    found = {name: getattr(sp, name) for name in sp.__all__ if name not in NEED_A_FIT}
     for name, kind in list(found.items()):
         if isinstance(kind, type) and hasattr(kind, "explainParams"):
             for method, _ in inspect.getmembers(kind, inspect.isfunction):
-                if not method.startswith("_") and method != "fitMultiple":  # It calls fit, lazily.
+                if "_" not in method and method != "fitMultiple":  # It calls fit, lazily.
                     found[f"{name}.{method}"] = getattr(kind(), method)
     for name, function in found.items():
         arguments = inspect.signature(function).parameters if inspect.isroutine(function) else {}
@@ -47,9 +42,9 @@ def test_the_search_finds_every_kind_of_entry_point():
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_a_table_on_the_driver_is_refused(name):
-    for table in (pd.DataFrame({"features": [1.0, 2.0]}), np.eye(2)):
-        with pytest.raises(TypeError, match=r"Spark DataFrame.*spark\.createDataFrame\(data\)"):
+def test_an_array_is_refused(name):
+    for table in (pd.Series([1.0, 2.0]), np.eye(2)):
+        with pytest.raises(TypeError, match=r"Spark DataFrame.*pandas\.DataFrame\(data\)"):
             ENTRY_POINTS[name](table)
 
 

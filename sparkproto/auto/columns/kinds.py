@@ -28,8 +28,8 @@ from sparkproto.core.cells.names import folded_name, places_of
 from sparkproto.core.cells.numbers import MISSING
 from sparkproto.core.cells.times import is_clock
 from sparkproto.core.messages import ReadingWarning, listing, option, warn
-from sparkproto.io.frames import is_pandas
 from sparkproto.io.table import Column, Table
+from sparkproto.spark.reading.frames import is_pandas
 
 _NAMES = {Latitude: ("lat", "latitude"), Longitude: ("lon", "long", "lng", "longitude")}
 

@@ -17,8 +17,8 @@ from sparkproto.auto.report.wording import digest
 from sparkproto.auto.segments.names import names_of
 from sparkproto.auto.stages import Stages
 from sparkproto.core.messages import collected, counted
-from sparkproto.export.scorer import Scorer, flattened
-from sparkproto.io.frames import as_rows, is_pandas, text_columns
+from sparkproto.export.scorer import flattened
+from sparkproto.io.frames import as_rows, text_columns
 from sparkproto.spark.html import render
 from sparkproto.spark.settings import any_names
 from sparkproto.spark.shared_params import usable_levels
@@ -78,11 +78,7 @@ def report(model: Any, frame: Any, *, explainCols: Sequence[str] = ()) -> Report
     before, stages = Stages.ending(flattened(model))
     rows = as_rows(frame)
     refuse_other_units(stages, frame)
-    if before and is_pandas(frame):
-        for name, values in Scorer(before).predict(frame).items():
-            frame = frame.assign(**{name: values.array})
-        rows = as_rows(frame)
-    for stage in [] if is_pandas(frame) else before:
+    for stage in before:
         rows = stage.transform(rows)
     weight, own = stages.model.input_columns().weight, stages.encoding.columns
     extra = [name for name in any_names("explainCols", explainCols) if name not in own]

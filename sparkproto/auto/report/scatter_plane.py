@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyspark.ml import PipelineModel
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.cluster.model import ClusteringModel
@@ -18,7 +17,7 @@ from sparkproto.core.dataset import LocalDataset
 from sparkproto.core.disclosure import MIN_ROWS
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.messages import LeftOutWarning, muted
-from sparkproto.spark.reading.expressions import require_frame
+from sparkproto.spark.reading.frames import is_pandas, require_either_frame
 from sparkproto.spark.reading.source import open_source
 
 #: The sample is made dense, so it shrinks for very wide rows.
@@ -50,13 +49,16 @@ def clustering_model(model: Any) -> ClusteringModel:
     return found
 
 
-def picture_of(model: Any, frame: DataFrame, size: int, seed: int) -> Picture:
+def picture_of(model: Any, frame: Any, size: int, seed: int) -> Picture:
     final = clustering_model(model)
-    require_frame(frame)
+    require_either_frame(frame)
     if size < 1:
         raise ValueError(f"sampleSize must be at least 1, but is {size}")
     size = min(size, max(_MAX_SAMPLE_VALUES // final.numFeatures, 1))
-    sample = frame.orderBy(F.rand(seed)).limit(size)
+    if is_pandas(frame):
+        sample = frame.iloc[np.random.default_rng(seed).permutation(len(frame))[:size]]
+    else:
+        sample = frame.orderBy(F.rand(seed)).limit(size)
     for stage in model.stages[:-1] if isinstance(model, PipelineModel) else []:
         sample = stage.transform(sample)
     columns = replace(final.input_columns(), weight=None, skip_invalid=True)

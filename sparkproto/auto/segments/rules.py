@@ -18,7 +18,7 @@ from sparkproto.auto.stages import Stages
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.dataset import DerivedDataset
-from sparkproto.io.frames import is_pandas
+from sparkproto.spark.reading.frames import is_pandas
 
 
 def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) -> pd.DataFrame:

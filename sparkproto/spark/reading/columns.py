@@ -34,6 +34,7 @@ from sparkproto.spark.reading.expressions import (
     packed_features,
     resolve,
 )
+from sparkproto.spark.reading.frames import metadata_of
 from sparkproto.spark.reading.spellings import Coded, Reader, has_zone
 
 SCALES = "sparkproto.scales"  #: a key in a Vector column's metadata
@@ -142,7 +143,7 @@ class Columns:
             zoned = {found.name for found in coded if has_zone(found.reader)}
             selected["spellings"] = joined_spellings(frame, [found.name for found in coded], zoned)
         if self.fitted:
-            self._refuse_another_order(frame)
+            self.refuse_another_order(frame)
         return selected, replace(layout, kind=kind, coded=tuple(coded))
 
     @property
@@ -178,17 +179,17 @@ class Columns:
         """How one of our transformers scaled the Vector, as `as_vectors` noted it."""
         if not isinstance(self.features, str):
             return None
-        noted = resolve(frame, self.features, "featuresCol")[1].metadata.get(SCALES)
+        noted = metadata_of(frame, self.features).get(SCALES)
         return json.loads(noted) if noted else None
 
     def _known_names(self, frame: DataFrame) -> dict[int, str]:
         if not isinstance(self.features, str):
             return dict(enumerate(self.features))
-        metadata = resolve(frame, self.features, "featuresCol")[1].metadata
+        metadata = metadata_of(frame, self.features)
         groups = metadata.get("ml_attr", {}).get("attrs", {}).values()
         return {attr["idx"]: attr["name"] for group in groups for attr in group if attr.get("name")}
 
-    def _refuse_another_order(self, frame: DataFrame) -> None:
+    def refuse_another_order(self, frame: DataFrame) -> None:
         """Features may be renamed, but those that keep their names must keep their order."""
         given = [name for _, name in sorted(self._known_names(frame).items())]
         shared = set(given).intersection(self.fitted)

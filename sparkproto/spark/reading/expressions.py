@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from os import PathLike
 from typing import Literal
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,14 +15,16 @@ from pyspark.sql import types as T
 from sparkproto.core.cells.levels import MOST_CHARACTERS
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import sentinels
-from sparkproto.core.cells.types import Sort
+from sparkproto.core.cells.types import Sort, sort_of
 from sparkproto.spark import session
+from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.reading.spellings import END, Reader, is_always_spelt, require_readable
 
 _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
 _NAME_PART = re.compile(r"(?:`[^`]*`)+|[^.]+")
 _HOLE = "double('NaN')"
 _TEXT = (T.StringType, T.CharType, T.VarcharType)
+_NUMERIC = ("number", "boolean", "null")
 _SORTS: dict[str, Sort] = {
     "void": "null",
     "boolean": "boolean",
@@ -39,15 +41,10 @@ def require_frame(frame: object) -> None:
     kind = type(frame)
     if hasattr(kind, "isStreaming"):  # Classic and Connect frames share no base before Spark 4.
         return
-    packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
     name = f"{kind.__module__.partition('.')[0]}.{kind.__name__}".removeprefix("builtins.")
     as_table = ".to_frame()" if kind.__name__ == "Series" else ""
     if kind.__module__.startswith("pyspark.pandas"):
         name, how = f"pandas-on-Spark {kind.__name__}", f"data{as_table}.to_spark()"
-    elif "pandas" in packages or "numpy" in packages:
-        how = f"spark.createDataFrame(data{as_table})"
-    elif issubclass(kind, str | PathLike):
-        how = "spark.read.load(path) or spark.table(name)"
     else:
         how = "spark.createDataFrame(...)"
     raise TypeError(f"expected a Spark DataFrame, but got a {name}; convert it with {how}")
@@ -102,30 +99,39 @@ def _type_of(frame: DataFrame, name: str, role: str) -> T.DataType:
     return (exact[0] if len(exact) == 1 else resolve(frame, name, role)[1]).dataType
 
 
-def is_text(frame: DataFrame, name: str) -> bool:
+def typed(rows: Rows, name: str, role: str = "column") -> tuple[Sort, str]:
+    """The column's sort, and its type as its holder names it."""
+    if isinstance(rows, pa.Table):
+        held = as_arrow(HeldRows.of(rows).find(name, role)).type
+        return sort_of(held), str(held)
+    kind = _type_of(rows, name, role)
+    return _sort_of(kind), kind.simpleString()
+
+
+def is_text(frame: Rows, name: str) -> bool:
     """Whether the column holds text. One that holds no text, numbers or booleans is refused."""
-    kind = _type_of(frame, name, "column")
-    if not isinstance(kind, _TEXT) and not _is_number(kind):
+    sort, kind = typed(frame, name)
+    if sort not in ("text", *_NUMERIC):
         raise ValueError(
-            f"column {name!r} must hold numbers, booleans or text, but is {kind.simpleString()}; "
+            f"column {name!r} must hold numbers, booleans or text, but is {kind}; "
             "derive such a column from it, or leave it out"
         )
-    return isinstance(kind, _TEXT)
+    return sort == "text"
 
 
-def is_spelt(frame: DataFrame, name: str, reader: Reader | None) -> bool:
+def is_spelt(frame: Rows, name: str, reader: Reader | None) -> bool:
     """Whether the column has to travel to Python as text."""
     if reader is None:
         return False
     if not getattr(reader, "names", True):  # The fit left the column out, so it may be absent.
         return True
-    kind = _type_of(frame, name, "column")
-    require_readable(reader, name, _sort_of(kind), kind.simpleString())
-    return is_always_spelt(reader) or not _is_number(kind)
+    sort, kind = typed(frame, name)
+    require_readable(reader, name, sort, kind)
+    return is_always_spelt(reader) or sort not in _NUMERIC
 
 
-def sort_in(frame: DataFrame, name: str, role: str = "column") -> Sort:
-    return _sort_of(_type_of(frame, name, role))
+def sort_in(frame: Rows, name: str, role: str = "column") -> Sort:
+    return typed(frame, name, role)[0]
 
 
 def _sort_of(kind: T.DataType) -> Sort:

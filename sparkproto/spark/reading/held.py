@@ -75,7 +75,9 @@ class HeldRows:
         if layout.weight is not None:
             parts["weight"] = self.numbers(layout.weight, "weightCol")
         for index, name in enumerate(layout.extras.values()):
-            parts[f"extra{index}"] = self.numbers(name, "column")
+            cells = as_arrow(self.find(name, "column"))
+            is_array = pa.types.is_list(cells.type)
+            parts[f"extra{index}"] = cells if is_array else self.numbers(name, "column")
         return pa.RecordBatch.from_pydict(parts)
 
     def usual_length(self, name: str) -> int:

@@ -20,6 +20,7 @@ from sparkproto.spark import internals, session
 from sparkproto.spark.passes.engines import StreamedDataset
 from sparkproto.spark.reading.columns import Columns, behind
 from sparkproto.spark.reading.expressions import column, require_batch, resolve
+from sparkproto.spark.reading.frames import adapt
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import (
     ROW,
@@ -50,8 +51,17 @@ def open_sample(
     storage: str,
 ) -> Iterator[Source]:
     """As `open_source`. `size_for` is given the number of features."""
-    require_batch(frame)
-    started, (base, read, width) = time.perf_counter(), behind(frame, columns)
+    started, frame = time.perf_counter(), adapt(frame)
+    if isinstance(frame, pa.Table):
+        held = open_arrow(frame, columns, check_width)
+        size = size_for(held.data.profile.width)
+        if held.data.profile.rows > size.above:
+            sample = _held_sample(frame, columns, size, seed, check_width)
+            if not len(sample.data.profile.absent_features):
+                held = replace(sample, left_out=held.left_out)
+        yield held.named(frame, columns, time.perf_counter() - started)
+        return
+    base, read, width = behind(frame, columns)
     rows, layout = selected_rows(base, read, width)
     if layout.width:
         check_width(layout.width)
