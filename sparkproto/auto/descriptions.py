@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparkproto.columns.kinds.kinds import Kind, values_of
+from sparkproto.columns.kinds import Kind, values_of
 from sparkproto.core.arrays import Array
 from sparkproto.core.disclosure import MIN_ROWS, coarsened
 from sparkproto.ranking.kruskal_wallis import LevelTable
@@ -107,7 +107,7 @@ class KindFindings:
         found = {}
         for name, value in values_of(self.kinds, own).items():
             brief, figure = self.kinds[name].trait(name, value.item(), own[name][0], rest[name])
-            found[name] = Trait(leans[name], brief + f" ({figure})" * bool(figure), brief)
+            found[name] = Trait(leans[name], f"{brief} ({figure})" if figure else brief, brief)
         return found
 
     def _parts(self, name: str) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from sparkproto.auto.report.scatter_plane import flatten
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import PICTURE_VALUES, Examined
-from sparkproto.columns.kinds.kinds import Kind
+from sparkproto.columns.kinds import Kind, all_kinds
 from sparkproto.core.cells.levels import Levels
 from sparkproto.spark.reading.source import ROW
 
@@ -81,10 +81,8 @@ class Examples:
         return {name: np.asarray(part).tolist() for name, part in found._asdict().items()}
 
     def _row(self, values: np.ndarray) -> Row:
-        row: Row = dict.fromkeys(self.names)
-        for name, value in zip(self.names, values.tolist(), strict=True):
-            if name in self.kinds and not np.isnan(value):
-                row[name] = self.kinds[name].shown(value)
-            elif not np.isnan(value):
-                row[name] = self.levels[name].names[int(value)] if name in self.levels else value
-        return row
+        kinds = all_kinds(self.names, self.levels, self.kinds)
+        return {
+            name: None if np.isnan(value) else kinds[name].shown(value)
+            for name, value in zip(self.names, values.tolist(), strict=True)
+        }

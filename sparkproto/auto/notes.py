@@ -26,11 +26,12 @@ from sparkproto.io.table import Table
 
 #: The reasons to leave a column out that are guesses, and have no note of their own.
 _GUESSED = ("identifier", "survey_metadata", "dates", "mixed_units", "text_with_numbers")
-_MUCH = 0.25  #: of a column's total
-_ALONG_SIZE = 0.8  #: of the variance between the centers
-_RATING = 11  #: a column with no more values is a scale, and no amount
-_FEWEST_ROWS = 20  #: on fewer, a column may agree with the clusters by chance
-_SAME = 0.95  #: of the weight, on which a column and the clusters must agree
+# These decide only whether a note is given, and change no cluster.
+_MIN_OUTLIER_SHARE = 0.25  #: of a column's total
+_MIN_SHARE_ALONG_SIZE = 0.8  #: of the variance between the centers
+_MOST_RATINGS = 11  #: A column with no more values, as 0 to 10, is a scale and no amount.
+_FEWEST_ROWS = 20  #: On fewer, a column may agree with the clusters by chance.
+_MIN_AGREEMENT = 0.95  #: of the weight, on which a column and the clusters must agree
 
 
 def note_columns(table: Table, choice: ColumnChoice) -> None:
@@ -59,15 +60,17 @@ def note_columns(table: Table, choice: ColumnChoice) -> None:
 def note_outliers(findings: Findings, choice: ColumnChoice) -> None:
     count, held = findings.totals["numOutliers"], findings.outlier_shares
     amounts = [
-        c.name for c in choice.features if c.numbers.low >= 0 and held.get(c.name, 0) >= _MUCH
+        c.name
+        for c in choice.features
+        if c.numbers.low >= 0 and held.get(c.name, 0) >= _MIN_OUTLIER_SHARE
     ]
     shares = listing([f"{held[name]:.0%} of the total of {name!r}" for name in amounts], 5)
     if count:
         they = "it holds" if count == 1 else "they hold"
+        though = f", though {they} {shares}" if amounts else ""
         warn(
             FitWarning,
-            f"{counted(count, 'outlier')} moved no "
-            f"center{f', though {they} {shares}' * bool(amounts)}; {option('outliers', 'keep')} "
+            f"{counted(count, 'outlier')} moved no center{though}; {option('outliers', 'keep')} "
             "lets every row count",
         )
 
@@ -110,7 +113,7 @@ def note_sizes(stages: Stages, findings: Findings, choice: ColumnChoice) -> None
     """The centers of amounts may lie along the line on which all of them grow together."""
     encoding, centers = stages.encoding, stages.centers
     are_amounts = len(choice.features) > 2 and all(
-        c.numbers.low >= 0 and not (c.numbers.whole and c.numbers.distinct.count <= _RATING)
+        c.numbers.low >= 0 and not (c.numbers.whole and c.numbers.distinct.count <= _MOST_RATINGS)
         for c in choice.features
     )
     if choice.packed or not are_amounts or encoding.numbers.rows != "none" or len(centers) < 2:
@@ -118,7 +121,9 @@ def note_sizes(stages: Stages, findings: Findings, choice: ColumnChoice) -> None
     weights = np.array([cluster["weight"] for cluster in findings.clusters])
     gaps = centers - np.average(centers, axis=0, weights=weights)
     line = np.isin(encoding.columns, encoding.numeric)[encoding.sources]
-    if weights @ (gaps @ line) ** 2 / line.sum() > _ALONG_SIZE * weights @ (gaps**2).sum(axis=1):
+    if weights @ (gaps @ line) ** 2 / line.sum() > _MIN_SHARE_ALONG_SIZE * weights @ (gaps**2).sum(
+        axis=1
+    ):
         warn(
             FitWarning,
             "the clusters differ only in size, with all the numbers high or all of them low; "
@@ -144,8 +149,9 @@ def note_repeated_column(findings: Findings, profile: pd.DataFrame, choice: Colu
             agreed = np.average([max(own.values(), default=0) for own in shares], weights=weights)
         else:
             own = profile[profile["feature"] == name]
-            values, agreed = own["median"].tolist(), effects[name] * (own["q1"] == own["q3"]).all()
-        if agreed >= _SAME and len({*values}) == len(values):
+            values = own["median"].tolist()
+            agreed = effects[name] if (own["q1"] == own["q3"]).all() else 0.0
+        if agreed >= _MIN_AGREEMENT and len({*values}) == len(values):
             repeated.append(name)
     if len(repeated) == 1:
         warn(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sparkproto.columns.kinds.kinds import Kind, coordinates_of
+from sparkproto.columns.kinds import Kind, coordinates_of
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.core.arrays import Array, Matrix, stack, stored, tiles, to_dense
 from sparkproto.core.block import Block

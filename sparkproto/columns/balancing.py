@@ -93,7 +93,7 @@ def _balance(sample: Block, bounds: Bounds) -> tuple[Logs, Scaling]:
         columns[at] = _logged(columns[at], knee, bounds.high[at])
     origin[measured], spread, _ = np.array([_moments(columns[at]) for at in measured]).T
     shrunk = np.maximum(spread, [np.ptp(columns[at].values) / _WIDEST for at in measured])
-    # Ranges grow with the number of rows. The mean variance stays 1, and so does a category's say.
+    # Ranges grow with the number of rows. The mean variance stays 1, as a category's is.
     shrunk *= np.sqrt(np.mean((spread / shrunk) ** 2))
     steps = np.array([np.median(np.diff(columns[at].values)) for at in measured])
     unit[measured] = np.maximum(shrunk, LEAST_STEPS * steps)

@@ -16,13 +16,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.columns.encoding_model import Encodes
-from sparkproto.columns.kinds.evidence import settled
-from sparkproto.columns.kinds.kinds import Kind, declared
+from sparkproto.columns.kinds import Declared, Kind, settled
 from sparkproto.columns.params import HasColumnRoles, HasMissingCodes, warn_of_codes
 from sparkproto.columns.table_encoding import (
     SCALINGS,
+    ColumnWeight,
     NumberOptions,
-    Say,
     TableEncoding,
     learn_encoding,
     narrowed_profile,
@@ -156,9 +155,9 @@ class TableEncoderModel(_EncoderParams, Encodes):
 
     @property
     def weights(self) -> dict[str, float]:
-        """Each column's say: the factor of its scaled values."""
+        """Each column's weight: the factor of its scaled values."""
         return {
-            name: self.table_encoding.says.get(name, Say()).weight
+            name: self.table_encoding.weights.get(name, ColumnWeight()).weight
             for name in self.table_encoding.used
         }
 
@@ -208,7 +207,7 @@ class TableEncoderModel(_EncoderParams, Encodes):
 
 
 class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
-    """Turns numeric, boolean and text columns into one Vector in which each has about equal say.
+    """Turns numeric, boolean and text columns into one Vector in which all weigh about alike.
 
     Numbers are scaled, and a category gets a feature for each level. Spellings that differ in case
     or surrounding space are one level, rare levels are pooled, and an unseen level is missing, as
@@ -232,20 +231,13 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()
         specs, weight = self.getKinds() or {}, self._value(self.weightCol) or None
         for param in ("kinds", "columnWeights"):
-            for name in sorted({*(self._value(getattr(self, param)) or ())}.difference(inputs)):
+            if unknown := {*(self._value(getattr(self, param)) or ())}.difference(inputs):
                 raise ValueError(
-                    f"{param} names {name!r}, which is not among {listing(inputs, 12)}"
+                    f"{param} names {min(unknown)!r}, which is not among {listing(inputs, 12)}"
                 )
-        kinds = {name: kind for name, spec in specs.items() if (kind := declared(spec))}
-        categorical = [
-            name
-            for name in inputs
-            if (
-                specs[name] == "category"
-                if name in specs
-                else is_text(dataset, name) or name in codes
-            )
-        ]
+        _, declared, kinds = Declared.of(specs)
+        guessed = [n for n in inputs if n not in specs and (is_text(dataset, n) or n in codes)]
+        categorical = [*declared, *guessed]
         if zoned := [name for name in categorical if sort_in(dataset, name) == "instant"]:
             raise ValueError(
                 f"column {zoned[0]!r} holds timestamps, whose levels would depend on the session's "
@@ -296,7 +288,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
             encoding, narrowed_profile(profile, places), self.getRelevance() == "auto", given
         )
         encoding = source.data.run(viewing(partial(narrowed, places), plan))
-        _note_relevance(encoding.says)
+        _note_relevance(encoding.weights)
         model = self._copyValues(TableEncoderModel()._resetUid(self.uid)).with_encoding(encoding)
         if not len(encoding.sources):
             raise ValueError(f"no column can be encoded: {_reasons(model.columnsLeftOut)}")
@@ -311,19 +303,21 @@ def all_silenced() -> ValueError:
     return ValueError(f"{option('columnWeights')} is 0 for every column; give one a weight above 0")
 
 
-def _note_relevance(says: Mapping[str, Say]) -> None:
-    if quiet := [repr(name) for name, say in says.items() if say.why != "given" and say.weight < 1]:
+def _note_relevance(weights: Mapping[str, ColumnWeight]) -> None:
+    if quiet := [
+        repr(name) for name, own in weights.items() if own.why != "given" and own.weight < 1
+    ]:
         warn(
             ReadingWarning,
-            f"given little say, as unrelated to the columns that can carry clusters: "
+            f"given little weight, as unrelated to the columns that can carry clusters: "
             f"{listing(quiet, 12)}; {option('relevance', 'equal')} or {option('columnWeights')} "
             "changes that",
         )
 
 
 def original_columns(encoding: TableEncoding, points: Array) -> dict[str, Any]:
-    """The points' values in all columns but the categories, with dates as pandas has them."""
+    """The points' values in all columns but the categories, in the types of pandas."""
     return dict(zip(encoding.numeric, encoding.values_of(points).T, strict=True)) | {
-        name: np.array(values, "M8[s]") if encoding.kinds[name].name == "date" else values
+        name: encoding.kinds[name].as_column(values)
         for name, values in encoding.kind_values(points).items()
     }

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
-from sparkproto.columns.kinds.kinds import Kind
-from sparkproto.columns.table_encoding import Numbers, Say, TableEncoding
+from sparkproto.columns.kinds import from_json
+from sparkproto.columns.table_encoding import ColumnWeight, Numbers, TableEncoding
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.cells.numbers import NumberFormat
 from sparkproto.spark.persistence import Saveable, State
@@ -47,7 +47,7 @@ class Encodes(Saveable, KnowsFeatures):
             "heights": encoding.heights,
             "formats": {name: asdict(found) for name, found in encoding.formats.items()},
             "kinds": {name: kind.to_json() for name, kind in encoding.kinds.items()},
-            "says": encoding.says,
+            "says": encoding.weights,
         }
         return State(encoding.numbers.arrays(), attributes)
 
@@ -69,8 +69,8 @@ class Encodes(Saveable, KnowsFeatures):
         formats = {name: NumberFormat(**found) for name, found in saved["formats"].items()}
         columns = tuple(saved["featureNames"])
         known = saved.get("kinds", {})
-        kinds = {name: Kind.from_json(known[name]) for name in columns if name in known}
-        says = {name: Say(*say) for name, say in saved.get("says", {}).items()}
+        kinds = {name: from_json(known[name]) for name in columns if name in known}
+        weights = {name: ColumnWeight(*own) for name, own in saved.get("says", {}).items()}
         self.with_encoding(
-            TableEncoding(columns, numbers, levels, saved["heights"], formats, kinds, says)
+            TableEncoding(columns, numbers, levels, saved["heights"], formats, kinds, weights)
         )

@@ -7,20 +7,20 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-from sparkproto.columns.kinds.kinds import declared
+from sparkproto.columns.kinds import declared, listed
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.columns.scaling import ROW_SCALINGS
 from sparkproto.core.messages import MissingCodeWarning, listing, option, warn
 from sparkproto.spark.settings import Check, Component, Setting, one_of, real, setting, text
 
 RELEVANCE_DOC = (
-    '"auto" gives little say to a column that has one mode and is unrelated to all the others; '
+    '"auto" gives little weight to a column that has one mode and is unrelated to all the others; '
     '"equal" gives every column the same'
 )
 
 
 OUTLIERS_DOC = (
-    'which rows have no say in the centers: "auto" finds the strays, a share in [0, 0.5) trims '
+    'which rows move no center: "auto" finds the strays, a share in [0, 0.5) trims '
     'that much of the weight, and "keep" uses every row'
 )
 
@@ -44,9 +44,10 @@ def _by_column(check: Check) -> Check:
 def _kind(name: str, value: Any) -> str:
     spec = text(name, value)
     try:
-        return spec if declared(spec) else spec.strip().lower()
+        declared(spec)
     except ValueError as error:
         raise ValueError(f"{name} is {spec!r}, but {error}") from None
+    return spec
 
 
 class HasColumnRoles(Component):
@@ -57,8 +58,7 @@ class HasColumnRoles(Component):
         default=None,
     )
     kinds: Setting[Mapping[str, str] | None] = setting(
-        'by column, what it is: "number", "category", "order:low,mid,high", "tags", "date", '
-        '"cycle:24", "latitude" or "longitude"',
+        f"by column, what it is: {listed()}",
         _by_column(_kind),
         default=None,
     )
@@ -109,10 +109,10 @@ class HasOutlierCols(Component):
 
 def warn_of_codes(codes: Codes, feature_names: Sequence[str]) -> None:
     if found := codes.by_value(feature_names):
-        listed = "; ".join(f"{code:.15g} in {listing(names, 10)}" for code, names in found.items())
+        places = "; ".join(f"{code:.15g} in {listing(names, 10)}" for code, names in found.items())
         warn(
             MissingCodeWarning,
             "these values lie far outside their columns and are taken for codes that mean "
-            f'"missing": {listed}. Replace them by null if they are, or set missingCodes="none" if '
+            f'"missing": {places}. Replace them by null if they are, or set missingCodes="none" if '
             "they are real",
         )

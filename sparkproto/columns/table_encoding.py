@@ -11,8 +11,7 @@ import numpy as np
 
 from sparkproto.columns import scaling
 from sparkproto.columns.balancing import Logs, balanced, is_constant
-from sparkproto.columns.kinds import kinds as by_kind
-from sparkproto.columns.kinds.kinds import Kind
+from sparkproto.columns.kinds import Kind, Number, all_kinds, partners, values_of
 from sparkproto.columns.missing_codes import Codes, FarValues, far_values, profiled
 from sparkproto.columns.scaling import ROW_SCALINGS, Scaling, scaled_rows
 from sparkproto.core.arrays import Array
@@ -66,7 +65,7 @@ class Numbers(NamedTuple):
         return cls(scaling=Scaling(np.zeros(width), np.ones(width), np.zeros(width)))
 
 
-class Say(NamedTuple):
+class ColumnWeight(NamedTuple):
     """The factor of a column's features, and the code of the `Reason` for it."""
 
     weight: float = 1.0
@@ -89,9 +88,14 @@ class TableEncoding:
     #: Of the numeric ones that may be given as text.
     formats: Mapping[str, NumberFormat] = field(default_factory=dict)
     kinds: Mapping[str, Kind] = field(default_factory=dict)  #: in the order of the columns
-    says: Mapping[str, Say] = field(
-        default_factory=dict
-    )  #: they are in the heights and the scaling
+    #: They are already in the heights and the scaling.
+    weights: Mapping[str, ColumnWeight] = field(default_factory=dict)
+
+    @cached_property
+    def all_kinds(self) -> dict[str, Kind]:
+        """Of all the `columns`, with the numbers and the categories."""
+        numbers = {name: Number.written(found) for name, found in self.formats.items()}
+        return all_kinds(self.columns, self.levels, {**numbers, **self.kinds})
 
     @cached_property
     def numeric(self) -> list[str]:
@@ -106,16 +110,19 @@ class TableEncoding:
         """The columns that have features."""
         return [self.columns[source] for source in np.unique(self.sources)]
 
-    def with_says(self, says: Mapping[str, Say]) -> TableEncoding:
+    def with_weights(self, weights: Mapping[str, ColumnWeight]) -> TableEncoding:
         """With each column's features times its weight."""
-        factors = np.array([says.get(name, Say()).weight for name in self.numeric])
+        factors = np.array([weights.get(name, ColumnWeight()).weight for name in self.numeric])
         origin, unit, target = self.numbers.scaling
         numbers = self.numbers._replace(
             scaling=Scaling(origin, unit / np.where(factors > 0, factors, 1.0), target * factors),
             muted=np.union1d(self.numbers.muted, np.flatnonzero(factors == 0)),
         )
-        heights = {name: high * says.get(name, Say()).weight for name, high in self.heights.items()}
-        return replace(self, numbers=numbers, heights=heights, says=says)
+        heights = {
+            name: high * weights.get(name, ColumnWeight()).weight
+            for name, high in self.heights.items()
+        }
+        return replace(self, numbers=numbers, heights=heights, weights=weights)
 
     @property
     def logged(self) -> list[str]:
@@ -144,18 +151,13 @@ class TableEncoding:
     @cached_property
     def sources(self) -> Array:
         """(features,) the place in `columns` that each feature comes from."""
-        widths = [len(self._parts(name)) for name in self.columns]
+        widths = [len(kind.parts) for kind in self.all_kinds.values()]
         return np.repeat(np.arange(len(widths)), widths)
 
     @property
     def feature_names(self) -> list[str]:
         """Such as `age` and `sex=female`."""
-        return [name + part for name in self.columns for part in self._parts(name)]
-
-    def _parts(self, name: str) -> Sequence[str]:
-        if name in self.levels:
-            return [f"={level}" for level in self.levels[name].names]
-        return self.kinds[name].parts if name in self.kinds else [""]
+        return [name + part for name, kind in self.all_kinds.items() for part in kind.parts]
 
     def scaled_numbers(self, block: Block) -> Array:
         """(n, numeric columns) from a value for each of `columns`."""
@@ -167,20 +169,13 @@ class TableEncoding:
             return self.numbers.apply(block)
         encoded = np.zeros((len(block), len(self.sources)))
         encoded[:, self._starts[self._numeric]] = self.scaled_numbers(block)
-        flat, rows = encoded.ravel(), np.arange(len(block)) * encoded.shape[1]
-        points = by_kind.coordinates_of(
-            self.kinds, dict(zip(self.columns, block.values.T, strict=True))
-        )
-        for at, name in enumerate(self.columns):
-            if name in points:
-                encoded[:, self._starts[at] : self._starts[at + 1]] = (
-                    points[name] * self.heights[name]
-                )
-            elif name in self.heights:
-                codes, start = block.values[:, at], self._starts[at]
-                holes = np.isnan(codes)
-                flat[rows + start + np.fmax(codes, 0).astype(np.intp)] = self.heights[name]
-                encoded[holes, start : self._starts[at + 1]] = np.nan
+        values = dict(zip(self.columns, block.values.T, strict=True))
+        others = {name: values[partner] for name, partner in partners(self.kinds).items()}
+        for at, (name, kind) in enumerate(self.all_kinds.items()):
+            if name in self.heights:
+                kind.check(name, values[name])
+                own = encoded[:, self._starts[at] : self._starts[at + 1]]
+                kind.encode(own, values[name], others.get(name), self.heights[name])
         return encoded
 
     def values_of(self, points: Array) -> Array:
@@ -188,7 +183,7 @@ class TableEncoding:
         return self.numbers.invert(points[..., self._starts[self._numeric]])
 
     def kind_values(self, points: Array) -> dict[str, list[Any]]:
-        """By column of another kind, (n, features) points in its form; None if it has no say."""
+        """By column of another kind, (n, features) points in its form; None if its weight is 0."""
         own = {
             name: points[:, self.sources == self.columns.index(name)]
             / (self.heights[name] or np.nan)
@@ -198,7 +193,7 @@ class TableEncoding:
             name: [
                 self.kinds[name].shown(v) if self.heights[name] else None for v in values.tolist()
             ]
-            for name, values in by_kind.values_of(self.kinds, own).items()
+            for name, values in values_of(self.kinds, own).items()
         }
 
     def shares_of(self, points: Array) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Each column's say in the distance: the scale of each kind, and then the columns' weights."""
+"""Each column's weight in the distance: the scale of each kind, and then the columns' weights."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from sparkproto.columns.balancing import LEAST_STEPS
-from sparkproto.columns.kinds.kinds import coordinates_of, partners
+from sparkproto.columns.kinds import coordinates_of, partners
 from sparkproto.columns.relevance import evidence
-from sparkproto.columns.table_encoding import Say, TableEncoding
+from sparkproto.columns.table_encoding import ColumnWeight, TableEncoding
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, fold, merge
@@ -29,7 +29,7 @@ def weighed(
     encoding: TableEncoding, profile: Profile, finds_relevant: bool, given: Mapping[str, float]
 ) -> Plan[TableEncoding]:
     """The blocks hold the encoding's `columns`. Kinds and relevance take one pass."""
-    says = {name: Say(weight, "given") for name, weight in given.items()}
+    weights = {name: ColumnWeight(weight, "given") for name, weight in given.items()}
     finds_relevant = finds_relevant and len(encoding.used) > 1
     if encoding.kinds or finds_relevant:
         size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
@@ -39,11 +39,11 @@ def weighed(
         if finds_relevant:
             sampled = sample.bar * (rows.weights - sample.rows.weights).sum()
             observations = profile.weight**2 / (squares + sampled)
-            says = _relevance(encoding, rows, observations, given) | says
+            weights = _relevance(encoding, rows, observations, given) | weights
     for name, partner in partners(encoding.kinds).items():
         if name in given and partner not in given:
-            says[partner] = says[name]
-    return encoding.with_says(says)
+            weights[partner] = weights[name]
+    return encoding.with_weights(weights)
 
 
 def _sample_and_squares(
@@ -82,7 +82,7 @@ def _variance(points: Array, weights: Array) -> float:
 
 def _relevance(
     encoding: TableEncoding, rows: Block, observations: float, given: Mapping[str, float]
-) -> dict[str, Say]:
+) -> dict[str, ColumnWeight]:
     """A column that the user has silenced is no witness for the others."""
     values = dict(zip(encoding.columns, rows.values.T[..., None], strict=True))
     if encoding.numeric:
@@ -91,17 +91,17 @@ def _relevance(
     values |= {name: kind.on_line(values[name][:, 0]) for name, kind in encoding.kinds.items()}
     names = [name for name in encoding.used if given.get(name, 1)]
     owners = np.repeat(names, [values[name].shape[1] for name in names])
-    table, weights = np.hstack([values[name] for name in names]), rows.weights
+    table, masses = np.hstack([values[name] for name in names]), rows.weights
     if any(len(np.unique(column)) >= _MEASURED for column in table.T):
         # Its copies are one observation, and a heavy row must not be all that the tests see.
-        weights = np.minimum(weights, np.quantile(weights, 0.95))
-        observations = weights.sum() ** 2 / (weights @ weights)
-    found = np.array(evidence(table, np.isin(owners, encoding.categorical), weights, observations))
-    pairs, says = partners(encoding.kinds), {}
+        masses = np.minimum(masses, np.quantile(masses, 0.95))
+        observations = masses.sum() ** 2 / (masses @ masses)
+    found = np.array(evidence(table, np.isin(owners, encoding.categorical), masses, observations))
+    pairs, weights = partners(encoding.kinds), {}
     for name in names:
         own = found[(owners == name) | (owners == pairs.get(name, name))]
         why = next(code for code in ("related", "modes", "lone_modes", "unrelated") if code in own)
-        says[name] = Say(1.0 if why in ("related", "modes") else LITTLE, why)
-    if all(say.weight == LITTLE for say in says.values()):
-        return dict.fromkeys(names, Say(1.0, "none_stands_out"))
-    return says
+        weights[name] = ColumnWeight(1.0 if why in ("related", "modes") else LITTLE, why)
+    if all(own.weight == LITTLE for own in weights.values()):
+        return dict.fromkeys(names, ColumnWeight(1.0, "none_stands_out"))
+    return weights

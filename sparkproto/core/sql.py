@@ -257,7 +257,7 @@ class Expression:
             selects.append("(SELECT\n  " + ",\n  ".join(fields))
             needed = {used for n in needed for used in _NAME.findall(layer.get(n, n))}
         # Without an offset, PostgreSQL would write each value out again wherever it is used.
-        end = " OFFSET 0" * (self.dialect is POSTGRESQL) + ") AS t"
+        end = " OFFSET 0) AS t" if self.dialect is POSTGRESQL else ") AS t"
         return "\nFROM ".join([f"(SELECT {body}", *selects]) + end * len(selects) + ")"
 
     def _too_large(self, limit: str) -> ValueError:

@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sparkproto.columns.kinds.kinds import Order
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.columns.random_matrix import Projection
 from sparkproto.columns.scaling import Scaling
@@ -25,8 +24,8 @@ from sparkproto.core.cells.levels import (
     spelled,
 )
 from sparkproto.core.cells.numbers import NumberFormat, sentinels
-from sparkproto.core.cells.types import FLAGS
-from sparkproto.spark.reading.spellings import Reader
+from sparkproto.core.cells.types import FLAGS, Reader
+from sparkproto.core.messages import option
 
 #: XML has no way to write these characters, so levels are compared with a stand-in for them.
 _NOT_IN_XML, _STAND_IN = re.compile(r"[\x00-\x08\x0B-\x1F\uFFFE\uFFFF]"), "\ufffd"
@@ -95,9 +94,8 @@ class Fields:
         """A numeric field for an input column, which for a category is the place of its level."""
         if _NOT_IN_XML.search(name):
             raise ValueError(f"PMML cannot hold the column name {name!r}; rename the column")
-        reader = reader.levels if isinstance(reader, Order) else reader
-        if isinstance(reader, Levels):
-            return self._coded(name, reader) if reader.names else name
+        if reader and reader.levels:
+            return name if reader.is_left_out else self._coded(name, reader.levels)
         codes = [code for code in sentinels(reader.missing if reader else ()) if np.isfinite(code)]
         self.inputs.setdefault(name, ("double", ["NaN", *map(number, codes)]))
         return name
@@ -181,13 +179,16 @@ class Fields:
             names[at] = self.derive(f"muted({names[at]})", apply("*", names[at], 0))
         parts = {column: [name] for column, name in zip(encoding.numeric, names, strict=True)}
         for column, height in encoding.heights.items():
-            code, parts[column] = now[column], []
-            if column in encoding.kinds:
-                parts[column] = [self.derive(f"scaled({column})", apply("*", code, height))]
-                continue
-            for at, level in enumerate(encoding.levels[column].names):
-                flag = _unless_missing(code, apply("if", apply("equal", code, at), height, 0))
-                parts[column].append(self.derive(f"{column}={level}", flag))
+            x, kind = now[column], encoding.all_kinds[column]
+            if (points := kind.pmml_coordinates(apply, x)) is None:
+                raise ValueError(
+                    f"a model with the {kind.name} column {column!r} cannot be exported to PMML: "
+                    f"declare it a number or a category in {option('kinds')}, or leave it out"
+                )
+            parts[column] = [
+                self.derive(f"scaled({column}{part})", _unless_missing(x, apply("*", p, height)))
+                for part, p in zip(kind.parts, points, strict=True)
+            ]
         return [name for column in encoding.columns for name in parts.get(column, ())]
 
     def _logged(self, name: str, knee: float, top: float) -> str:

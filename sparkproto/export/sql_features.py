@@ -4,49 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from sparkproto.columns.kinds.kinds import Angle, Kind, Order, partners
+from sparkproto.columns.kinds import partners
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.columns.scaling import ROUNDING
 from sparkproto.columns.table_encoding import Numbers, TableEncoding
-from sparkproto.core.cells.levels import Levels
-from sparkproto.core.cells.numbers import sentinels
+from sparkproto.core.cells.in_sql import SqlCell, unless
 from sparkproto.core.sql import Expression, case, number, total
-from sparkproto.export.sql_cells import LARGEST, level, unless
-from sparkproto.export.sql_cells import numbers as read_numbers
-from sparkproto.export.sql_kinds import coordinates, value_of
 from sparkproto.spark.reading.columns import Columns
 
 #: Reading text takes over 1,000 characters of SQL a column. A model of more columns than this reads
 #: it only where the fit met a unit or a decimal comma.
 _MOST_WRITTEN = 100
-_INVALID = "holds an infinite value, or a cell that is not of its kind; correct it, or make it null"
-_UNREAD = "holds text that this SQL cannot read as a number; convert the column to numbers"
 
 
 def read(
     sql: Expression, names: Sequence[str], columns: Columns, no_flags: Collection[str]
 ) -> list[str]:
     """Each column's number, the code of its level, or the value of its kind."""
-    values, invalid = [], None if columns.skip_invalid else _INVALID
+    values, is_brief = [], len(names) > _MOST_WRITTEN
     for name in names:
+        cell = SqlCell(sql, name, columns.skip_invalid, name not in no_flags, is_brief)
         reader = columns.coded.get(name)
-        if isinstance(reader, Levels | Order):
-            values.append(level(sql, name, reader) if reader.names else "NULL")
-            continue
-        if isinstance(reader, Kind):
-            x = value_of(sql, name, reader)
-        else:
-            is_plain = reader is None or (reader.mark == "." and not reader.unit)
-            written = None if is_plain and len(names) > _MOST_WRITTEN else reader
-            x = read_numbers(sql, name, written, name not in no_flags)
-            x = unless(sql, x, sentinels(reader.missing if reader else ()))
-            if written and columns.skip_invalid:  # Then `transform` may yet read it.
-                sql.refuse(f"{x} = {sql.dialect.nan}", name, _UNREAD)
-        sql.refuse(f"abs({x}) > {LARGEST}", name, invalid)
-        if isinstance(reader, Angle):
-            is_out = f"abs({x}) > {reader.limit} AND abs({x}) <= {LARGEST}"
-            sql.refuse(is_out, name, "holds degrees beyond their range; correct them")
-        values.append(x)
+        values.append(reader.sql(cell) if reader else cell.number(None))
     return values
 
 
@@ -61,12 +40,7 @@ def encoded(sql: Expression, values: Sequence[str], encoding: TableEncoding) -> 
     parts = {name: [x] for name, x in zip(encoding.numeric, scaled, strict=True)}
     others = {name: given[other] for name, other in partners(encoding.kinds).items()}
     for name, height in encoding.heights.items():
-        x = given[name]
-        if name in encoding.kinds:
-            points = coordinates(encoding.kinds[name], x, others.get(name))
-        else:
-            codes = range(len(encoding.levels[name].names))
-            points = [case([(f"{x} = {code}", 1), (f"{x} >= 0", 0)]) for code in codes]
+        points = encoding.all_kinds[name].sql_coordinates(given[name], others.get(name))
         parts[name] = [sql.let(f"{sql.dialect.double(p)} * {number(height)}") for p in points]
     return [feature for name in encoding.columns for feature in parts.get(name, ())]
 

@@ -90,7 +90,7 @@ def test_spark_counts_and_codes_as_arrow_does(spark):
     coded = np.vstack([read_features(batch, layout)[0] for batch in collect_arrow(sent)])
     for (name, values), codes in zip(table.items(), coded.T, strict=True):
         assert found[name] == LevelCount.of(pa.array(values), weights).levels()
-        np.testing.assert_array_equal(codes, found[name].codes(pa.array(values)))
+        np.testing.assert_array_equal(codes, found[name].read_cells(name, pa.array(values)))
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from sparkproto import AutoClustering, KMeans
-from sparkproto.columns.kinds.kinds import Cycle, Date, Latitude
+from sparkproto.columns.kinds import Cycle, Date, Latitude
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.cells.numbers import NumberFormat
 from sparkproto.core.sql import DIALECTS, Expression

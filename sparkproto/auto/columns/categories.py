@@ -4,36 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from sparkproto.auto.columns.choice import ColumnChoice
-from sparkproto.auto.columns.identifiers import is_text_identifier, note_repeats
-from sparkproto.auto.columns.kinds import is_spelt, note_kinds, settle
+from sparkproto.auto.columns.identifiers import glimpse, is_text_identifier, note_repeats
 from sparkproto.columns.encoder import with_zones
-from sparkproto.columns.kinds.evidence import kind_of
-from sparkproto.columns.kinds.kinds import Kind
-from sparkproto.core.cells.levels import LevelCount, Levels, folded
+from sparkproto.columns.kinds import KINDS, Kind, Order, settled
+from sparkproto.core.cells.levels import LevelCount, Levels, folded, spelled
 from sparkproto.core.cells.names import folded_name
-from sparkproto.core.cells.numbers import NAME_LIKE
+from sparkproto.core.cells.numbers import MISSING, NAME_LIKE
 from sparkproto.core.messages import LeftOutWarning, ReadingWarning, Reason, listing, option, warn
-from sparkproto.io.table import Table
+from sparkproto.io.table import Column, Table
 from sparkproto.spark.reading.categories import count_spellings
+from sparkproto.spark.reading.frames import is_pandas
 
 #: A column that is filled in more of the rows is a constant with a few missing values.
 _MOST_TICKED = 0.95
+
+
+def orders_of(data: Any) -> dict[str, Kind]:
+    """The orders that a pandas frame declares by its types."""
+    types = data.dtypes.items() if is_pandas(data) else ()
+    return {
+        str(name): Order(tuple(map(spelled, own.categories)))
+        for name, own in types
+        if getattr(own, "ordered", False) and len(own.categories) > 2
+    }
 
 
 def settle_categories(
     table: Table, choice: ColumnChoice, orders: Mapping[str, Kind]
 ) -> tuple[ColumnChoice, dict[str, Levels]]:
     """The choice with every kind settled and without what is no category, and the levels."""
-    contents, (rows, weights) = (
-        table.contents(),
-        table.looked_at(choice.numeric, choice.weight_name),
-    )
+    contents = table.contents()
+    rows, weights = table.looked_at(choice.numeric, choice.weight_name)
     seen = len(table.sample.numbers) if table.sample else contents.rows
     names = [column.name for column in choice.used if column.name in choice.categorical]
     spelt = [
-        c.name for c in choice.used if c.name in choice.kinds and is_spelt(c, choice.kinds[c.name])
+        c.name for c in choice.used if c.name in choice.kinds and _is_spelt(c, choice.kinds[c.name])
     ]
     counts = count_spellings(rows, names + spelt, weights)
     counts = {name: count.without(table.missing_in(count.listed)) for name, count in counts.items()}
@@ -61,19 +69,45 @@ def settle_categories(
     return choice, levels
 
 
+def _is_spelt(column: Column, kind: Kind) -> bool:
+    """Whether the column's spellings have to be looked at. Lists have none, and raise."""
+    if column.kind == "other" and not column.is_date:
+        raise ValueError(
+            f"column {column.name!r} cannot be read as {kind.spec}, as it holds neither text nor "
+            "numbers; join a list into one text first, as in 'action|crime'"
+        )
+    is_number = column.kind == "number" and not column.problem and not column.unit
+    return not column.is_date and not (kind.takes_numbers and is_number)
+
+
 def _with_kinds(
     table: Table, choice: ColumnChoice, counts: Mapping[str, LevelCount], orders: Mapping[str, Kind]
 ) -> ColumnChoice:
-    """A clustered column of text may prove to be an order, a cycle or tags."""
+    """A clustered column of text may prove to be of another kind. A cell of none raises."""
     kinds, open_ = {}, {c.name for c in choice.clustered if c.kind == "text"} - choice.declared
+    missing = (*MISSING, *table.options.missing)
     for column in choice.used:
-        kind, count = choice.kinds.get(column.name), counts.get(column.name)
-        if not kind and count and column.name in open_:
-            kind = orders.get(column.name) or kind_of(count)
-        if kind:
-            kinds[column.name] = settle(table, column, kind, count)
-    note_kinds({name: kinds[name] for name in kinds if name not in choice.declared}, choice.used)
+        name = column.name
+        kind, count = choice.kinds.get(name), counts.get(name)
+        if not kind and count and name in open_:
+            kind = orders.get(name) or _kind_shown(count)
+        if not kind:
+            continue
+        if count:
+            kind = settled(kind, name, count if kind.takes_words else count.without(missing))
+        else:
+            kind = replace(kind, missing=missing).settled_by_type(name, glimpse(column, True))
+        if name not in choice.declared and not column.is_date:
+            way = kind.undoing(name, column.kind != "number")
+            warn(ReadingWarning, f"{name!r} was read as {kind.spec}; {way} changes that")
+        kinds[name] = kind
     return replace(choice, kinds=kinds, categorical=choice.categorical - {*kinds})
+
+
+def _kind_shown(count: LevelCount) -> Kind | None:
+    if len({*map(folded, count.listed)}) < 3:  # Two levels are alike under every kind.
+        return None
+    return next(filter(None, (kind.found_in(count) for kind in KINDS)), None)
 
 
 def _tick_boxes(
@@ -100,9 +134,10 @@ def _tick_boxes(
         or (name in often_blank and len(often_blank) > 1)
     ]
     if found:
+        verb = "holds" if len(found) == 1 else "hold"
         warn(
             ReadingWarning,
-            f"{listing([*map(repr, found)], 12)} hold{'s' * (len(found) == 1)} one value or none, "
+            f"{listing([*map(repr, found)], 12)} {verb} one value or none, "
             f"so a blank was read as a box that is not ticked; {option('excludeCols')} leaves "
             "them out",
         )

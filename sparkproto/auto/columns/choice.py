@@ -7,11 +7,10 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from sparkproto.auto.columns.identifiers import holds_dates, is_identifier, survey_metadata
-from sparkproto.auto.columns.kinds import find, find_all, kinds_shown
+from sparkproto.auto.columns.identifiers import glimpse, holds_dates, is_identifier, survey_metadata
 from sparkproto.columns.encoder import all_silenced
-from sparkproto.columns.kinds.kinds import Kind, declared
-from sparkproto.core.cells.names import places_of
+from sparkproto.columns.kinds import KINDS, Declared, Kind
+from sparkproto.core.cells.names import find, find_all, places_of
 from sparkproto.core.messages import Reason, listing, option
 from sparkproto.io.cells import Survey
 from sparkproto.io.table import PACKED, Column, Contents
@@ -86,8 +85,8 @@ class ColumnChoice:
 
     def without(self, unfit: Mapping[str, Reason]) -> ColumnChoice:
         """Leave out the columns that proved unfit, for the reasons given."""
-        for name in sorted(self.named.intersection(unfit)):
-            raise no_category(name, unfit[name])
+        if named := self.named.intersection(unfit):
+            raise no_category(min(named), unfit[min(named)])
         clustered, explained = (
             [column for column in columns if column.name not in unfit]
             for columns in (self.clustered, self.explained)
@@ -120,9 +119,8 @@ def check_early(first: Sequence[Column], selection: Selection) -> None:
     numbers = [c for c in named.others if c.kind == "number" and not _unfit(c, c.numbers.count)]
     # Some text may prove to be no category, so it counts only where it is past the limit alone.
     texts = [c for c in named.others if c.kind == "text" and len(c.numbers.words) > 1]
-    taken = named.columns or numbers + texts * (
-        len(texts) > MAX_COLUMNS and selection.categories != "ignore"
-    )
+    are_too_many = len(texts) > MAX_COLUMNS and selection.categories != "ignore"
+    taken = named.columns or (numbers + texts if are_too_many else numbers)
     _refuse_too_many(len(taken) + len(named.explain))
 
 
@@ -138,12 +136,11 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
     wanted = {*named.specs, *named.weights}
     asked = codes | wanted | {column.name for column in (*named.columns, *named.explain)}
     is_open = {c.name: c.name not in {*codes, *named.specs, *metadata} for c in contents.columns}
-    candidates = [
-        *(named.columns or named.others * (not packed)),
-        *(c for c in explained if c.is_date),
-    ]
-    kinds = kinds_shown([column for column in candidates if is_open[column.name]], asked)
-    kinds |= {name: kind for name, spec in named.specs.items() if (kind := declared(spec))}
+    candidates = named.columns or ([] if packed else named.others)
+    candidates = [*candidates, *(c for c in explained if c.is_date)]
+    glimpses = {c.name: glimpse(c, c.name in asked) for c in candidates if is_open[c.name]}
+    kinds = {name: own for kind in KINDS for name, own in kind.found_among(glimpses).items()}
+    kinds |= Declared.of(named.specs).others
 
     def is_categorical(column: Column) -> bool:
         is_text = column.kind == "text" and column.name not in {*named.specs, *kinds}
@@ -210,9 +207,9 @@ def _by_weight(
     clustered: list[Column], weights: Mapping[str, float]
 ) -> tuple[list[Column], list[Column]]:
     """The columns that stay clustered, and those of weight 0, which are only explained."""
-    for name in sorted({*weights} - {c.name for c in clustered if c.kind not in PACKED}):
+    if others := {*weights} - {c.name for c in clustered if c.kind not in PACKED}:
         raise ValueError(
-            f"{option('columnWeights')} names {name!r}, which is no plain, clustered column"
+            f"{option('columnWeights')} names {min(others)!r}, which is no plain, clustered column"
         )
     silenced = [column for column in clustered if weights.get(column.name) == 0]
     if len(silenced) == len(clustered):
@@ -256,8 +253,9 @@ def _resolve_all(columns: Sequence[Column], selection: Selection) -> _Named:
         find(columns, n, option("columnWeights")).name: w for n, w in selection.weights.items()
     }
     categorical = [c for c in categorical if c.name not in specs]
-    categorical += [c for c in columns if specs.get(c.name) == "category"]
-    specs = {name: spec for name, spec in specs.items() if spec != "category"}
+    categories = Declared.of(specs).categories
+    categorical += [c for c in columns if c.name in categories]
+    specs = {name: spec for name, spec in specs.items() if name not in categories}
     if weight and weight[0] in categorical:
         raise ValueError(
             f"{weight[0].name!r} is the weight, so take it out of {option('categoricalCols')}"

@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
+from sparkproto.columns.kinds.base import Glimpse
 from sparkproto.core.cells.levels import LevelCount
 from sparkproto.core.messages import ReadingWarning, warn
 from sparkproto.io.table import Column
@@ -125,6 +128,17 @@ def _has_letter_codes(words: Sequence[str], is_hinted: bool) -> bool:
 def holds_dates(column: Column) -> bool:
     examples = column.survey.point.words
     return bool(examples) and all(map(_DATE.match, examples))
+
+
+def glimpse(column: Column, is_named: bool) -> Glimpse:
+    examples, ends = column.survey.point.words, []
+    if column.kind == "number":
+        examples = (f"1{column.unit}",) if column.unit and not column.problem else ()
+        ends = [] if column.problem else [column.numbers.low, column.numbers.high]
+    is_time = column.is_date or (column.kind == "text" and holds_dates(column))
+    return Glimpse(
+        words_of(column.name), examples, np.array(ends), column.unit, is_named and is_time
+    )
 
 
 def survey_metadata(names: Collection[str]) -> set[str]:

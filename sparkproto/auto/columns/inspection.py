@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sparkproto.auto.columns.choice import ColumnChoice
-from sparkproto.columns.table_encoding import Say
+from sparkproto.columns.table_encoding import ColumnWeight
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.messages import Reason, listing
 from sparkproto.io.table import Column, Table
@@ -28,12 +28,11 @@ class Inspection:
     def columns(self) -> pd.DataFrame:
         return columns_table(self.roles())
 
-    def roles(self, says: Mapping[str, Say] | None = None) -> dict[str, list[Any]]:
-        """As JSON: each column's role, its kind, any `Say`, and any `Reason` to leave it out."""
+    def roles(self, weights: Mapping[str, ColumnWeight] | None = None) -> dict[str, list[Any]]:
+        """As JSON: each column's role, its kind, its weight, and any `Reason` to leave it out."""
         choice = self.choice
-        says = {name: Say(weight, "given") for name, weight in choice.weights.items()} | {
-            **(says or {})
-        }
+        given = {name: ColumnWeight(weight, "given") for name, weight in choice.weights.items()}
+        weights = given | dict(weights or {})
         kinds = {name: kind.spec for name, kind in choice.kinds.items()}
         used = {c.name: "clustered" for c in choice.clustered}
         used |= {c.name: "explained" for c in choice.explained}
@@ -42,7 +41,7 @@ class Inspection:
             c.name: [
                 used.get(c.name, "left out"),
                 "category" if c.name in self.levels else kinds.get(c.name, c.kind),
-                says.get(c.name),
+                weights.get(c.name),
                 choice.left_out.get(c.name),
             ]
             for c in self.table.contents().columns
@@ -100,8 +99,8 @@ class Inspection:
 
 def columns_table(roles: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
     rows = []
-    for role, kind, *say, why in roles.values():
-        weight, code = say[0] if any(say) else (float(role == "clustered"), None)
+    for role, kind, *weighed, why in roles.values():
+        weight, code = weighed[0] if any(weighed) else (float(role == "clustered"), None)
         why = why or (code and [code])
         rows.append((role, kind, str(Reason(*why)) if why else "", weight))
     return pd.DataFrame(rows, pd.Index(roles, name="column"), ["role", "kind", "reason", "weight"])

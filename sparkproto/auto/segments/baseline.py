@@ -17,7 +17,6 @@ from sparkproto.auto.segments.histograms import (
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import Labelling
 from sparkproto.cluster.assignment import RESULTS
-from sparkproto.columns.kinds.kinds import Tags
 from sparkproto.columns.table_encoding import TableEncoding
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
@@ -46,14 +45,9 @@ def labelling(stages: Stages, wanted: tuple[str, ...] = ("cluster",)) -> Labelli
     return Labelling(stages.features, [kernel], stages.encoding.codes, new_slot())
 
 
-def measures_of(encoding: TableEncoding, blank: float = np.nan) -> list[Measure]:
-    """One for each column, but one for each tag of a column of tags."""
-    tags = {name: kind.tags for name, kind in encoding.kinds.items() if isinstance(kind, Tags)}
-    return [
-        Measure(at, tag, blank)
-        for at, name in enumerate(encoding.columns)
-        for tag in (range(len(tags[name])) if name in tags else [None])
-    ]
+def measures_of(encoding: TableEncoding) -> list[Measure]:
+    kinds = enumerate(encoding.all_kinds.values())
+    return [Measure(at, kind, part) for at, kind in kinds for part in range(kind.measures)]
 
 
 def _measuring(stages: Stages) -> Measuring:
@@ -73,12 +67,10 @@ def baseline_of(data: Dataset, stages: Stages) -> dict[str, Any]:
     plans: list[Any] = [sample_of(data), once(scan(weight_moments))]
     drawn, (weight, squares) = data.run(together(plans))
     sample: Block = drawn.standing_for_all()
-    view, encoding = _measuring(stages), stages.encoding
-    rows, edges = view(sample), list[Any]()
-    for measure, values in zip(view.measures, columns_of(rows, range(rows.width)), strict=True):
-        levels = encoding.levels.get(encoding.columns[measure.column])
-        size = len(levels.names) if levels else 2 * (measure.tag is not None)
-        edges.append(list(range(size - 1)) if size else bin_edges(values))
+    view = _measuring(stages)
+    rows = view(sample)
+    columns = zip(view.measures, columns_of(rows, range(rows.width)), strict=True)
+    edges = [measure.kind.edges or bin_edges(values) for measure, values in columns]
     scores = np.nan_to_num(rows.extras["score"])
     order = scores.argsort()
     reach = scores[order[quantile_place(rows.weights[order], _FITTING)]] if len(rows) else 0.0

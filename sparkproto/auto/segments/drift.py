@@ -13,8 +13,6 @@ from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.segments.baseline import measures_of, shares_in
 from sparkproto.auto.segments.histograms import Measure, shift_between
 from sparkproto.auto.stages import Stages
-from sparkproto.columns.kinds.kinds import Date, Kind, Tags
-from sparkproto.columns.table_encoding import TableEncoding
 from sparkproto.core.arrays import Array
 from sparkproto.spark.html import as_written
 
@@ -59,7 +57,7 @@ def drift_in(
     shares = pd.DataFrame(table, numbers).sort_index()
     measures = measures_of(encoding)
     changes = [
-        (moved[at], *shifts[at], *_most_changed(expected[at], found[at], encoding, *own))
+        (moved[at], *shifts[at], *_most_changed(expected[at], found[at], *own))
         for at, own in enumerate(zip(measures, baseline["edges"], strict=True), 2)
     ]
     owners = pd.Index([encoding.columns[measure.column] for measure in measures], name="column")
@@ -82,24 +80,14 @@ def drift_in(
 
 
 def _most_changed(
-    old: Array, new: Array, encoding: TableEncoding, measure: Measure, edges: Sequence[float]
+    old: Array, new: Array, measure: Measure, edges: Sequence[float]
 ) -> tuple[str, float, float]:
     """The values whose share changed most, with that share then and now."""
-    name, absent = encoding.columns[measure.column], "missing"
-    kind = encoding.kinds.get(name)
+    kind = measure.kind
+    shown = [x if isinstance(x, str) else as_written(x) for x in map(kind.shown, edges)]
     # Of the available values, so that more missing ones do not look like a shift of the rest.
-    known = [shares[:-1] / (shares[:-1].sum() or np.nan) for shares in (old, new)]
-    before, now = (np.cumsum(shares[:0:-1])[::-1] for shares in known)
-    if name in encoding.levels:
-        labels, absent = list(encoding.levels[name].names), "missing or unseen"
-        before, now = (shares[: len(labels)] for shares in known)
-    elif isinstance(kind, Tags):
-        labels = [f"has {kind.tags[measure.tag or 0]}"]
-    else:
-        word, shown = (
-            "after" if isinstance(kind, Date) else "above",
-            map((kind or Kind()).shown, edges),
-        )
-        labels = [f"{word} {x if isinstance(x, str) else as_written(x)}" for x in shown]
-    choices = [(absent, old[-1], new[-1]), *zip(labels, before, now, strict=True)]
+    before, now = (shares[:-1] / (shares[:-1].sum() or np.nan) for shares in (old, new))
+    choices = [(kind.absent, old[-1], new[-1])]
+    for label, bins in kind.ranges(measure.part, shown):
+        choices.append((label, before[bins].sum(), now[bins].sum()))
     return max(choices, key=lambda choice: round(abs(choice[2] - choice[1]), 9))

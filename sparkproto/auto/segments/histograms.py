@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkproto.columns.kinds import Kind
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.moments import available_sums
@@ -21,17 +22,16 @@ class Measure(NamedTuple):
     """A column's value, or one of the things that are derived from it."""
 
     column: int
-    tag: int | None = None  #: the place of the tag that this is a flag for
-    blank: float = np.nan  #: that flag in a missing cell
+    kind: Kind
+    part: int = 0  #: which of the kind's measures this is
+    blank: float = np.nan  #: that of a missing cell
     among: tuple[int, ...] = ()  #: the columns of whose mean this is the distance
     is_share: bool = False  #: or of whose sum it is the share
 
     def of(self, values: Array) -> Array:
-        own = values[:, self.column]
-        if self.tag is not None:
-            return np.nan_to_num(np.floor(own / 2.0**self.tag) % 2, nan=self.blank)
+        own = self.kind.measure(values[:, self.column], self.part)
         if not self.among:
-            return own
+            return own if np.isnan(self.blank) else np.nan_to_num(own, nan=self.blank)
         whole = sum(values[:, at] for at in self.among)  # In the order in which SQL adds.
         if self.is_share:
             return own / np.where(whole == 0, np.nan, whole)

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
-from unicodedata import normalize
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,16 +13,14 @@ from pyspark.sql import functions as F
 
 from sparkproto.auto.segments.histograms import Measure
 from sparkproto.auto.segments.rule_tree import Condition
-from sparkproto.columns.kinds.kinds import Cycle, Date, Kind, Order, Tags
+from sparkproto.columns.kinds.base import Kind, RuleTerm
 from sparkproto.columns.table_encoding import TableEncoding
-from sparkproto.core.cells.levels import MOST_CHARACTERS, as_number, folded, spelled
-from sparkproto.core.cells.numbers import NumberFormat, sentinels
+from sparkproto.core.cells.in_sql import SqlCell
+from sparkproto.core.cells.levels import MOST_CHARACTERS, as_number, spelled
+from sparkproto.core.cells.numbers import sentinels
 from sparkproto.core.cells.types import Sort, sort_of
 from sparkproto.core.sql import SPARK, Expression
-from sparkproto.export.sql_features import read
-from sparkproto.export.sql_kinds import tag_pattern
 from sparkproto.spark.reading.categories import count_spellings
-from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.expressions import resolve, sort_in
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 
@@ -43,13 +39,6 @@ _FORMS: dict[Sort, str] = {
 }
 
 
-class Term(NamedTuple):
-    sql: str
-    write: Callable[[float], str] = spelled  #: a threshold
-    has_nan: bool = False  #: beside null
-    has_codes: bool = False  #: whether the codes that mean "missing" may be among its values
-
-
 def text_of(rows: Rows, name: str) -> str:
     """A column that is compared by its spellings, without any collation that it has."""
     kind = None if isinstance(rows, pa.Table) else resolve(rows, name, "column")[1].dataType
@@ -57,33 +46,27 @@ def text_of(rows: Rows, name: str) -> str:
     return f"string(binary({_quoted(name)}))" if is_collated else _quoted(name)
 
 
-def terms_of(
-    rows: Rows, readers: Mapping[str, Kind | NumberFormat | None], has_nan: bool
-) -> dict[str, Term]:
+def terms_of(rows: Rows, kinds: Mapping[str, Kind], has_nan: bool) -> dict[str, RuleTerm]:
     """`has_nan` says that a missing number may be NaN in Spark, though it is null in `rows`."""
-    sorts, terms = {name: _sort(rows, name) for name in readers}, {}
+    sorts, terms = {name: _sort(rows, name) for name in kinds}, {}
     holding = _holding_for_all(rows, sorts)
-    for name, reader in readers.items():
+    for name, kind in kinds.items():
         column, sort = _quoted(name), sorts[name]
         if sort == "text":
             sort = next((form for form in _FORMS if (name, form) in holding), "text")
             column = f"CAST({column} AS TIMESTAMP_NTZ)" if sort == "timestamp" else column
-        is_time = isinstance(reader, Date) or (isinstance(reader, Cycle) and reader.is_written)
-        if isinstance(reader, Date) and sort in ("date", "timestamp", "instant"):
-            is_wall = sort == "timestamp" and not (has_nan and sorts[name] == sort)
-            zone = reader.zone if sort == "instant" else None
-            terms[name] = Term(column, partial(_moment, zone, is_wall))
-        elif isinstance(reader, Cycle) and sort in ("timestamp", "instant", "clock"):
-            terms[name] = Term(_hours(column, sort, reader.zone))
-        elif not is_time and sorts[name] in ("number", "null"):
+        is_wall_clock = sort == "timestamp" and not (has_nan and sorts[name] == sort)
+        if term := kind.rule_term(column, sort, is_wall_clock):
+            terms[name] = term
+        elif sorts[name] in ("number", "null") and not kind.is_always_spelt:
             is_clean = (name, "no NaN") in holding and not has_nan
-            terms[name] = Term(column, has_nan=not is_clean, has_codes=True)
-        elif not is_time and sort in ("number", "boolean") and getattr(reader, "mark", ".") == ".":
-            terms[name] = Term(f"double({column})", has_codes=True)
+            terms[name] = RuleTerm(column, has_nan=not is_clean, has_codes=True)
+        elif sort in ("number", "boolean") and kind.takes_plain_text:
+            terms[name] = RuleTerm(f"double({column})", has_codes=True)
         else:
-            sql, coded = Expression(SPARK), {name: reader or NumberFormat()}
-            (value,) = read(sql, [name], Columns([name], skip_invalid=True, coded=coded), ())
-            terms[name] = Term(re.sub(r"\n *", " ", sql.whole(value)), has_codes=True)
+            sql = Expression(SPARK)
+            value = sql.whole(kind.sql(SqlCell(sql, name, skips_invalid=True)))
+            terms[name] = RuleTerm(re.sub(r"\n *", " ", value), has_codes=True)
     return terms
 
 
@@ -127,78 +110,41 @@ def _holding_for_all(rows: Rows, sorts: Mapping[str, Sort]) -> set[tuple[str, st
     return {pair for pair, holds in zip(asked, found, strict=True) if holds is not False}
 
 
-def _moment(zone: str | None, is_wall: bool, days: float) -> str:
-    moment = str(np.datetime64(round(days * 86_400), "s")).replace("T", " ")
-    if zone is not None:
-        return f"TIMESTAMP {SPARK.text(f'{moment} {zone}')}"
-    if not days % 1:
-        return f"DATE '{moment[:-9]}'"
-    return f"TIMESTAMP_NTZ '{moment}'" if is_wall else f"TIMESTAMP '{moment}'"
-
-
-def _hours(column: str, sort: Sort, zone: str | None) -> str:
-    if sort == "instant" and zone is not None:  # `hour` would read the session's clock.
-        time = f"unix_micros(from_utc_timestamp({column}, {SPARK.text(zone)})) / 1e6"
-        hour, minute = f"floor(pmod({time}, 86400) / 3600)", f"floor(pmod({time}, 3600) / 60)"
-        return f"{hour} + {minute} / 60 + pmod({time}, 60) / 3600"
-    second = f"second({column})" if sort == "clock" else f"double(extract(SECOND FROM {column}))"
-    return f"hour({column}) + minute({column}) / 60 + {second} / 3600"
-
-
 class RuleWriter:
     """`used` has the measures that the rules test, and whether each has missing values."""
 
     def __init__(
         self, encoding: TableEncoding, rows: Rows, used: Mapping[Measure, bool], has_nan: bool
     ) -> None:
-        self._encoding, self._has_holes, names = encoding, used, encoding.columns
-        listed = {names[m.column] for m in used if self._is_listed(names[m.column])}
-        counts = count_spellings(rows, sorted(listed))
-        self._spellings = {name: list(count.listed) for name, count in counts.items()}
-        self._has_more = {name for name, count in counts.items() if count.unlisted_spellings}
+        self._encoding, self._has_holes = encoding, used
+        names, kinds = encoding.columns, encoding.all_kinds
+        listed = {names[m.column] for m in used if m.kind.is_listed}
+        self._counts = count_spellings(rows, sorted(listed))
         self._texts = {name: text_of(rows, name) for name in listed}
         compared = {names[at] for m in used for at in m.among or [m.column]} - listed
-        readers: dict[str, Kind | NumberFormat] = {**encoding.formats, **encoding.kinds}
-        self._terms = terms_of(rows, {name: readers.get(name) for name in compared}, has_nan)
+        self._terms = terms_of(rows, {name: kinds[name] for name in compared}, has_nan)
 
     def tests(self, measure: Measure, condition: Condition) -> list[str]:
         """They must all hold."""
         name, has_holes = self._encoding.columns[measure.column], self._has_holes[measure]
-        kind = self._encoding.kinds.get(name)
-        if isinstance(kind, Tags):
-            return [self._has_tag(name, kind, measure.tag or 0, condition.low >= 0)]
-        if name in self._spellings:
-            values, spellings = self._values(name), self._spellings[name]
-            return _among(self._texts[name], condition, values, spellings, has_holes)
+        if measure.kind.is_listed:
+            kind, column, count = measure.kind, self._texts[name], self._counts[name]
+            if test := kind.rule_test(column, measure.part, condition.low >= 0, count):
+                return [test]
+            values = kind.listed_values([*count.listed])
+            return _among(column, condition, values, count.listed, has_holes)
         term = self._shape(measure) if measure.among else self._terms[name]
         codes = self._codes(name) if term.has_codes else []
         codes += [np.nan] if term.has_nan else []
         return _between(term.sql, condition, codes if has_holes else None, term.write)
 
-    def _is_listed(self, name: str) -> bool:
-        """Whether a condition names the column's values, in the ways that the rows spell them."""
-        kind = self._encoding.kinds.get(name)
-        is_named = isinstance(kind, Cycle) and kind.is_written and kind.period != 24
-        return name in self._encoding.levels or isinstance(kind, Order | Tags) or is_named
-
-    def _values(self, name: str) -> dict[str, float]:
-        """By spelling, the values that do not count as missing."""
-        spellings, levels = self._spellings[name], self._encoding.levels.get(name)
-        if levels is None:
-            found = zip(spellings, self._encoding.kinds[name].read(spellings), strict=True)
-            return {text: value for text, value in found if np.isfinite(value)}
-        codes = {text: levels.code(text) for text in spellings}
-        return {t: c for t, c in codes.items() if levels.is_tick_box <= c < len(levels.own_names)}
-
     def _codes(self, name: str) -> list[float]:
         encoding = self._encoding
-        reader = encoding.kinds.get(name) or encoding.formats.get(name)
         found = encoding.codes.values[encoding.codes.features == encoding.columns.index(name)]
-        return sorted(
-            filter(np.isfinite, {*found.tolist(), *sentinels(reader.missing if reader else ())})
-        )
+        named = sentinels(encoding.all_kinds[name].missing)
+        return sorted(filter(np.isfinite, {*found.tolist(), *named}))
 
-    def _shape(self, measure: Measure) -> Term:
+    def _shape(self, measure: Measure) -> RuleTerm:
         """A value beside the others in its row. It is missing where one of them is."""
         names, terms = [self._encoding.columns[at] for at in measure.among], {}
         for at, name in zip(measure.among, names, strict=True):
@@ -212,16 +158,7 @@ class RuleWriter:
             if measure.is_share
             else f"{own} - ({whole}) / {len(terms)}"
         )
-        return Term(text, has_nan=any(self._terms[name].has_nan for name in names))
-
-    def _has_tag(self, name: str, kind: Tags, at: int, is_wanted: bool) -> str:
-        column, tag, spellings = self._texts[name], folded(kind.tags[at]), self._spellings[name]
-        flags = kind.coordinates(np.nan_to_num(kind.read(spellings)))[:, at]
-        test = f"contains(lower({column}), {SPARK.text(tag)})"
-        if name in self._has_more or [tag in text.lower() for text in spellings] != flags.tolist():
-            forms = sorted({tag, normalize("NFD", tag)})
-            test = f"lower({column}) RLIKE {SPARK.text(tag_pattern(kind, forms))}"
-        return test if is_wanted else f"(NOT {test} OR {column} IS NULL)"
+        return RuleTerm(text, has_nan=any(self._terms[name].has_nan for name in names))
 
 
 def _between(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.segments.baseline import labelling, measures_of, sample_of
-from sparkproto.auto.segments.histograms import Measure, Measuring
+from sparkproto.auto.segments.histograms import Measuring
 from sparkproto.auto.segments.rule_text import RuleWriter
 from sparkproto.auto.segments.rule_tree import fit_rules, rule_totals
 from sparkproto.auto.stages import Stages
@@ -26,10 +26,14 @@ def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) ->
     if stages.packed:
         raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
     levels = {encoding.columns.index(name): found for name, found in encoding.levels.items()}
-    measures = measures_of(encoding, blank=0)
+    measures = [measure._replace(blank=measure.kind.blank) for measure in measures_of(encoding)]
     if (how := encoding.numbers.rows) != "none":  # No threshold on a raw value tells a shape.
         numeric = tuple(map(encoding.columns.index, encoding.numeric))
-        measures += [Measure(at, among=numeric, is_share=how == "share") for at in numeric]
+        measures += [
+            m._replace(among=numeric, is_share=how == "share")
+            for m in measures
+            if m.column in numeric
+        ]
     counts = {
         at: len(levels[m.column].own_names) for at, m in enumerate(measures) if m.column in levels
     }

@@ -14,7 +14,8 @@ from sparkproto.core.arrays import Array
 _MOST_CELLS = 500_000  #: words × clusters in a count; the rarest words make room
 _LONGEST = 40  #: characters in a word
 _FALSE_WORDS = 0.05  #: the chance that any word passes, where the texts say nothing
-_TELLING, _LEAST_LIFT = 5, 1.5
+_MOST_TELLING = 5  #: words for a cluster
+_LEAST_LIFT = 1.5  #: With many texts, a word that is barely commoner would pass the test.
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class WordCount:
             )
         is_commoner = self.counts * others > _LEAST_LIFT * (anywhere - self.counts) * self.texts
         passes = is_commoner & (2 * scores > chdtri(1, _FALSE_WORDS / max(scores.size, 1)))
-        best = np.argsort(-np.where(passes, scores, 0.0), axis=0, kind="stable")[:_TELLING]
+        best = np.argsort(-np.where(passes, scores, 0.0), axis=0, kind="stable")[:_MOST_TELLING]
         return [self.words[own[passes[own, at]]].tolist() for at, own in enumerate(best.T)]
 
 

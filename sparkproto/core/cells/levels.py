@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unicodedata import normalize
 
 import numpy as np
@@ -17,7 +17,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.types import FLAGS, Holds, Sort, holds_of, sorts_for
+from sparkproto.core.cells.types import FLAGS, Holds, Reader, Sort, holds_of, sorts_for
+from sparkproto.core.messages import UnseenLevelWarning, listing, warn
+
+if TYPE_CHECKING:
+    from sparkproto.core.cells.in_sql import SqlCell
 
 #: The most spellings that a count lists. It knows only the totals of the lighter ones.
 MOST_SPELLINGS = 5000
@@ -26,10 +30,11 @@ MOST_CHARACTERS = 300
 SPACES = " \t\r\n\u00a0"
 POOLED, NOT_TICKED = "(other)", "(not ticked)"
 
-_MOST_LEVELS = 100
-_RARE = 0.01  # of the column's weight; and a tenth of the commonest level's at most
-_LEAST_COVER = 0.25  # the share of the weight that the levels outside the pool must hold
-_FEW = 5  # so few levels are never taken for names or for free text
+_MOST_LEVELS = 100  # Each is a feature, and past this many each holds under 1% of the rows.
+#: A rarer level moves no center, and is pooled, unless it has a tenth of the commonest's weight.
+_MIN_LEVEL_SHARE = 0.01
+_LEAST_COVER = 0.25  # of the weight; with less outside the pool, nearly all rows look alike
+_FEW_LEVELS = 5  # so few are never taken for names or for free text
 
 
 def folded(spelling: str) -> str:
@@ -54,9 +59,10 @@ def spelled(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Levels:
+class Levels(Reader):
     """What a column's codes 0, 1, ... stand for. A column that is `unfit` has no levels."""
 
+    is_always_spelt = True
     #: The commonest spelling of each level, in order of name. The pool, if any, is the last.
     names: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()  #: of the weight of the rows that have a value
@@ -70,8 +76,15 @@ class Levels:
 
     @property
     def sorts(self) -> frozenset[Sort]:
-        """The types of column that can hold these levels."""
         return sorts_for(self.holds)
+
+    @property
+    def spec(self) -> str:
+        return f"the levels {listing(self.names, 6)}"
+
+    @property
+    def levels(self) -> Levels:
+        return self
 
     @property
     def has_pool(self) -> bool:
@@ -82,13 +95,36 @@ class Levels:
         """The levels outside the pool."""
         return self.names[: len(self.names) - self.has_pool]
 
-    def codes(self, values: pa.Array | pa.ChunkedArray) -> Array:
-        """(n,) each value's place in `names`, as a double; NaN if it is missing or unseen."""
-        spellings, places = distinct_spellings(values)
-        return np.array([self.code(spelling) for spelling in spellings], dtype=np.float64)[places]
+    def read_cells(self, name: str, cells: pa.Array, skips: bool = False) -> Array:
+        return self.read_spelt(name, *distinct_spellings(cells), skips)
+
+    def read_spelt(self, name: str, spellings: Sequence[str], places: Array, skips: bool) -> Array:
+        """An unseen level is missing, with a warning."""
+        codes = np.array([self.code(text) for text in spellings], dtype=np.float64)
+        if np.isnan(codes).any():
+            self.warn_of_unseen(name, dict(zip(spellings, np.bincount(places), strict=False)))
+        return codes.take(places)
+
+    def warn_of_unseen(self, name: str, rows: Mapping[str, float]) -> None:
+        """`rows` has the number of rows with each spelling."""
+        filled = {
+            text: count for text, count in rows.items() if count and not self.is_missing(text)
+        }
+        if unseen := {text: count for text, count in filled.items() if np.isnan(self.code(text))}:
+            share = sum(unseen.values()) / sum(filled.values())
+            shown = f"{share:.0%}" if share >= 0.01 else "under 1%"
+            warn(
+                UnseenLevelWarning,
+                f"{shown} of the values in {name!r} were not seen at the fit, such as "
+                f"{max(unseen, key=unseen.__getitem__)[:40]!r}, and count as missing; its levels "
+                f"are {listing(self.names, 6)}",
+            )
+
+    def sql(self, cell: SqlCell) -> str:
+        return cell.level(self, self) if self.names else "NULL"
 
     def code(self, spelling: str) -> float:
-        """The same for one value. A number finds its level however it is spelt."""
+        """A value's place in `names`, or NaN. A number finds its level however it is spelt."""
         if self.is_missing(spelling):
             return 0.0 if self.is_tick_box else np.nan
         key, unlisted = folded(spelling), len(self.names) - 1 if self.pooled is None else np.nan
@@ -206,7 +242,7 @@ class LevelCount:
         order = sorted(shares, key=lambda key: (-_rounded(shares[key]), key))
         if unfit := self._why_unfit(len(order)):
             return Levels(unfit=unfit, missing=self.missing)
-        least = _rounded(min(_RARE, shares[order[0]] / 10))
+        least = _rounded(min(_MIN_LEVEL_SHARE, shares[order[0]] / 10))
         own = [key for key in order[:_MOST_LEVELS] if _rounded(shares[key]) > least]
         if len(own) == len(order) - 1 and not self.unlisted_spellings:
             own = order  # A pool of one level would only hide its name.
@@ -217,7 +253,7 @@ class LevelCount:
         # also show that new rows will bring more such levels.
         lone = {folded(text) for text, (_, rows) in self.listed.items() if rows == 1}
         rare = order[len(own) :]
-        is_open = self.unlisted_spellings or len(lone.intersection(rare)) > _FEW
+        is_open = self.unlisted_spellings or len(lone.intersection(rare)) > _FEW_LEVELS
         pooled = None if is_open else tuple(sorted(rare))
         own = sorted(own, key=_natural)
         named = {max(spellings[key], key=spellings[key].__getitem__): shares[key] for key in own}
@@ -237,9 +273,9 @@ class LevelCount:
         # The answers to a closed question may be sentences too, but they recur.
         words = [len(text.split()) for text, (_, seen) in self.listed.items() if seen == 1]
         lone = len(words) + self.unlisted_spellings
-        if len(words) > _FEW and lone > 0.3 * rows and np.mean(words) >= 3:
+        if len(words) > _FEW_LEVELS and lone > 0.3 * rows and np.mean(words) >= 3:
             return "free_text"
-        if levels > max(_FEW, 0.8 * rows):
+        if levels > max(_FEW_LEVELS, 0.8 * rows):
             return "unique_levels"
         return None
 

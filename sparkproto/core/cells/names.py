@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import difflib
 import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Any
 from urllib.parse import unquote
+
+from sparkproto.core.messages import listing, option
 
 
 def folded_name(name: str) -> str:
@@ -21,6 +25,28 @@ def places_of(name: str, names: Sequence[str]) -> list[int]:
         if places := [at for at, own in enumerate(names) if fold(own) == wanted]:
             break
     return places
+
+
+def find(columns: Sequence[Any], name: str, role: str) -> Any:
+    """The column with this exact name, or else the only one that has it when folded."""
+    names = [column.name for column in columns]
+    if len(places := places_of(name, names)) == 1:
+        return columns[places[0]]
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"the columns are {listing(names, 12)}"
+    raise ValueError(f"{role} {name!r} is not in the table; {hint}")
+
+
+def find_all(columns: Sequence[Any], typed: Sequence[str], param: str) -> list[Any]:
+    """Each item is one name, or else several with commas between."""
+    known = {folded_name(column.name) for column in columns}
+    names = [
+        n
+        for item in typed
+        for n in ([item] if folded_name(item) in known else map(str.strip, item.split(",")))
+    ]
+    found = (find(columns, name, option(param)) for name in names if name.strip())
+    return list({column.name: column for column in found}.values())
 
 
 def unused_name(wanted: str, taken: Iterable[str]) -> str:

@@ -6,14 +6,17 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.types import FLAGS, NUMBERS, Sort
+from sparkproto.core.cells.types import FLAGS, Reader
+
+if TYPE_CHECKING:
+    from sparkproto.core.cells.in_sql import SqlCell
 
 # Any other word before a number, as in "Group 1" or "Q3", makes a name of it.
 _CURRENCY = r"USD|EUR|GBP|CHF|INR|JPY|CNY|CAD|AUD|BRL|SEK|NOK|DKK|PLN|(?:Rs|kr)\.?|[A-Z]{0,2}\p{Sc}"
@@ -74,20 +77,18 @@ GRAMMAR = {".": _grammar("[.]", ","), ",": _grammar(",", "[.]")}
 
 
 @dataclass(frozen=True)
-class NumberFormat:
+class NumberFormat(Reader):
     """How a column's numbers were written when a model was fitted."""
 
-    sorts: ClassVar[frozenset[Sort]] = NUMBERS  #: the types of column that it can read
     mark: str = "."
     unit: str | None = None
     missing: Sequence[str] = ()  #: beside the usual spellings
 
-    def read(self, cells: pa.Array, name: str, skip_invalid: bool = False) -> Array:
-        """(n,) doubles, with NaN for what is missing.
+    def read_spelt(self, name: str, spellings: Sequence[str], places: Array, skips: bool) -> Array:
+        return self.read_cells(name, pa.array(spellings, pa.string()), skips)[places]
 
-        A cell that is no number, or is in another unit, raises. With `skip_invalid` it is read as
-        infinite instead, which makes its row invalid.
-        """
+    def read_cells(self, name: str, cells: pa.Array, skips: bool = False) -> Array:
+        """A cell that is no number, or is in another unit, is invalid."""
         if not is_text(cells):
             return np.asarray(to_numbers(cells, self.mark, self.missing))
         cells = _flags_as_digits(pc.utf8_trim_whitespace(cells))
@@ -95,18 +96,21 @@ class NumberFormat:
         if self.unit:
             found = units_of(cells)
             is_own = pc.is_in(found, value_set=pa.array(["", self.unit], found.type))
-            if not skip_invalid:
-                for unit in found.filter(pc.and_not(is_number, is_own))[:1].to_pylist():
-                    self.refuse_other_unit(name, unit)
+            if not skips and len(others := found.filter(pc.and_not(is_number, is_own))):
+                self.refuse_other_unit(name, others[0].as_py())
             is_number = pc.and_(is_number, is_own)
         is_bad = pc.invert(pc.or_(is_number, is_blank(cells, self.missing))).fill_null(False)
-        for cell in [] if skip_invalid else cells.filter(is_bad)[:1].to_pylist():
+        if not skips and is_bad.true_count:
+            cell = cells.filter(is_bad)[0].as_py()
             raise ValueError(
                 f"column {name!r} holds {cell[:40]!r}, which is not a number with the decimal mark "
                 f"{self.mark!r}, as at the fit; correct it, or make it null"
             )
         good = pc.if_else(is_bad, pa.scalar(None, cells.type), cells)
         return np.where(is_bad, np.inf, to_numbers(good, self.mark, self.missing))
+
+    def sql(self, cell: SqlCell) -> str:
+        return cell.number(self)
 
     def refuse_other_unit(self, name: str, unit: str | None) -> None:
         if unit and self.unit and unit != self.unit:

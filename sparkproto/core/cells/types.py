@@ -1,12 +1,18 @@
-"""The few sorts of type that matter to how a cell is read, whichever engine holds it."""
+"""The few sorts of type that matter to how a cell is read, and what reads the cells of a column."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
-from typing import Literal, TypeAlias
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import pyarrow as pa
+
+from sparkproto.core.arrays import Array
+
+if TYPE_CHECKING:
+    from sparkproto.core.cells.in_sql import SqlCell
+    from sparkproto.core.cells.levels import Levels
 
 #: A "timestamp" is a date with a time on a wall clock, an "instant" is one with a zone, and a
 #: "clock" is a time of day.
@@ -35,6 +41,59 @@ _SORTS: dict[Holds | None, frozenset[Sort]] = {
     "date": DATES,
     "words": TEXT,
 }
+
+
+class Reader:
+    """Turns a column's cells into doubles, as a fit did: by a format, by levels, or by a kind.
+
+    A missing value is NaN. An invalid cell raises, or is infinite if the caller `skips` its row.
+    """
+
+    missing: Sequence[str] = ()  #: the spellings that stand for no value
+    zone: str | None = None  #: if it has one, it is told a time's instant and not its wall clock
+    mark: str = "."  #: the decimal mark
+
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        """The types of column that it can read."""
+        return NUMBERS
+
+    @property
+    def spec(self) -> str:
+        """What it reads. For a kind, this is how the user would declare it."""
+        return "numbers"
+
+    @property
+    def is_always_spelt(self) -> bool:
+        """Whether even a column of numbers is read by its spellings."""
+        return False
+
+    @property
+    def levels(self) -> Levels | None:
+        """If its values are codes, what they stand for."""
+        return None
+
+    @property
+    def is_left_out(self) -> bool:
+        """If the fit found no levels in the column, it is not read, and may be absent."""
+        return self.levels is not None and not self.levels.names
+
+    def require_readable(self, name: str, sort: Sort, given: object) -> None:
+        """Refuse a column whose type, `given`, cannot hold what the fit read."""
+        if sort not in self.sorts:
+            raise unconvertible(name, given, self.spec)
+
+    def read_spelt(self, name: str, spellings: Sequence[str], places: Array, skips: bool) -> Array:
+        """The value of each row, which has the spelling at its place."""
+        raise NotImplementedError
+
+    def read_cells(self, name: str, cells: pa.Array, skips: bool) -> Array:
+        """The same from cells in their own type."""
+        raise NotImplementedError
+
+    def sql(self, cell: SqlCell) -> str:
+        """The same in SQL, where a missing value is NULL."""
+        raise NotImplementedError
 
 
 def sort_of(kind: pa.DataType) -> Sort:

@@ -1,9 +1,4 @@
-"""One adapter for features given as a Vector column, an array column or a list of columns.
-
-Otherwise the Vector would travel from Python to the JVM, into its cache, and back to Python. Only
-the very frame that a `transform` returned has the shortcut, as in a Pipeline; any frame derived
-from it is read in the ordinary way, with the same result.
-"""
+"""One adapter for features given as a Vector column, an array column or a list of columns."""
 
 from __future__ import annotations
 
@@ -19,6 +14,7 @@ from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.cells.names import unused_name
+from sparkproto.core.cells.types import Reader
 from sparkproto.spark import session
 from sparkproto.spark.reading.decode import Expansion, Layout
 from sparkproto.spark.reading.expressions import (
@@ -35,7 +31,7 @@ from sparkproto.spark.reading.expressions import (
     resolve,
 )
 from sparkproto.spark.reading.frames import metadata_of
-from sparkproto.spark.reading.spellings import Coded, Reader, has_zone
+from sparkproto.spark.reading.spellings import Coded
 
 SCALES = "sparkproto.scales"  #: a key in a Vector column's metadata
 
@@ -126,7 +122,7 @@ class Columns:
         coded = [
             found._replace(is_real=is_real(frame, found.name))
             for found in layout.coded
-            if getattr(found.reader, "names", True) and is_spelt(frame, found.name, found.reader)
+            if not found.reader.is_left_out and is_spelt(frame, found.name, found.reader)
         ]
         # In a list of columns, those that are spelt need no place among the numbers.
         spelt = {found.name for found in coded} if kind == "columns" else set()
@@ -140,7 +136,7 @@ class Columns:
         elif kind != "columns":
             kind, selected = packed_features(frame, layout.names[0], floats)
         if coded:
-            zoned = {found.name for found in coded if has_zone(found.reader)}
+            zoned = {found.name for found in coded if found.reader.zone}
             selected["spellings"] = joined_spellings(frame, [found.name for found in coded], zoned)
         if self.fitted:
             self.refuse_another_order(frame)
@@ -154,11 +150,13 @@ class Columns:
         listed = (
             [self.features, *self.appended] if isinstance(self.features, str) else self.features
         )
-        return [name for name in listed if getattr(self.coded.get(name), "names", True)]
+        return [
+            name for name in listed if name not in self.coded or not self.coded[name].is_left_out
+        ]
 
     @property
     def levels(self) -> dict[str, Levels]:
-        return {name: found for name, found in self.coded.items() if isinstance(found, Levels)}
+        return {name: reader.levels for name, reader in self.coded.items() if reader.levels}
 
     def level_counts(self, names: Sequence[str]) -> dict[int, int]:
         """The number of levels of each category, by its place among the features' `names`."""
@@ -211,7 +209,11 @@ class Columns:
 
 @dataclass(frozen=True)
 class Shortcut:
-    """The Vector column `name`, of this `width`, is made from the frame `base`."""
+    """The Vector column `name`, of this `width`, is made from the frame `base`.
+
+    A fit then reads `base`, so the Vector does not travel to the JVM and back. Only the very frame
+    that a `transform` returned has the shortcut, as in a Pipeline.
+    """
 
     base: DataFrame
     name: str

@@ -68,7 +68,7 @@ class Layout:
             source = f"{option('featuresCol')} {self.names[0]!r}"
         else:
             source = "featuresCols" if feature is None else f"column {self.names[feature]!r}"
-        rows = f"{count} row{'s' * (count != 1)}"
+        rows = "1 row" if count == 1 else f"{count} rows"
         weights = f"{option('weightCol')} {self.weight!r}"
         return {
             EMPTY: f"{source} has {rows} with no available value",
@@ -152,7 +152,7 @@ def read_blocks(
     # A kernel prepares the centers and their sums once a block, so wide rows get larger blocks.
     wanted = (64 if layout.sparse else 4096) * layout.width
     size = max(size, min(wanted, 1 << 22))
-    levels = sum(len(getattr(column.reader, "names", ())) for column in layout.coded)
+    levels = sum(len(c.reader.levels.names) for c in layout.coded if c.reader.levels)
     encoded = size * layout.width // (layout.width + levels)
     return rebatch(blocks(), max(encoded, _LEAST_CODED_VALUES) if levels else size)
 

@@ -15,10 +15,10 @@ from pyspark.sql import types as T
 from sparkproto.core.cells.levels import MOST_CHARACTERS
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import sentinels
-from sparkproto.core.cells.types import Sort, sort_of
+from sparkproto.core.cells.types import Reader, Sort, sort_of
 from sparkproto.spark import session
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
-from sparkproto.spark.reading.spellings import END, Reader, is_always_spelt, require_readable
+from sparkproto.spark.reading.spellings import END
 
 _VECTOR_FIELDS = "struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
 _NAME_PART = re.compile(r"(?:`[^`]*`)+|[^.]+")
@@ -123,11 +123,11 @@ def is_spelt(frame: Rows, name: str, reader: Reader | None) -> bool:
     """Whether the column has to travel to Python as text."""
     if reader is None:
         return False
-    if not getattr(reader, "names", True):  # The fit left the column out, so it may be absent.
+    if reader.is_left_out:
         return True
     sort, kind = typed(frame, name)
-    require_readable(reader, name, sort, kind)
-    return is_always_spelt(reader) or sort not in _NUMERIC
+    reader.require_readable(name, sort, kind)
+    return reader.is_always_spelt or sort not in _NUMERIC
 
 
 def sort_in(frame: Rows, name: str, role: str = "column") -> Sort:
@@ -215,8 +215,8 @@ def refuse_existing(taken: Sequence[str], name: str, role: str) -> None:
 
 def excerpt(names: Sequence[str], start: int = 0, count: int = 20) -> str:
     start = start if len(names) > count else 0
-    more = len(names) > start + count
-    return ", ".join(["..."] * (start > 0) + [*names[start : start + count]] + ["..."] * more)
+    shown = ", ".join(names[start : start + count])
+    return ("..., " if start else "") + shown + (", ..." if len(names) > start + count else "")
 
 
 def packed_features(

@@ -13,30 +13,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from sparkproto.columns.kinds.kinds import Kind
 from sparkproto.core.arrays import Array, Matrix, to_dense
-from sparkproto.core.cells.levels import MOST_CHARACTERS, Levels, distinct_spellings, spelled
+from sparkproto.core.cells.levels import MOST_CHARACTERS, spelled
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import NumberFormat, as_doubles
 from sparkproto.core.cells.types import sort_of
 from sparkproto.core.messages import listing, option
 from sparkproto.spark.reading.decode import LENGTH, Layout, is_number, read_features
-from sparkproto.spark.reading.spellings import (
-    Coded,
-    has_zone,
-    is_always_spelt,
-    require_readable,
-    values_of,
-)
+from sparkproto.spark.reading.spellings import Coded
 
 if TYPE_CHECKING:
-    import pyarrow as pa
     from pyspark.sql import DataFrame
 
 Rows: TypeAlias = "pa.Table | DataFrame"
 
 
-_FEW = 16  # rows, for which the way through Arrow would take most of the time
+_FEW_ROWS = 16  # for which the way through Arrow would take most of the time
+_PLAIN = NumberFormat()
 #: A Vector as Arrow holds it. A dense one has no size and no indices.
 VECTOR = pa.struct(
     {"size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
@@ -112,30 +105,24 @@ class HeldRows:
         return None
 
     def numbers(self, name: str, role: str, coded: Coded | None = None) -> Array:
-        reader = coded.reader if coded else None
-        if isinstance(reader, Levels) and not reader.names:  # The fit left the column out.
+        reader, skips = (coded.reader, coded.skip_invalid) if coded else (_PLAIN, False)
+        if reader.is_left_out:
             return np.full(self.count, np.nan)
         column = self.find(name, role)
-        if self.count <= _FEW and isinstance(column, np.ndarray) and column.ndim == 1:
+        if self.count <= _FEW_ROWS and isinstance(column, np.ndarray) and column.ndim == 1:
             types = {*map(type, few := column.tolist())}
-            spelt = {str, int, float} if reader and "number" in reader.sorts else {str}
-            if coded and isinstance(reader, Levels) and types <= spelt:
+            spelt = {str, int, float} if "number" in reader.sorts else {str}
+            if reader.levels and types <= spelt:
                 spellings = [spelled(cell)[:MOST_CHARACTERS] for cell in few]
-                return values_of(coded, spellings, np.arange(self.count))
-            if types <= {int, float} and not is_always_spelt(reader):
+                return reader.read_spelt(name, spellings, np.arange(self.count), skips)
+            if types <= {int, float} and not reader.is_always_spelt:
                 column = np.array(few, np.float64)
-        if coded and isinstance(reader, Levels | Kind):
-            column = _readable(as_arrow(column), coded)
-            if is_always_spelt(reader) or not is_number(column.type):
-                return values_of(coded, *distinct_spellings(column, has_zone(reader)))
-            reader = NumberFormat(missing=reader.missing)
-        assert reader is None or isinstance(reader, NumberFormat)
         is_plain = getattr(column, "dtype", None) in (np.float64, np.int64) and column.ndim == 1
-        if is_plain and not (reader and reader.missing):
+        if is_plain and not (reader.missing or reader.is_always_spelt):
             return np.asarray(column, np.float64)
-        cells = as_arrow(column, reader.mark if reader else ".")
-        if coded and reader:
-            return reader.read(_readable(cells, coded), name, coded.skip_invalid)
+        cells = as_arrow(column, reader.mark)
+        if coded:
+            return reader.read_cells(name, _readable(cells, coded), skips)
         if not is_number(cells.type):
             raise ValueError(
                 f"{role} {name!r} must be numeric, but is {cells.type}; cast or encode it first"
@@ -170,7 +157,7 @@ def _readable(cells: pa.Array, column: Coded) -> pa.Array:
     """A column without any value has whatever type pandas or a file's reader gave it."""
     if cells.null_count == len(cells):
         return pa.nulls(len(cells))
-    require_readable(column.reader, column.name, sort_of(cells.type), cells.type)
+    column.reader.require_readable(column.name, sort_of(cells.type), cells.type)
     return cells
 
 

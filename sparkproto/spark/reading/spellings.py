@@ -6,26 +6,20 @@ slowly than Arrow does.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sparkproto.columns.kinds.kinds import Kind, Order
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.levels import MOST_CHARACTERS, MOST_SPELLINGS, Levels, spelled
-from sparkproto.core.cells.numbers import NumberFormat
-from sparkproto.core.cells.types import Sort, unconvertible
-from sparkproto.core.messages import UnseenLevelWarning, listing, warn
+from sparkproto.core.cells.levels import MOST_CHARACTERS, MOST_SPELLINGS, spelled
+from sparkproto.core.cells.types import Reader
 
 #: Follows each cell. No UTF-8 text has the second byte.
 END = b"\x1f\xff"
-Reader: TypeAlias = Levels | NumberFormat | Kind
-
-
 Entry = tuple[str, float, int]  #: a spelling, its weight and its rows
 
 
@@ -47,20 +41,6 @@ def spelling_of(text: str, is_real: bool) -> str:
     return spelled(float(text) if "E" in text else Decimal(text))
 
 
-def require_readable(reader: Reader, name: str, sort: Sort, given: object) -> None:
-    """Refuse a column whose type, `given`, cannot hold what the fit read."""
-    if sort in reader.sorts:
-        return
-    if isinstance(reader, Levels):
-        raise unconvertible(name, given, f"the levels {listing(reader.names, 6)}")
-    raise unconvertible(name, given, reader.spec if isinstance(reader, Kind) else "numbers")
-
-
-def has_zone(reader: Reader | None) -> bool:
-    """Whether it has to be told the instant of a time, and not only its wall clock."""
-    return isinstance(reader, Kind) and reader.zone is not None
-
-
 def columns(joined: pa.Array, are_real: Sequence[bool]) -> Iterator[tuple[list[str], Array]]:
     """For each column, the spellings that occur, and each row's place among them."""
     cells = _cells(joined, len(are_real)).dictionary_encode()
@@ -76,50 +56,7 @@ def fill_codes(values: Array, joined: pa.Array, coded: Sequence[Coded]) -> None:
     """Write what each spelling stands for into its column's place in the rows."""
     found = columns(joined, [column.is_real for column in coded])
     for column, spelt in zip(coded, found, strict=True):
-        values[:, column.place] = values_of(column, *spelt)
-
-
-def values_of(column: Coded, spellings: Sequence[str], places: Array) -> Array:
-    """The value of each row, which has the spelling at its place."""
-    _, name, reader, skip_invalid, _ = column
-    if isinstance(reader, Levels | Order):
-        levels = reader.levels if isinstance(reader, Order) else reader
-        return level_codes(levels, name, spellings, places)
-    if isinstance(reader, NumberFormat):
-        return reader.read(pa.array(spellings, pa.string()), name, skip_invalid)[places]
-    values = reader.read(spellings)
-    for at in [] if skip_invalid else np.flatnonzero(np.isinf(values)).tolist():
-        raise ValueError(
-            f"column {name!r} holds {spellings[at][:40]!r}, which is no {reader.spec}; correct it, "
-            "or make it null"
-        )
-    return values[places]
-
-
-def is_always_spelt(reader: Reader | None) -> bool:
-    """Whether even a column of numbers is read by its spellings."""
-    return isinstance(reader, Levels) or (isinstance(reader, Kind) and reader.is_always_spelt)
-
-
-def level_codes(levels: Levels, name: str, spellings: Sequence[str], places: Array) -> Array:
-    """The code of each row, which has the spelling at its place. Unseen levels get a warning."""
-    codes = np.array([levels.code(text) for text in spellings], dtype=np.float64)
-    if np.isnan(codes).any():
-        warn_of_unseen(levels, name, dict(zip(spellings, np.bincount(places), strict=False)))
-    return codes.take(places)
-
-
-def warn_of_unseen(levels: Levels, name: str, rows: Mapping[str, float]) -> None:
-    """`rows` has the number of rows with each spelling."""
-    filled = {text: count for text, count in rows.items() if count and not levels.is_missing(text)}
-    if unseen := {text: count for text, count in filled.items() if np.isnan(levels.code(text))}:
-        share = sum(unseen.values()) / sum(filled.values())
-        warn(
-            UnseenLevelWarning,
-            f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of the values in {name!r} were not "
-            f"seen at the fit, such as {max(unseen, key=unseen.__getitem__)[:40]!r}, and count as "
-            f"missing; its levels are {listing(levels.names, 6)}",
-        )
+        values[:, column.place] = column.reader.read_spelt(column.name, *spelt, column.skip_invalid)
 
 
 def _cells(joined: pa.Array, count: int) -> pa.Array:

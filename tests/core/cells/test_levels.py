@@ -9,6 +9,8 @@ from sparkproto.core.messages import Reason
 
 NAN = np.nan
 
+pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.UnseenLevelWarning")
+
 
 def levels_of(values, weights=None):
     return LevelCount.of(pa.array(values), weights).levels()
@@ -18,24 +20,28 @@ def test_spellings_fold_into_the_commonest_and_empty_text_is_a_hole():
     levels = levels_of(["Yes", "yes", "Yes ", " no", "", " ", None])
     assert levels == Levels(("no", "Yes"), (0.25, 0.75), holds="words")
     given = pa.chunked_array([["YES\t", "No"], ["maybe", "", None]])
-    np.testing.assert_array_equal(levels.codes(given), [1, 0, NAN, NAN, NAN])
-    np.testing.assert_array_equal(levels.codes(given.dictionary_encode()), [1, 0, NAN, NAN, NAN])
+    np.testing.assert_array_equal(levels.read_cells("x", given), [1, 0, NAN, NAN, NAN])
+    np.testing.assert_array_equal(
+        levels.read_cells("x", given.dictionary_encode()), [1, 0, NAN, NAN, NAN]
+    )
 
 
 def test_numbers_are_the_same_levels_in_any_type():
     levels = levels_of([10.0, 2.0, 2.5, NAN, 2.0, None])
     assert levels.names == ("2", "2.5", "10")
-    np.testing.assert_array_equal(levels.codes(pa.array([10, 2, 3, None])), [2, 0, NAN, NAN])
-    np.testing.assert_array_equal(levels.codes(pa.array(["2.5"])), [1])
-    np.testing.assert_array_equal(levels.codes(pa.nulls(2)), [NAN, NAN])
-    np.testing.assert_array_equal(levels_of([True, False]).codes(pa.array(["TRUE"])), [1])
+    np.testing.assert_array_equal(
+        levels.read_cells("x", pa.array([10, 2, 3, None])), [2, 0, NAN, NAN]
+    )
+    np.testing.assert_array_equal(levels.read_cells("x", pa.array(["2.5"])), [1])
+    np.testing.assert_array_equal(levels.read_cells("x", pa.nulls(2)), [NAN, NAN])
+    np.testing.assert_array_equal(levels_of([True, False]).read_cells("x", pa.array(["TRUE"])), [1])
 
 
 def test_rare_levels_are_pooled_and_differ_from_unseen_ones():
     levels = levels_of(["a"] * 120 + ["(other)"] * 77 + ["x", "y", "z"])
     assert levels.names == ("(other)", "a", "((other))")
     assert levels.shares == pytest.approx([0.385, 0.6, 0.015])
-    np.testing.assert_array_equal(levels.codes(pa.array(["X", "z", "new"])), [2, 2, NAN])
+    np.testing.assert_array_equal(levels.read_cells("x", pa.array(["X", "z", "new"])), [2, 2, NAN])
 
 
 def test_many_equally_common_levels_are_not_rare():
@@ -48,7 +54,7 @@ def test_a_count_stays_bounded_and_keeps_the_common_levels():
     assert len(count.listed) == MOST_SPELLINGS
     levels = count.levels()
     assert levels == Levels(("usual", "(other)"), (0.5, 0.5), pooled=None, holds="text")
-    np.testing.assert_array_equal(levels.codes(pa.array(["2-3999", None])), [1, NAN])
+    np.testing.assert_array_equal(levels.read_cells("x", pa.array(["2-3999", None])), [1, NAN])
 
 
 @pytest.mark.parametrize(
@@ -64,7 +70,7 @@ def test_a_count_stays_bounded_and_keeps_the_common_levels():
 def test_what_is_no_category(values, reason):
     levels = levels_of(values)
     assert reason in str(Reason(levels.unfit))
-    assert np.isnan(levels.codes(pa.array(values))).all()
+    assert np.isnan(levels.read_cells("x", pa.array(values))).all()
 
 
 def test_long_answers_that_recur_are_levels():
@@ -81,4 +87,6 @@ def test_weights_equal_repeats(rows):
 
 def test_a_long_integer_does_not_take_its_neighbours_level():
     levels = LevelCount.of(pa.array([5, 10**17 + 1] * 9)).levels()
-    np.testing.assert_array_equal(levels.codes(pa.array([10**17 + 1, 10**17 + 2])), [1, NAN])
+    np.testing.assert_array_equal(
+        levels.read_cells("x", pa.array([10**17 + 1, 10**17 + 2])), [1, NAN]
+    )

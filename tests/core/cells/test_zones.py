@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from sparkproto.columns.kinds.kinds import Cycle, Kind
+from sparkproto.columns.kinds import Cycle, from_json
 from sparkproto.core.cells.times import days, hours, zone_name
 
 
@@ -33,7 +33,7 @@ def test_a_count_of_nanoseconds_is_an_instant_and_any_other_number_an_hour():
 
 
 def test_a_kind_that_was_saved_without_a_zone_skips_the_offset():
-    saved = Kind.from_json({"kind": "cycle", "period": 24, "is_written": True})
+    saved = from_json({"kind": "cycle", "period": 24, "is_written": True})
     assert saved.read(["2024-01-01 10:30:00+09:00"]).tolist() == [10.5]
 
 

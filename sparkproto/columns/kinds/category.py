@@ -1,0 +1,57 @@
+"""Levels without an order, each with a coordinate that is 1 in its own rows and 0 in the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparkproto.columns.kinds.base import Kind
+from sparkproto.core.arrays import Array
+from sparkproto.core.cells.levels import (
+    Levels,
+)
+from sparkproto.core.sql import case
+
+
+@dataclass(frozen=True)
+class Category(Kind):
+    name = "category"
+    absent = "missing or unseen"
+    is_listed = True
+    counted: Levels = field(default_factory=Levels)
+
+    def enlist(self, name: str, columns: Any) -> None:
+        columns.categories.append(name)
+
+    @property
+    def parts(self) -> list[str]:
+        return [f"={level}" for level in self.counted.names]
+
+    def encode(self, out: Array, values: Array, partner: Array | None, height: float) -> None:
+        out[np.arange(len(out)), np.fmax(values, 0).astype(np.intp)] = height
+        out[np.isnan(values)] = np.nan
+
+    def shown(self, value: float) -> str:
+        return self.counted.names[int(value)]
+
+    @property
+    def edges(self) -> list[float]:
+        return list(range(len(self.counted.names) - 1))
+
+    def ranges(self, part: int, edges: Sequence[str]) -> list[tuple[str, slice]]:
+        return [(level, slice(at, at + 1)) for at, level in enumerate(self.counted.names)]
+
+    def listed_values(self, spellings: Sequence[str]) -> dict[str, float]:
+        """Neither the pool of rare levels nor a box that is not ticked has a name in the rows."""
+        first, end = int(self.counted.is_tick_box), len(self.counted.own_names)
+        codes = {text: self.counted.code(text) for text in spellings}
+        return {text: code for text, code in codes.items() if first <= code < end}
+
+    def sql_coordinates(self, x: str, partner: str | None) -> list[str]:
+        return [case([(f"{x} = {code}", 1), (f"{x} >= 0", 0)]) for code in range(len(self.parts))]
+
+    def pmml_coordinates(self, apply: Callable[..., Any], x: str) -> list[Any]:
+        return [apply("if", apply("equal", x, code), 1, 0) for code in range(len(self.parts))]
