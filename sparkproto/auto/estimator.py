@@ -10,10 +10,9 @@ from typing import Any
 from pyspark.ml import Estimator
 
 from sparkproto.auto import fitting
-from sparkproto.auto.columns.categories import settle_categories
+from sparkproto.auto.columns.categories import orders_of, settle_categories
 from sparkproto.auto.columns.choice import Selection, check_early, choose
 from sparkproto.auto.columns.inspection import Inspection
-from sparkproto.auto.columns.kinds import orders_of
 from sparkproto.auto.model import AutoClusteringModel
 from sparkproto.auto.notes import note_columns
 from sparkproto.auto.options import MAX_K, AnalysisParams

@@ -23,7 +23,7 @@ from sparkproto.auto.views import (
     kind_moments,
 )
 from sparkproto.cluster.typical_rows import Candidates
-from sparkproto.columns.kinds.kinds import Kind
+from sparkproto.columns.kinds import Kind
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.dataset import DerivedDataset, new_slot, once, scan, shuffling, together
 from sparkproto.core.messages import LeftOutWarning, counted, warn

@@ -117,7 +117,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
     if scaling == "minmax" and keeps_all and not choice.packed:
         note_squeezed(found, profile)
     told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
-    told |= {"roles": found.roles(stages.encoding.says), "baseline": baseline}
+    told |= {"roles": found.roles(stages.encoding.weights), "baseline": baseline}
     return stages, findings, record_of(stages, fitted) | told
 
 

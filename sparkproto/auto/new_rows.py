@@ -9,10 +9,11 @@ from functools import partial
 from typing import Any
 
 from sparkproto.auto.columns.choice import require_numbers
-from sparkproto.auto.columns.kinds import find
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.lloyd import HasSampling
+from sparkproto.core.cells.names import find
 from sparkproto.core.cells.numbers import NumberFormat
+from sparkproto.core.cells.types import Reader
 from sparkproto.io.frames import as_rows, how_read
 from sparkproto.io.table import PACKED, Column, Table, note_conventions
 from sparkproto.io.writing import OutputRows
@@ -20,7 +21,6 @@ from sparkproto.spark.reading.categories import count_spellings
 from sparkproto.spark.reading.frames import require_either_frame
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import Source, open_source
-from sparkproto.spark.reading.spellings import Reader, warn_of_unseen
 from sparkproto.spark.row_step import RowStep
 from sparkproto.spark.sample.opening import open_streamed_sample
 
@@ -118,7 +118,7 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
             else {used[name].name: encoding.levels[name] for name in encoding.categorical}
         )
         for name, count in count_spellings(rows, list(levels)).items():
-            warn_of_unseen(levels[name], name, {text: n for text, (_, n) in count.listed.items()})
+            levels[name].warn_of_unseen(name, {text: n for text, (_, n) in count.listed.items()})
     return rows
 
 

@@ -20,7 +20,6 @@ SCALINGS = ("auto", "minmax", "standard", "robust", "none")
 INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette", "fine")
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "table", "spss", "stata", "sas")
 ROW_SCALINGS = ("none", "share", "center", "standard")
-KINDS = ("number", "category", "order", "tags", "date", "cycle", "latitude", "longitude")
 DIALECTS = ("spark", "duckdb", "postgresql")
 #: The arguments of `AutoClustering` and of `open_table`.
 ANALYSIS = [
@@ -245,7 +244,7 @@ def _add_columns(command: argparse.ArgumentParser) -> None:
         "kinds",
         type=_kind,
         metavar="NAME=KIND",
-        help="number, category, order:low,mid,high, tags, date, cycle:24, latitude or longitude",
+        help="what a column is, as date or cycle:24; an unknown kind gets the whole list",
         **pairs,
     )
 
@@ -401,9 +400,9 @@ def _weight(text: str) -> tuple[str, float]:
 
 def _kind(text: str) -> tuple[str, str]:
     """A column's name may hold "=", and so may a level."""
-    if found := re.fullmatch(f"(.+?)=((?:{'|'.join(KINDS)})(?::.*)?)", text, re.I | re.S):
+    if found := re.fullmatch("(.+?)=([a-z]+(?::.*)?)", text, re.I | re.S):
         return found[1], found[2]
-    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=KIND; the kinds are {', '.join(KINDS)}")
+    raise argparse.ArgumentTypeError(f"{text!r} is not a column and its kind, as joined=date")
 
 
 def _setting(text: str) -> tuple[str, str]:

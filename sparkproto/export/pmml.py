@@ -15,7 +15,6 @@ import sparkproto
 from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.model import ClusteringModel
 from sparkproto.columns.encoding_model import Encodes
-from sparkproto.columns.kinds.kinds import Order
 from sparkproto.columns.projection import RandomProjectionModel
 from sparkproto.columns.table_encoding import TableEncoding
 from sparkproto.core.arrays import Array
@@ -150,14 +149,10 @@ def _measure(model: Any) -> str:
     return metric.pmml_name
 
 
-def _refuse_kinds(encoding: TableEncoding) -> None:
+def _refuse_row_scaling(encoding: TableEncoding) -> None:
     if encoding.numbers.rows != "none":
         what = f"model with {option('rowScaling', encoding.numbers.rows)}"
         raise _refusal(what, "scale the rows beforehand")
-    for name, kind in encoding.kinds.items():
-        if not isinstance(kind, Order):
-            advice = f"declare it a number or a category in {option('kinds')}"
-            raise _refusal(f"model with the {kind.name} column {name!r}", advice)
 
 
 def _refusal(what: str, why: str) -> ValueError:
@@ -179,7 +174,7 @@ def _read(step: RowStep, fields: Fields, vectors: dict[str, list[str]]) -> list[
 
 def _derived(stage: Any, step: RowStep, fields: Fields, vectors: dict[str, list[str]]) -> list[str]:
     if isinstance(stage, Encodes):
-        _refuse_kinds(stage.table_encoding)
+        _refuse_row_scaling(stage.table_encoding)
     names = _read(step, fields, vectors)
     if isinstance(stage, Encodes):
         return fields.encoded(names, stage.table_encoding)

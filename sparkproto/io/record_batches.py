@@ -163,7 +163,7 @@ class Conversion:
         if self.unchecked and numbers.is_text(values):
             name, unit = self.unchecked
             written = numbers.NumberFormat(self.mark, unit or "bare numbers", self.missing)
-            return pa.array(written.read(values, name), from_pandas=True)
+            return pa.array(written.read_cells(name, values), from_pandas=True)
         if numbers.is_text(values) or numbers.sentinels(self.missing):
             values = numbers.to_numbers(values, self.mark, self.missing)
         return values.cast(pa.int64()) if self.to_integers else values

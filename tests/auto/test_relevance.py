@@ -72,7 +72,7 @@ def test_when_no_column_passes_all_are_equal():
         "c": random.choice([*"xyz"], 400),
     }
     model, _, notes = fitted(table, k=2)
-    assert (model.columns["weight"].tolist(), "little say" in notes) == ([1] * 3, False)
+    assert (model.columns["weight"].tolist(), "little weight" in notes) == ([1] * 3, False)
 
 
 def test_many_rows_do_not_make_a_faint_dependence_pass():

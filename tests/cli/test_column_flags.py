@@ -9,7 +9,6 @@ from sparkproto import AutoClustering
 from sparkproto.cli import arguments
 from sparkproto.cli.main import main
 from sparkproto.columns import scaling
-from sparkproto.columns.kinds import kinds
 from tests.cli.running import clustered, rows_of, run
 from tests.segments_support import KINDS, every_kind, profiles
 
@@ -48,7 +47,6 @@ def test_row_scaling_and_equal_relevance(tmp_path):
 
 def test_the_flags_have_the_librarys_choices_and_spell_its_advice():
     assert arguments.ROW_SCALINGS == scaling.ROW_SCALINGS
-    assert set(arguments.KINDS) == {"number", "category", *kinds._KINDS}
     assert arguments.as_flag("kinds", {"t shirt": "category"}) == "--kind 't shirt=category'"
     parsed = arguments.parser().parse_args(["inspect", "x", "--kind", "a=b=order:<=1,>1"])
     assert parsed.kinds == {"a=b": "order:<=1,>1"}

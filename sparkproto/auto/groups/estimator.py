@@ -10,14 +10,13 @@ from typing import Any
 import pyarrow as pa
 from pyspark.ml import Estimator
 
-from sparkproto.auto.columns.kinds import find_all
 from sparkproto.auto.estimator import AutoClustering
 from sparkproto.auto.groups.fitting import fit_groups, rows_of_file
 from sparkproto.auto.groups.in_spark import collation_of
 from sparkproto.auto.groups.model import GroupedClusteringModel, GroupedParams
 from sparkproto.auto.groups.routing import Key, KeyType
 from sparkproto.columns.encoder import zone_of
-from sparkproto.core.cells.names import folded_name
+from sparkproto.core.cells.names import find_all, folded_name
 from sparkproto.core.cells.types import holds_of
 from sparkproto.core.messages import LeftOutWarning, option, warn
 from sparkproto.core.progress import progress_bar

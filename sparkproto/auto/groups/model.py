@@ -28,7 +28,7 @@ from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.model import ClusteringParams, HasCertaintyCols
 from sparkproto.columns.params import HasOutlierCols
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.types import Reader
 from sparkproto.export.scorer import flattened
 from sparkproto.io.table import Table
 from sparkproto.selection.hierarchy import HierarchicalClustering
@@ -38,7 +38,6 @@ from sparkproto.spark.persistence import Saveable, State, packed, unpacked
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.expressions import resolve, sort_in
 from sparkproto.spark.reading.held import HeldRows, Rows
-from sparkproto.spark.reading.spellings import Reader, has_zone, is_always_spelt, require_readable
 from sparkproto.spark.row_step import Output, RowStep, over_batches
 from sparkproto.spark.settings import Setting, names, setting
 from sparkproto.spark.shared_params import HasFeatures, HasPrediction, KnowsFeatures
@@ -81,9 +80,9 @@ class GroupedStep(RowStep):
         readers = self.readers.get(name, ())
         given = resolve(frame, name, "featuresCols")[1].dataType.simpleString()
         for reader in readers:
-            require_readable(reader, name, sort_in(frame, name), given)
-        if any(map(has_zone, readers)) or any(map(is_always_spelt, readers)):
-            return exact(frame, name, "featuresCols", any(map(has_zone, readers)))
+            reader.require_readable(name, sort_in(frame, name), given)
+        if any(reader.zone or reader.is_always_spelt for reader in readers):
+            return exact(frame, name, "featuresCols", any(reader.zone for reader in readers))
         return portable(frame, name, "featuresCols")
 
     def warn_of_unserved(self, frame: DataFrame) -> None:
@@ -247,8 +246,8 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
                 read = step.layout.expansion.layout if step.layout.expansion else step.layout
                 inputs |= dict.fromkeys(read.names)
                 for _, name, reader, *_ in read.coded:
-                    way = type(reader), reader.sorts, has_zone(reader), _needs_text(reader)
-                    if getattr(reader, "names", True):  # Otherwise the fit left the column out.
+                    way = type(reader), reader.sorts, bool(reader.zone), _needs_text(reader)
+                    if not reader.is_left_out:
                         readers.setdefault(name, {})[way] = reader
                 outputs, most = list(step.outputs), max(most, step.outputs[0].categories)
         outputs = [replace(own, features=None) for own in outputs if own.param in OUTPUTS]
@@ -305,7 +304,7 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
 
 
 def _needs_text(reader: Reader) -> bool:
-    return isinstance(reader, Levels) and reader.parts_equal_numbers
+    return reader.levels is not None and reader.levels.parts_equal_numbers
 
 
 def _about(record: bytes) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def record_of(stages: Stages, fitted: Any) -> dict[str, Any]:
     fit: Any = model.summary if getattr(model, "hasSummary", False) else None
     names = [stages.packed] if stages.packed else encoding.columns
     roles: dict[str, list[Any]] = {
-        name: ["clustered", kinds.get(name, "number"), encoding.says.get(name), None]
+        name: ["clustered", kinds.get(name, "number"), encoding.weights.get(name), None]
         for name in names
     }
     roles |= {name: ["left out", "text", [v.unfit]] for name, v in levels.items() if v.unfit}

@@ -18,7 +18,7 @@ from sparkproto.auto.segments.updating import Change, Clusters, checksum, update
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.matching import partners
 from sparkproto.cluster.shares import weights_by_feature
-from sparkproto.columns.kinds.kinds import declared
+from sparkproto.columns.kinds import Declared
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import missing_levels
@@ -81,17 +81,18 @@ def refitted(
     explained = {
         name: kind
         for name, (role, kind, *_) in record["roles"].items()
-        if role == "explained" and places_of(name, [str(own) for own in present])
+        if role == "explained"
+        and kind != "empty"
+        and places_of(name, [str(own) for own in present])
     }
-    numeric = [name for name, kind in explained.items() if kind == "number"]
-    # Which tags are common was not kept. Every other kind says all that it needs in its name.
-    specs = {name: kind for name, kind in explained.items() if kind not in ("empty", "tags")}
+    numbers, categories, others = Declared.of(explained)
+    numeric = list(numbers)
     missing, weight = params.getMissingValues() or (), old.model.input_columns().weight
     blanks = (*missing_levels(), *missing)
-    kinds = {n: replace(k, missing=blanks) for n, spec in specs.items() if (k := declared(spec))}
+    # What the rows showed of a kind was not kept, so one that has no parts without it is left out.
+    kinds = {name: replace(kind, missing=blanks) for name, kind in others.items() if kind.parts}
     with collected(notes := list(data.notes) if is_table else list[str]()):
         rows = rows_of(old, data, numeric)
-        categories = [name for name, kind in explained.items() if kind == "category"]
         counted = count_levels(rows, categories, weight, blanks)
         levels: dict[str, Levels] = {name: found for name, found in counted.items() if found.names}
         with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}, params) as source:
