@@ -85,7 +85,8 @@ class Case:
 
     def against_mllib(self, k: int, frame: DataFrame) -> dict[str, Any]:
         """Each library's model. They take turns, so that a slow spell falls on both."""
-        estimator, models = sparkproto.KMeans(k=k), {}
+        estimator = sparkproto.KMeans(k=k)
+        models = {}
         for turn in range(max(self.repeats, self.peer_repeats)):
             if turn <= self.peer_repeats:
                 estimator.fit(frame)  # Spark ends the Python workers that idle for a minute.
@@ -106,11 +107,13 @@ class Case:
 
     def _mllib(self, k: int, frame: DataFrame) -> Any:
         """Both solvers. The second is stopped once it is clearly the slower."""
-        small, model = frame.sample(fraction=0.02, seed=0).cache(), None
+        small = frame.sample(fraction=0.02, seed=0).cache()
+        model = None
         blas = self.spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance()  # type: ignore[union-attr]
         limit = 86_400.0
         for solver in ("block", "row"):
-            name, estimator = f"MLlib, {solver}", mllib.KMeans(k=k, solver=solver, seed=0)
+            name = f"MLlib, {solver}"
+            estimator = mllib.KMeans(k=k, solver=solver, seed=0)
             estimator.fit(small)
             try:
                 fit = partial(self._within, limit, partial(estimator.fit, frame))
@@ -119,7 +122,8 @@ class Case:
                 self.results.append(Result(name, limit, note="stopped unfinished"))
                 continue
             result.cost, result.passes = model.summary.trainingCost, model.summary.numIter
-            result.note, limit = blas.getClass().getSimpleName(), max(1.1 * result.seconds, 30.0)
+            result.note = blas.getClass().getSimpleName()
+            limit = max(1.1 * result.seconds, 30.0)
         small.unpersist()
         return model
 
@@ -157,7 +161,8 @@ class Case:
         KMeans(k, random_state=0).fit(x[:20_000])
         fit = partial(KMeans(k, random_state=0).fit, x)
         result, model = self.measure("scikit-learn", fit, self.peer_repeats)
-        result.cost, result.passes = float(model.inertia_), int(model.n_iter_)
+        result.cost = float(model.inertia_)
+        result.passes = int(model.n_iter_)
         return model
 
 
@@ -206,7 +211,8 @@ def _time_sklearn_iteration(case: Case, x: Array) -> None:
 
 def huge(case: Case) -> None:
     """10,000,000 and 100,000,000 × 10 from Parquet, k = 20"""
-    chunk, names = common.gaussians(10, count=20, spread=2.0), [f"x{at}" for at in range(10)]
+    chunk = common.gaussians(10, count=20, spread=2.0)
+    names = [f"x{at}" for at in range(10)]
     estimator = sparkproto.KMeans(k=20, featuresCols=names)
     with tempfile.TemporaryDirectory() as folder:
         for file in range(100):
@@ -262,7 +268,8 @@ def sparse(case: Case) -> None:
 def birch2(case: Case) -> None:
     """birch2 (100,000 × 2), k = 100"""
     table = common.public_table("birch2")
-    true, x = table.groupby("label").mean(), table.drop(columns="label").to_numpy(float)
+    true = table.groupby("label").mean()
+    x = table.drop(columns="label").to_numpy(float)
     chunks = np.split(x, len(x) // common.CHUNK_ROWS)
     frame = common.vector_frame(case.spark, len(x), chunks.__getitem__)
     # Fits this short are noisy, and the JVM is still compiling during the first few.

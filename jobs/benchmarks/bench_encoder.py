@@ -73,7 +73,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    frame, contenders = mixed_frame(start_spark(), options.rows), pipelines()
+    frame = mixed_frame(start_spark(), options.rows)
+    contenders = pipelines()
     scores = {name: agreement(each.fit(frame), frame) for name, each in contenders.items()}
     turns = []  # The fits above were the warm-up.
     for _ in range(options.repeats):

@@ -33,7 +33,9 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
     parser.add_argument("--width", type=int, default=8)
     parser.add_argument("--repeats", type=int, default=3)
-    given, spark, table = parser.parse_args(), start_spark(), []
+    given = parser.parse_args()
+    spark = start_spark()
+    table = []
     chunk = gaussians(given.width, 20, 3.0)
     balanced(vector_frame(spark, 20_000, chunk))
     for rows in given.rows:

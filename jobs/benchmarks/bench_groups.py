@@ -21,7 +21,8 @@ from pyspark.sql import functions as F
 from jobs.benchmarks.common import peak_megabytes, print_table, start_spark, timed
 from sparkproto import AutoClustering, GroupedClustering, GroupedClusteringModel, KMeans
 
-K, NAMES = 5, [f"x{at}" for at in range(10)]
+K = 5
+NAMES = [f"x{at}" for at in range(10)]
 _LOOPED = 20  # groups, which stand for all in the loop of MLlib fits
 
 
@@ -64,7 +65,10 @@ def cost_of(model: GroupedClusteringModel, frame: DataFrame) -> float:
 def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int) -> None:
     frame = rows_of(spark, 500 * groups, f"id % {groups}", spread).cache()
     few = frame.where(f"g < {_LOOPED}").coalesce(1).cache()
-    frame.count(), few.count(), ours(few), in_pandas(few, 1), looped(few, 3)
+    frame.count()
+    few.count()
+    for warm_up in (ours, partial(in_pandas, starts=1), partial(looped, groups=3)):
+        warm_up(few)
     fits: list[Callable[[], Any]] = [
         partial(ours, frame),
         *(partial(in_pandas, frame, n) for n in (1, 10)),
@@ -73,7 +77,8 @@ def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int)
     seconds = np.median([[took for took, _ in turn] for turn in turns], axis=0)
     model, *costs = (result for _, result in turns[-1])
     loop, loop_cost = timed(partial(looped, few, _LOOPED), repeats)
-    own, loop = cost_of(model, frame), loop * groups / _LOOPED
+    own = cost_of(model, frame)
+    loop = loop * groups / _LOOPED
     lines = [
         ["GroupedClustering", seconds[0], 1.0, "1.0000"],
         *(
@@ -89,32 +94,35 @@ def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int)
     ]
     title = f"{groups:,} groups of 500 × 10, k = {K}, centers of spread {spread:g}"
     print_table(title, ["fit", "s", "time / ours", "cost / ours"], lines)
-    frame.unpersist(), few.unpersist()
+    frame.unpersist()
+    few.unpersist()
 
 
 def at_the_limit(frame: DataFrame, title: str) -> None:
     lines: list[list[object]] = []
 
     def step(name: str, work: Callable[[], Any]) -> Any:
-        started, result = time.perf_counter(), work()
+        started = time.perf_counter()
+        result = work()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
         lines.append([name, time.perf_counter() - started, peak])
         return result
 
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "model"))
-        step("save", partial(step("fit", partial(ours, frame)).save, path))
-        step(
-            "transform",
-            partial(cost_of, step("load", partial(GroupedClusteringModel.load, path)), frame),
-        )
+        model = step("fit", partial(ours, frame))
+        step("save", partial(model.save, path))
+        del model  # So that the peak is not that of two models.
+        loaded = step("load", partial(GroupedClusteringModel.load, path))
+        step("transform", partial(cost_of, loaded, frame))
     print_table(title, ["step", "s", "the Python driver's peak, MB"], lines)
 
 
 def with_many_levels(spark: SparkSession) -> None:
     """Rows that are small until they are encoded. The first group is just too small to sample."""
     level = "concat('l', if(rand({0}) < 0.5, id % 4 * 7 + {0}, floor(30 * rand(10 + {0}))))"
-    columns, lines = [f"{level.format(at)} AS c{at}" for at in range(8)], []
+    columns = [f"{level.format(at)} AS c{at}" for at in range(8)]
+    lines = []
     estimator = GroupedClustering(estimator=AutoClustering(), groupCols=["g"])
     for rows in (199_000, 300_000):
         frame = spark.range(rows).selectExpr("0 AS g", *columns)
@@ -128,7 +136,8 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=["many", "skewed", "levels", "peers"])
     parser.add_argument("--groups", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
-    given, spark = parser.parse_args(), start_spark()
+    given = parser.parse_args()
+    spark = start_spark()
     if "many" in given.cases:
         at_the_limit(rows_of(spark, 2_000_000, "id % 20000", 3), "20,000 groups of 100 × 10")
     if "skewed" in given.cases:
@@ -136,8 +145,9 @@ def main() -> None:
         at_the_limit(frame, "5,000,000 × 10, with 90% in one of 1,001 groups")
     if "levels" in given.cases:
         with_many_levels(spark)
-    for spread in (3.0, 1.0) * ("peers" in given.cases):
-        against_peers(spark, given.groups, spread, given.repeats)
+    if "peers" in given.cases:
+        for spread in (3.0, 1.0):
+            against_peers(spark, given.groups, spread, given.repeats)
 
 
 if __name__ == "__main__":

@@ -122,7 +122,8 @@ def _peers(x: Array, k: int, options: argparse.Namespace) -> dict[str, Trainer]:
 
 def _measure_peer(case: Case, name: str, train: Trainer, x: Array, repeats: int) -> None:
     result, centers = case.measure(name, partial(train, x), repeats)
-    centers, parts = np.array(centers, dtype=float), map(Block.of, np.array_split(x, 40))
+    centers = np.array(centers, dtype=float)
+    parts = map(Block.of, np.array_split(x, 40))
     result.cost = sum(total_cost(part, Assignment(centers, SQEUCLIDEAN)) for part in parts)
     result.note = f"cost {result.cost / (case.results[0].cost or np.nan) - 1:+.2%}"
 

@@ -27,7 +27,9 @@ from jobs.benchmarks.common import (
 )
 from sparkproto import MLMClassifier, MLMRegressor
 
-WIDTH, REFERENCES, RUN_ROWS = 16, 500, 10_000
+WIDTH = 16
+REFERENCES = 500
+RUN_ROWS = 10_000
 
 
 def bare_blas(rows: int) -> None:
@@ -38,7 +40,8 @@ def bare_blas(rows: int) -> None:
     random = np.random.default_rng(0)
     x, points = random.normal(size=(RUN_ROWS, WIDTH)), random.normal(size=(WIDTH, REFERENCES))
     dx, dy = np.ones((2, RUN_ROWS, REFERENCES))
-    gram, cross = np.eye(REFERENCES), np.zeros((REFERENCES, REFERENCES))
+    gram = np.eye(REFERENCES)
+    cross = np.zeros((REFERENCES, REFERENCES))
     for _ in range(rows // RUN_ROWS):
         np.matmul(x, points, out=dx)
         gram += dx.T @ dx
@@ -98,7 +101,8 @@ def accuracy(spark: SparkSession) -> None:
         "random forest, defaults (20 trees of depth 5)": forest(),
         "random forest, 50 trees of depth 20": forest(numTrees=50, maxDepth=20),
     }
-    evaluator, rows = MulticlassClassificationEvaluator(metricName="accuracy"), []
+    evaluator = MulticlassClassificationEvaluator(metricName="accuracy")
+    rows = []
     for name, estimator in estimators.items():
         rows.append([name, f"{evaluator.evaluate(estimator.fit(train).transform(test)):.1%}"])
         print(*rows[-1], file=sys.stderr)
@@ -110,7 +114,8 @@ def main() -> None:
     parser.add_argument("part", nargs="?", choices=["speed", "accuracy"], help="default: both")
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
-    arguments, spark = parser.parse_args(), start_spark()
+    arguments = parser.parse_args()
+    spark = start_spark()
     if arguments.part != "accuracy":
         speed(spark, arguments.rows, arguments.repeats)
     if arguments.part != "speed":

@@ -24,7 +24,8 @@ def spoiled(missing: float, strays: int) -> Callable[[int], Array]:
     """Chunks of 64 features with a share of holes, and some rows of each moved far away."""
 
     def chunk(index: int) -> Array:
-        x, random = common.gaussians(64)(index), np.random.default_rng([2, index])
+        x = common.gaussians(64)(index)
+        random = np.random.default_rng([2, index])
         x[:strays] = random.uniform(-100, 100, (strays, 64))
         return np.where(random.random(x.shape) < missing, np.nan, x)
 
@@ -42,7 +43,8 @@ def compare(kind: Any, k: int, clean: DataFrame, dirty: DataFrame, repeats: int)
     seconds = {name: statistics.median(turn[name][0] for turn in turns) for name in runs}
     rows = []
     for name, (_, model) in turns[-1].items():
-        summary, ratio = model.summary, round(seconds[name] / seconds["keep, clean"], 2)
+        summary = model.summary
+        ratio = round(seconds[name] / seconds["keep, clean"], 2)
         facts = summary.numPasses, summary.numOutliers, summary.inlierCost
         rows.append([kind.__name__, name, round(seconds[name], 2), ratio, *facts])
     return rows
@@ -53,7 +55,9 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--k", type=int, default=100)
     parser.add_argument("--repeats", type=int, default=3)
-    options, spark, table = parser.parse_args(), common.start_spark(), []
+    options = parser.parse_args()
+    spark = common.start_spark()
+    table = []
     for kind, missing in ((KSpatialMedians, 0.1), (KMedians, 0.0)):
         clean, dirty = (
             common.vector_frame(spark, options.rows, spoiled(missing, strays)) for strays in (0, 10)

@@ -46,10 +46,12 @@ def by_windows(frame: DataFrame, names: list[str]) -> Array:
 
 def _by_window(frame: DataFrame, name: str) -> float:
     rows = frame.select(F.col(name).alias("x"), "prediction", "w").where("x IS NOT NULL")
-    ordered, w = Window.orderBy("x"), F.col("w")
+    ordered = Window.orderBy("x")
+    w = F.col("w")
     through = F.sum(w).over(ordered.rangeBetween(Window.unboundedPreceding, Window.currentRow))
     tied = F.sum(w).over(ordered.rangeBetween(Window.currentRow, Window.currentRow))
-    ranked, r = rows.withColumn("r", through - tied / 2), F.col("r")
+    ranked = rows.withColumn("r", through - tied / 2)
+    r = F.col("r")
     sums = ranked.groupBy("prediction").agg(F.sum(w), F.sum(w * r), F.sum(w * r * r)).collect()
     _, weight, total, squares = np.array(sums).T
     mean = total.sum() / weight.sum()
@@ -71,7 +73,8 @@ def main() -> None:
     parser.add_argument("--peer-repeats", type=int, default=3)
     parser.add_argument("--extras", action="store_true", help="time the bootstrap and the profile")
     options = parser.parse_args()
-    spark, names = start_spark(), [f"x{j}" for j in range(options.features)]
+    spark = start_spark()
+    names = [f"x{j}" for j in range(options.features)]
     table: list[list[object]] = []
     others = []
     for rows in (options.rows // 10, options.rows):

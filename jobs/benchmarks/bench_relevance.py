@@ -25,7 +25,8 @@ def table_of(rows: int, width: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    repeats, lines = parser.parse_args().repeats, []
+    repeats = parser.parse_args().repeats
+    lines = []
     warnings.simplefilter("ignore", SparkprotoWarning)
     AutoClustering().fit(table_of(500, 4))
     for rows, width in ((2_000_000, 20), (5000, 1000)):

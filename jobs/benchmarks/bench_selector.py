@@ -27,8 +27,13 @@ def compare(name: str, frame: DataFrame, repeats: int) -> list[object]:
     stages = (summary.timings[stage] for stage in ("seeding", "refinement", "scoring"))
     cost = chosen.scores["kce"][MAX_K] / MAX_K
     return [
-        *(name, f"{one_seconds:.1f}", f"{seconds:.1f}", f"{seconds / one_seconds:.1f}"),
-        *(" / ".join(f"{stage:.1f}" for stage in stages), summary.numPasses, chosen.bestK),
+        name,
+        f"{one_seconds:.1f}",
+        f"{seconds:.1f}",
+        f"{seconds / one_seconds:.1f}",
+        " / ".join(f"{stage:.1f}" for stage in stages),
+        summary.numPasses,
+        chosen.bestK,
         f"{cost / single.summary.trainingCost - 1:+.2%}",
     ]
 
@@ -47,8 +52,13 @@ def main() -> None:
     print_table(
         f"{options.rows:,} × {options.features} rows from {options.clusters} Gaussians",
         [
-            *("estimator", f"one fit at k = {MAX_K}, s", f"k = 2…{MAX_K}, s", "ratio"),
-            *("seeding / refinement / scoring, s", "passes", "chosen k"),
+            "estimator",
+            f"one fit at k = {MAX_K}, s",
+            f"k = 2…{MAX_K}, s",
+            "ratio",
+            "seeding / refinement / scoring, s",
+            "passes",
+            "chosen k",
             f"cost at k = {MAX_K} against the one fit",
         ],
         [compare(name, frame, options.repeats) for name in options.estimators],

@@ -21,7 +21,8 @@ def main() -> None:
     parser.add_argument("--estimator", choices=ESTIMATORS, default="KMeans")
     options = parser.parse_args()
     frame = vector_frame(start_spark(), options.rows, gaussians(options.features, options.clusters))
-    estimator, even = ESTIMATORS[options.estimator](k=options.k), options.rows / options.k
+    estimator = ESTIMATORS[options.estimator](k=options.k)
+    even = options.rows / options.k
     estimator.fit(frame)
     runs: list[tuple[str, float, Any]] = []
     for slack in (None, *options.slack):
@@ -38,8 +39,11 @@ def main() -> None:
         ["limits", "sizes", "seconds", "ratio", "passes", "cost against the plain fit"],
         [
             [
-                *(limits, f"{min(fit.clusterSizes):,}–{max(fit.clusterSizes):,}"),
-                *(f"{seconds:.1f}", f"{seconds / plain_seconds:.1f}", fit.numPasses),
+                limits,
+                f"{min(fit.clusterSizes):,}–{max(fit.clusterSizes):,}",
+                f"{seconds:.1f}",
+                f"{seconds / plain_seconds:.1f}",
+                fit.numPasses,
                 f"{fit.trainingCost / plain.trainingCost - 1:+.2%}",
             ]
             for limits, seconds, fit in runs

@@ -43,7 +43,8 @@ def measured(table: Path) -> tuple[float, float, str]:
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"}
     started = time.perf_counter()
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-    seconds, (*said, peak) = time.perf_counter() - started, done.stdout.splitlines()
+    seconds = time.perf_counter() - started
+    *said, peak = done.stdout.splitlines()
     outcome = done.stderr.splitlines()[-1] if done.returncode else said[0]
     return round(seconds, 1), round(int(peak) / 1024), outcome.removeprefix("sparkproto: ")[:45]
 
@@ -52,7 +53,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["levels", "refusals"])
     parser.add_argument("--rows", type=int, default=50_000)
-    given, random, tables = parser.parse_args(), np.random.default_rng(0), {}
+    given = parser.parse_args()
+    random = np.random.default_rng(0)
+    tables = {}
     if "levels" in given.cases:
         tables[f"{given.rows:,} × 40 of 100 levels.csv"] = many_levels(given.rows)
         tables["the same, 5% missing.csv"] = many_levels(given.rows, 0.05)
@@ -64,7 +67,8 @@ def main() -> None:
     lines = []
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
-            path, named = Path(folder, name), table.add_prefix("x")
+            path = Path(folder, name)
+            named = table.add_prefix("x")
             (named.to_csv if path.suffix == ".csv" else named.to_parquet)(path, index=False)
             lines.append([name, round(path.stat().st_size / 1e6, 1), *measured(path)])
     print_table("Wide tables", ["table", "file, MB", "s", "peak, MB", "outcome"], lines)

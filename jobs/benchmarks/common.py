@@ -52,7 +52,9 @@ def peak_megabytes() -> Iterator[dict[str, int]]:
     """The most resident memory of this process, the "driver", and of any Python "worker"."""
     import psutil
 
-    driver, done, peak = psutil.Process(), threading.Event(), {"driver": 0, "worker": 0}
+    driver = psutil.Process()
+    done = threading.Event()
+    peak = {"driver": 0, "worker": 0}
 
     def watch() -> None:
         while not done.wait(0.1):

@@ -45,7 +45,9 @@ def main() -> None:
         cells = []
         for found, published in zip(ours, line.split(), strict=True):
             same = [k == int(theirs) for k, theirs in zip(found, published.split(","), strict=True)]
-            cells.append(",".join(f"{k}{'*' * (not s)}" for k, s in zip(found, same, strict=True)))
+            cells.append(
+                ",".join(f"{k}" if s else f"{k}*" for k, s in zip(found, same, strict=True))
+            )
             agreeing += same
         rows += [[name, "paper", *line.split()], ["", "ours", *cells]]
     title = "K chosen from 2…25: city-block, squared Euclidean, Euclidean (* differs)"

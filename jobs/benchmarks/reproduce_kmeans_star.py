@@ -23,10 +23,12 @@ PAPER = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=50)
-    runs, rows = parser.parse_args().runs, []
+    runs = parser.parse_args().runs
+    rows = []
     for name, (k, unit, *papers) in PAPER.items():
         x = public_table(name).drop(columns="label").to_numpy(float)
-        data, row = in_memory(x), [name]
+        data = in_memory(x)
+        row = [name]
         estimators = KMeans(k=k, initMode="random", tol=0), KMeansStar(k=k), KMeans(k=k)
         for estimator, count, paper in zip(estimators, (runs, runs, 3), papers, strict=True):
             costs = [fit_on(data, estimator.setSeed(seed)).cost for seed in range(count)]

@@ -51,7 +51,8 @@ def splits(table: Array) -> Iterator[tuple[Array, Array]]:
         inner = balanced_folds(rest, 10)
         for held_out in range(10):
             train = rest[inner != held_out]
-            low, span = train.min(axis=0), np.ptp(train, axis=0)
+            low = train.min(axis=0)
+            span = np.ptp(train, axis=0)
             yield (train - low) / span, (test - low) / span
 
 

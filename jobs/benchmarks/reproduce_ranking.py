@@ -25,7 +25,8 @@ def iris(runs: int = 10) -> None:
         weights = np.random.default_rng(seed).integers(5, 26, len(table))
         data = LocalDataset(Block.of(table.to_numpy(), weights, {LABEL: labels}))
         for method in METHODS:
-            shuffle, groups = partial(in_memory, data.blocks), Groups(np.unique(labels))
+            shuffle = partial(in_memory, data.blocks)
+            groups = Groups(np.unique(labels))
             effect = kruskal_wallis(data, shuffle, groups, method, seed=seed).effect.mean(axis=1)
             leads[method] += bool(effect[2:].min() > effect[:2].max())
     title = f"Iris, {runs} draws of weights from 5 to 25"
@@ -33,17 +34,20 @@ def iris(runs: int = 10) -> None:
 
 
 def pisa() -> None:
-    table, weight = public_table("pisa2003_be_students"), "W_FSTUWT"
+    table = public_table("pisa2003_be_students")
+    weight = "W_FSTUWT"
     features = [name for name in table.columns if name not in (weight, "WVARSTRR")]
     clustered = [name for name in features if name.startswith("ST") or name == "ESCS"]
     table = table.dropna(how="all", subset=clustered)
-    weights, scaled = table[weight].to_numpy(), to_unit_range(table[clustered].to_numpy(float))
+    weights = table[weight].to_numpy()
+    scaled = to_unit_range(table[clustered].to_numpy(float))
     data = LocalDataset(Block.of(scaled, weights))
     centers = data.run(KSpatialMedians(k=4, outliers="keep").fit_plan(data.profile, 4, {})).centers
     labels = np.nansum((scaled[:, None] - centers) ** 2, axis=2).argmin(axis=1).astype(float)
 
     data = LocalDataset(Block.of(table[features].to_numpy(float), weights, {LABEL: labels}))
-    shuffle, groups = partial(in_memory, data.blocks), Groups(np.unique(labels))
+    shuffle = partial(in_memory, data.blocks)
+    groups = Groups(np.unique(labels))
     entrants = Entrants.of(features, {"PV1MATH": [f for f in features if f.startswith("PV")]})
     found = {
         m: standings(entrants.average(kruskal_wallis(data, shuffle, groups, m)), "effect", 0.95)
@@ -53,9 +57,12 @@ def pisa() -> None:
     population, analytic, bootstrap = found.values()
     rows = [
         [
-            *(entrants.names[j], "yes" if entrants.names[j] in clustered else "no"),
-            *(population["n"][j], f"{population['effect'][j]:.3f}"),
-            *(population["rank"][j], analytic["rank"][j]),
+            entrants.names[j],
+            "yes" if entrants.names[j] in clustered else "no",
+            population["n"][j],
+            f"{population['effect'][j]:.3f}",
+            population["rank"][j],
+            analytic["rank"][j],
             "{} ({}–{})".format(*(bootstrap[c][j] for c in ("rank", "rankLow", "rankHigh"))),
         ]
         for j in order["population"]

@@ -10,7 +10,9 @@ from sparkproto import KMeans, RecursivePartitionKMeans
 from sparkproto.cluster.refine import Fit
 from sparkproto.cluster.rpkm import GridFit
 
-ROWS, K, RUNS = 10_000, 3, 10
+ROWS = 10_000
+K = 3
+RUNS = 10
 # For each level, the paper's representatives, distances so far and error; then K-means++'s.
 PAPER = [
     (4, 24, 14050.06),
@@ -20,7 +22,8 @@ PAPER = [
     (528, 10449, 11408.40),
     (1361, 26781, 11389.54),
 ]
-PAPER_DISTANCES, PAPER_ERROR = 642_000, 11393.45
+PAPER_DISTANCES = 642_000
+PAPER_ERROR = 11393.45
 
 
 def lloyd_distances(fit: Fit) -> int:
@@ -31,7 +34,8 @@ def lloyd_distances(fit: Fit) -> int:
 
 def main() -> None:
     # The paper does not give its mixture. This one overlaps enough for a similar error.
-    means, random = np.array([[0, 0], [2.2, 0.4], [0.8, 2.1]]), np.random.default_rng(0)
+    means = np.array([[0, 0], [2.2, 0.4], [0.8, 2.1]])
+    random = np.random.default_rng(0)
     data = in_memory(means[np.arange(ROWS) % K] + 0.85 * random.normal(size=(ROWS, 2)))
     peers = [fit_on(data, KMeans(k=K, initMode="k-means++", tol=0, seed=n)) for n in range(RUNS)]
     error, distances = np.mean([(fit.cost, lloyd_distances(fit)) for fit in peers], axis=0)
@@ -46,9 +50,13 @@ def main() -> None:
         assert isinstance(fit, GridFit)
         rows.append(
             [
-                *(level, fit.levels[-1].representatives, cells),
-                *(f"{cost / error - 1:+.2%}", f"{reached / PAPER_ERROR - 1:+.2%}"),
-                *(f"{count / distances:.3%}", f"{spent / PAPER_DISTANCES:.3%}"),
+                level,
+                fit.levels[-1].representatives,
+                cells,
+                f"{cost / error - 1:+.2%}",
+                f"{reached / PAPER_ERROR - 1:+.2%}",
+                f"{count / distances:.3%}",
+                f"{spent / PAPER_DISTANCES:.3%}",
             ]
         )
     print_table(

@@ -40,8 +40,10 @@ def letter(runs: int) -> None:
 
 def disturbed(x: Array, missing: float) -> Array:
     """250 rows become noise over twice the range, and cells go missing, never two in a row."""
-    random, x = np.random.default_rng(0), x.copy()
-    middle, sides = (x.min(axis=0) + x.max(axis=0)) / 2, np.ptp(x, axis=0)
+    random = np.random.default_rng(0)
+    x = x.copy()
+    middle = (x.min(axis=0) + x.max(axis=0)) / 2
+    sides = np.ptp(x, axis=0)
     x[random.choice(len(x), 250, replace=False)] = middle + sides * random.uniform(-1, 1, (250, 2))
     rows = random.choice(len(x), round(missing * x.size), replace=False)
     x[rows, random.integers(2, size=len(rows))] = np.nan
