@@ -28,7 +28,7 @@ class Space(NamedTuple):
 def recognised(now: Space, before: Space, max_distance: Any, may_rename: bool = True) -> Partners:
     """The clusters that are partners in the scaling of both models, with distances in `now`'s.
 
-    One scaling is not enough: a column that it shrinks or logs may be what parted the others.
+    One scaling is not enough: a column that it shrinks or logs may be what separated the clusters.
     """
     farthest = np.inf if max_distance is None else real(0)("maxDistance", max_distance)
     found = partners(now.centers, _carried_over(before, now, may_rename), now.metric)
@@ -77,9 +77,10 @@ def _in_feature_order(
 
 def alignment_table(numbering: Numbering) -> pd.DataFrame:
     gone = len(numbering.gone)
+    present = np.where(np.isnan(numbering.moved), "new", "kept").tolist()
     table = {
         "cluster": np.concatenate([numbering.numbers, numbering.gone]),
-        "status": [*np.where(np.isnan(numbering.moved), "new", "kept").tolist(), *["gone"] * gone],
+        "status": present + ["gone"] * gone,
         "moved": np.concatenate([numbering.moved, np.full(gone, np.nan)]),
     }
     return pd.DataFrame(table).sort_values("cluster", ignore_index=True)

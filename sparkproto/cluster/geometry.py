@@ -82,15 +82,18 @@ class Geometry(ABC):
         return self.totals(block, labels, distances, grouping.centers)
 
     def _accumulate_in_one_walk(self, block: Block, grouping: Grouping) -> Totals:
-        centers, k = grouping.centers, len(grouping.centers)
+        centers = grouping.centers
+        k = len(grouping.centers)
         found, stats = self._walk(block, centers)
-        labels, tallies = found.labels[0], found.tallies
-        costs, sizes, weights = (
-            tallies if len(found.total) == k else tallies[:, :k] + tallies[:, k:]
-        )
+        labels = found.labels[0]
+        tallies = found.tallies
+        if len(found.total) > k:  # The rows that lie on their center were counted apart.
+            tallies = tallies[:, :k] + tallies[:, k:]
+        costs, sizes, weights = tallies
         totals = Totals(costs, sizes.astype(np.int64), weights, stats)
         if found.ties:
-            tied = block.take(places := np.flatnonzero(labels < 0))
+            places = np.flatnonzero(labels < 0)
+            tied = block.take(places)
             labels[places], distances = nearest(tied, centers, self.metric)
             totals = merge(totals, self.totals(tied, labels[places], distances, centers))
         if self._revisits_labels:
@@ -128,8 +131,8 @@ class Geometry(ABC):
         """A distance in the units of the coordinates."""
         return distance
 
-    def is_breaking_free(self, before: Totals, after: Totals) -> bool:
-        """Whether a small gain in cost only means that a prototype is slow to start."""
+    def is_leaving_a_row(self, before: Totals, after: Totals) -> bool:
+        """Whether a small gain in cost only means that a prototype is slow to leave a row."""
         return False
 
     @property
@@ -233,11 +236,11 @@ class SpatialMedians(Geometry):
             moved = self._step(centers, (yield scan(self._relax, grouping, centers)))
         return moved
 
-    def is_breaking_free(self, before: Totals, after: Totals) -> bool:
+    def is_leaving_a_row(self, before: Totals, after: Totals) -> bool:
         # A row very near its center holds it back with a weight of 1/d, which falls fast once
         # the center gets away.
-        grip_before, grip = (totals.stats.free.mass.max(axis=1) for totals in (before, after))
-        return bool((grip < grip_before / 2).any())
+        inertia_before, inertia = (totals.stats.free.mass.max(axis=1) for totals in (before, after))
+        return bool((inertia < inertia_before / 2).any())
 
     @property
     def _revisits_labels(self) -> bool:
@@ -255,14 +258,16 @@ class SpatialMedians(Geometry):
         free = available_sums(block, labels, pulls, k)
         if not on_center.any():
             return _Pull(free, np.zeros(k), None)
-        rows, held = block.take(on_center), labels[on_center]
+        rows = block.take(on_center)
+        held = labels[on_center]
         pinned = np.bincount(held, rows.weights, k)
         return _Pull(free, pinned, available_sums(rows, held, rows.weights, k).mass)
 
     def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
         k = len(centers)
         found = compiled.assign.total_clusters(block, centers, self.metric, _resolution(centers))
-        free, pinned = Sums(found.total[:k], found.mass[:k]), found.tallies[2, k:]
+        free = Sums(found.total[:k], found.mass[:k])
+        pinned = found.tallies[2, k:]
         return found, _Pull(free, pinned, found.mass[k:] if pinned.any() else None)
 
     def _step(self, centers: Array, stats: _Pull) -> Array:

@@ -23,9 +23,9 @@ from sparkproto.cluster.geometry import Means
 from sparkproto.cluster.refine import Fit, StopRule, refine
 from sparkproto.cluster.seeding.seeder import topped_up
 from sparkproto.cluster.seeding.spread_rows import kmeans_plus_plus, random_rows
-from sparkproto.core.arrays import Array, Matrix, fill_holes, smallest, to_dense
+from sparkproto.core.arrays import Array, Matrix, fill_holes, refuse_overflow, smallest, to_dense
 from sparkproto.core.block import Block
-from sparkproto.core.dataset import Plan, new_slot, scan, together
+from sparkproto.core.dataset import Plan, new_slot, remembered, scan, together
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, pairwise, pairwise_tiles, to_own_center
 from sparkproto.core.draws import Top
@@ -35,8 +35,8 @@ from sparkproto.core.moments import Bounds, Profile, Sums, available_sums
 _logger = logging.getLogger(__name__)
 
 STRUCTURES = ("k-means++", "line", "diagonal", "random", "random-optimal", "line-uneven", "point")
-_MARGIN = 0.1  # of the range, left free at each end of a line
-_POINT_LENGTH = 1e-3  # of the range
+_LINE_INSET = 0.1  # of the range, left free at each end of a line
+_POINT_LENGTH = 1e-3  # of the range: nearly a point, but the anchors stay distinct
 
 
 def kmeans_star(
@@ -73,16 +73,14 @@ class Anchors:
 
     def of(self, block: Block) -> tuple[Array, Array]:
         """Each row's anchor, and its squared distance from it."""
-        if kept := block.memo.get(self.slot):
-            return kept
+        return remembered(self._draw, self.slot, block)
+
+    def _draw(self, block: Block) -> tuple[Array, Array]:
         if self.shares is None:
-            found = nearest(block, self.points, SQEUCLIDEAN)
-        else:
-            draws = uniforms(block.keys, derive_seed(self.seed, "anchors")) * self.shares.sum()
-            labels = np.searchsorted(np.cumsum(self.shares)[:-1], draws).astype(np.int32)
-            found = labels, to_own_center(block, self.points, labels, SQEUCLIDEAN)
-        block.memo.put(self.slot, found)
-        return found
+            return nearest(block, self.points, SQEUCLIDEAN)
+        draws = uniforms(block.keys, derive_seed(self.seed, "anchors")) * self.shares.sum()
+        labels = np.searchsorted(np.cumsum(self.shares)[:-1], draws).astype(np.int32)
+        return labels, to_own_center(block, self.points, labels, SQEUCLIDEAN)
 
 
 def _anchors(structure: str, profile: Profile, k: int, seed: int) -> Plan[Anchors]:
@@ -92,7 +90,7 @@ def _anchors(structure: str, profile: Profile, k: int, seed: int) -> Plan[Anchor
     else:
         bounds: Bounds = yield scan(Bounds.of)
         sides = bounds.high - bounds.low
-        length = _POINT_LENGTH if structure == "point" else 1 - 2 * _MARGIN
+        length = _POINT_LENGTH if structure == "point" else 1 - 2 * _LINE_INSET
         places = np.linspace(-length / 2, length / 2, k) if k > 1 else np.zeros(1)
         direction = sides.copy()
         if structure != "diagonal" and sides.any():
@@ -106,7 +104,8 @@ def _anchors(structure: str, profile: Profile, k: int, seed: int) -> Plan[Anchor
 
 def _follow(anchors: Anchors, k: int, steps: int, stop: StopRule) -> Plan[Fit]:
     centers = anchors.points
-    for step in range(1, steps if stop.max_iter else 0):
+    moves = range(1, steps) if stop.max_iter else ()
+    for step in moves:
         centers = yield from _settle(anchors, step / steps, centers, stop)
         _logger.info("k=%d: step %d of %d", k, step, steps)
     centers = yield from topped_up(Means(), centers, k)
@@ -119,8 +118,7 @@ def _settle(anchors: Anchors, t: float, centers: Array, stop: StopRule) -> Plan[
     for _ in range(stop.max_iter):
         moved = _Moved(anchors, t, centers)
         totals: _Totals = yield scan(_assign_moved_rows, moved)
-        if not np.isfinite(totals.cost):
-            raise ValueError("the distances overflow; scale the features or weights down first")
+        refuse_overflow(totals.cost)
         weights = totals.sources.sum(axis=1).reshape(-1, 1)
         total = t * totals.rows.total + (1 - t) * (totals.sources @ anchors.points)
         centers = Sums(total, t * totals.rows.mass + (1 - t) * weights).means(centers)
@@ -130,7 +128,8 @@ def _settle(anchors: Anchors, t: float, centers: Array, stop: StopRule) -> Plan[
             if len(far):
                 homes = anchors.points[anchors.of(far)[0]]
                 places = homes + t * (fill_holes(to_dense(far.values), homes) - homes)
-                centers[empty[: len(far)]], before = places, np.inf
+                centers[empty[: len(far)]] = places
+                before = np.inf
                 continue
         if stop.has_stalled(before, totals.cost) or not totals.cost:
             break
@@ -150,7 +149,8 @@ class _Moved:
 
     def nearest(self, block: Block) -> tuple[Array, Array, Array]:
         """Each moved row's anchor, its nearest center, and its squared distance from that."""
-        t, (homes, ways) = self.t, self.anchors.of(block)
+        t = self.t
+        homes, ways = self.anchors.of(block)
         labels, least = np.empty(len(block), dtype=np.int32), np.empty(len(block))
         for tile, distances in pairwise_tiles(block, self.centers, SQEUCLIDEAN):
             labels[tile], least[tile] = smallest(t * distances + self._from_anchors[homes[tile]])
@@ -165,7 +165,8 @@ class _Totals(NamedTuple):
 
 
 def _assign_moved_rows(block: Block, moved: _Moved) -> _Totals:
-    (homes, labels, distances), k = moved.nearest(block), len(moved.centers)
+    homes, labels, distances = moved.nearest(block)
+    k = len(moved.centers)
     sources = sparse.csr_array((block.weights, (labels, homes)), shape=(k, k))
     rows = available_sums(block, labels, block.weights, k)
     return _Totals(float(block.weights @ distances), rows, sources)

@@ -19,9 +19,10 @@ from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import to_own_center
+from sparkproto.core.draws import FewDistinct
 from sparkproto.core.moments import LABEL, Profile, Sums, available_sums, one_group
 
-_MAX_STEPS = 200
+_MAX_WEISZFELD_STEPS = 200  # Each is a pass, so a median that converges slowly must end somewhere.
 _STEP_TOL = 1e-7  # of the cluster's mean distance to its prototype
 
 
@@ -47,7 +48,7 @@ class Labelled(Grouping):
 
 def distinct_labels(most: int) -> Plan[Array]:
     """The labels in ascending order. Past `most` of them, only one more is listed."""
-    return (yield scan(_list_labels, most)).names
+    return (yield scan(_list_labels, most)).values
 
 
 def prototypes(geometry: Geometry, profile: Profile, names: Array | None = None) -> Plan[Labelled]:
@@ -65,7 +66,7 @@ def prototypes(geometry: Geometry, profile: Profile, names: Array | None = None)
         # A plain step covers about (d - 1) / d of the way. On a line it is no guide at all.
         width = profile.width
         geometry = SpatialMedians(min(1.5, width / (width - 1))) if width > 1 else Medians()
-    for _ in range(_MAX_STEPS):
+    for _ in range(_MAX_WEISZFELD_STEPS):
         totals: Totals = yield scan(geometry.accumulate, clusters)
         centers = yield from geometry.update(clusters, totals)
         allowed = _STEP_TOL * (totals.costs / totals.weights)[:, None] + 1e-15 * np.abs(centers)
@@ -80,14 +81,5 @@ def sum_clusters(block: Block, clusters: Grouping, k: int) -> Sums:
     return available_sums(block, clusters.labels(block), block.weights, k)
 
 
-@dataclass(frozen=True)
-class _Distinct:
-    names: Array
-    most: int
-
-    def __add__(self, other: _Distinct) -> _Distinct:
-        return _Distinct(np.union1d(self.names, other.names)[: self.most + 1], self.most)
-
-
-def _list_labels(block: Block, most: int) -> _Distinct:
-    return _Distinct(np.unique(block.extras[LABEL])[: most + 1], most)
+def _list_labels(block: Block, most: int) -> FewDistinct:
+    return FewDistinct.of(block.extras[LABEL], most + 1)

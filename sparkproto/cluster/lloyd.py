@@ -41,12 +41,11 @@ from sparkproto.spark.settings import Setting, integer, one_of, real, setting
 
 #: A center that is fitted to n rows costs about 1 / n more than the best one, and a few times that
 #: where clusters overlap. This keeps the excess near a tenth of a percent.
-_ROWS_A_CLUSTER = 1500
+_FIT_ROWS_PER_CLUSTER = 1500
 #: A group with one row in 10,000 then has ten in the sample, which no longer pass for outliers.
-_LEAST_ROWS = 100_000
+_MIN_FIT_ROWS = 100_000
 #: Up to this multiple of the sample, drawing it would take about as long as using all the rows.
-_WORTH_SAMPLING = 2
-
+_MIN_TABLE_TO_SAMPLE_RATIO = 2
 
 M = TypeVar("M", bound=ClusteringModel)
 
@@ -59,8 +58,8 @@ def _sample_size(name: str, value: Any) -> int | str:
 
 def rows_needed(k: int, width: int) -> SampleSize:
     """A cluster gets one more row for each feature: with fewer, noise hides its direction."""
-    rows = max(k * (_ROWS_A_CLUSTER + width), _LEAST_ROWS)
-    return SampleSize(rows, _WORTH_SAMPLING * rows)
+    rows = max(k * (_FIT_ROWS_PER_CLUSTER + width), _MIN_FIT_ROWS)
+    return SampleSize(rows, _MIN_TABLE_TO_SAMPLE_RATIO * rows)
 
 
 class HasSampling(HasSizeLimits):
@@ -78,7 +77,8 @@ class HasSampling(HasSizeLimits):
 
     def takes_sample(self, is_default_method: bool = True) -> bool:
         """Whether a fit of a large table learns from a sample."""
-        size, is_limited = self.getSampleSize(), self.size_limits() != SizeLimits()
+        size = self.getSampleSize()
+        is_limited = self.size_limits() != SizeLimits()
         if is_limited and not isinstance(size, str):
             raise ValueError(
                 f"size limits hold for all the rows, so {option('sampleSize')} cannot be a number"
@@ -122,8 +122,16 @@ class LloydEstimator(LloydParams, ClusteringEstimator[M]):
         is_default = self.getInitMode() == "auto" and not self.getInitialCenters()
         if not self.takes_sample(is_default and self.getTol() > 0):
             return self.open_rows(frame, check_width)
-        how = self.getSeed(), self.getEngine(), check_width, self._storage()
-        return open_sample(frame, self.input_columns(), partial(self.sample_size_for, k), *how)
+        size = partial(self.sample_size_for, k)
+        return open_sample(
+            frame,
+            self.input_columns(),
+            size,
+            self.getSeed(),
+            self.getEngine(),
+            check_width,
+            self._storage(),
+        )
 
     def fit_recipe(self, profile: Profile) -> Plan[Recipe]:
         yield from ()

@@ -14,7 +14,7 @@ from sparkproto.core.distance.to_centers import nearest, pairwise
 
 #: A cluster that split in two has both halves about equally near, and so has one that merged, or
 #: that lies across an earlier border. Twice as near is a third of the way to the rival at most.
-MARGIN = 2.0
+MIN_RIVAL_RATIO = 2.0
 
 
 def centroid_index(found: ArrayLike, true: ArrayLike) -> int:
@@ -75,14 +75,17 @@ class Partners(NamedTuple):
         return Partners(np.where(kept, self.places, -1), self.distances)
 
 
-def partners(centers: Array, earlier: Array, metric: Metric, margin: float = MARGIN) -> Partners:
+def partners(
+    centers: Array, earlier: Array, metric: Metric, margin: float = MIN_RIVAL_RATIO
+) -> Partners:
     """Two centers are partners if each is `margin` times as near to the other as to any rival.
 
     The rivals of a center are the other centers of its own model. `earlier` may have holes.
     """
     distances = pairwise(Block.of(earlier), centers, metric.unsquared)
     lengths = metric.unsquared.lengths(np.maximum(distances, 0.0))
-    own, places = np.arange(len(centers)), lengths.argmin(axis=0)
+    own = np.arange(len(centers))
+    places = lengths.argmin(axis=0)
     is_mutual = lengths.argmin(axis=1)[places] == own
     rivals = np.minimum(_second_least(lengths.T), _second_least(lengths)[places])
     is_clear = margin * lengths[places, own] <= rivals

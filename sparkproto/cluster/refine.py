@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparkproto.cluster.geometry import Geometry, Grouping, Totals
-from sparkproto.core.arrays import Array, fill_holes, tiles, to_dense
+from sparkproto.core.arrays import Array, fill_holes, refuse_overflow, tiles, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, new_slot, scan
 from sparkproto.core.distance.to_centers import nearest
@@ -18,7 +18,6 @@ from sparkproto.core.draws import Top
 from sparkproto.core.progress import current_bar
 
 T = TypeVar("T", bound=Any)
-
 
 _logger = logging.getLogger(__name__)
 
@@ -41,37 +40,6 @@ SETTLE = StopRule(20, 3e-4)  #: for a contender in a search
 POLISH = StopRule(20, 2e-4)  #: for a search's result, which all the rows refine next
 THOROUGH = StopRule(50, 3e-5)  #: on a sample so large that all the rows have little to add
 EXHAUSTIVE = StopRule(100, 0.0)  #: on a sample that is all the rows
-
-
-@dataclass(frozen=True)
-class SwapRule:
-    """The shares are of one cluster's cost, which is the cost over k."""
-
-    patience: int  #: failed swaps in a row that end the search
-    leeway: float  #: a trial that costs less than this much more may win once it has settled
-    least_gain: float  #: a swap that gains less has failed
-
-    def search(
-        self,
-        best: T,
-        swapped: Callable[[T], T],
-        settled: Callable[[T], T],
-        goes_on: Callable[[T, int], bool],
-    ) -> T:
-        """The best of the fits that `swapped` proposes. `goes_on` is told the failures in a row."""
-        k, failures = len(best.centers), 0
-        while best.cost > 0 and failures < self.patience and goes_on(best, failures):
-            trial = swapped(best)
-            if trial.cost < best.cost * (1 + self.leeway / k):
-                trial = settled(trial)
-            failures = 0 if trial.cost < best.cost * (1 - self.least_gain / k) else failures + 1
-            best = cheaper(best, trial)
-        return best
-
-
-def cheaper(best: T | None, rival: T) -> T:
-    """Rounding does not decide between equal costs."""
-    return rival if best is None or rival.cost < best.cost * (1 - 1e-9) else best
 
 
 @dataclass(frozen=True)
@@ -98,15 +66,15 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
     The cost never rises. A cluster that empties moves to a far row; it is dropped if every row
     already lies on a center.
     """
-    slot, costs = new_slot(), list[float]()
+    slot = new_slot()
+    costs = list[float]()
     fit: Fit | None = None
     before: Totals | None = None
     while True:
         grouping = geometry.assign(centers, slot)
         watched = fit.centers if fit and stop.changed_share is not None else None
         totals, changed = yield scan(_assign_rows, geometry, grouping, watched)
-        if not np.isfinite(totals.cost):
-            raise ValueError("the distances overflow; scale the features or weights down first")
+        refuse_overflow(totals.cost)
         if fit and totals.cost > fit.cost * (1 + 1e-9):
             return replace(fit, converged=True)  # Cosine with holes has no exact update.
         costs.append(totals.cost)
@@ -118,7 +86,7 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
         if fit.cost == 0 and stop.max_iter:
             sizes, weights = fit.sizes[occupied], fit.weights[occupied]
             return Fit(centers[occupied], sizes, weights, fit.costs, True, np.zeros(len(sizes)))
-        if before and occupied.all() and not geometry.is_breaking_free(before, totals):
+        if before and occupied.all() and not geometry.is_leaving_a_row(before, totals):
             stalled = stop.tol > 0 and stop.has_stalled(before.cost, fit.cost)
             stable = (
                 stop.changed_share is not None and changed <= stop.changed_share * fit.weights.sum()
@@ -137,7 +105,8 @@ def refine(geometry: Geometry, centers: Array, stop: StopRule, name: str = "") -
 
 def relocate(geometry: Geometry, centers: Array, occupied: Array) -> Plan[Array]:
     """Move the centers that are not `occupied` onto the rows farthest from the others."""
-    empty, kept = np.flatnonzero(~occupied), centers[occupied]
+    empty = np.flatnonzero(~occupied)
+    kept = centers[occupied]
     far = (yield scan(_find_far_rows, geometry, kept, len(empty))).rows
     centers = centers.copy()
     centers[empty[: len(far)]] = rows_as_centers(geometry, far, kept)
@@ -150,6 +119,38 @@ def rows_as_centers(geometry: Geometry, rows: Block, centers: Array) -> Array:
     if not rows.complete:
         points = fill_holes(points, centers[nearest(rows, centers, geometry.metric)[0]])
     return geometry.as_centers(points)
+
+
+@dataclass(frozen=True)
+class SwapRule:
+    """When a search by swaps ends. Its shares are of one cluster's cost, the cost over k."""
+
+    patience: int  #: failed swaps in a row that end the search
+    leeway: float  #: a trial that costs less than this much more may win once it has settled
+    least_gain: float  #: a swap that gains less has failed
+
+    def search(
+        self,
+        best: T,
+        swapped: Callable[[T], T],
+        settled: Callable[[T], T],
+        goes_on: Callable[[T, int], bool],
+    ) -> T:
+        """The best of the fits that `swapped` proposes. `goes_on` is told the failures in a row."""
+        k = len(best.centers)
+        failures = 0
+        while best.cost > 0 and failures < self.patience and goes_on(best, failures):
+            trial = swapped(best)
+            if trial.cost < best.cost * (1 + self.leeway / k):
+                trial = settled(trial)
+            failures = 0 if trial.cost < best.cost * (1 - self.least_gain / k) else failures + 1
+            best = cheaper(best, trial)
+        return best
+
+
+def cheaper(best: T | None, rival: T) -> T:
+    """Rounding does not decide between equal costs."""
+    return rival if best is None or rival.cost < best.cost * (1 - 1e-9) else best
 
 
 def _assign_rows(

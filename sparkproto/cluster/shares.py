@@ -23,10 +23,12 @@ from sparkproto.core.writer import FAR, NEGLIGIBLE, Term, Writer
 
 #: A cluster is small beside one of which it has less than this share of the weight. Between
 #: clusters of more equal size, the odds are too even to overrule the distance.
-SMALL = 0.25
+_SMALL_WEIGHT_RATIO = 0.25
 #: A row is ordinary in a cluster within this many times the usual distance, as most of its own are.
-ORDINARY = 3.0
-MOST = 0.5 + TIE  #: over half, beyond rounding: two categories often share a gap evenly
+_MAX_DISTANCE_RATIO = 3.0
+#: Of the squared gap between two centers. Two categories often share a gap evenly, so it must be
+#: over half by more than rounding.
+_MIN_HIDDEN_SHARE = 0.5 + TIE
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,10 +43,15 @@ class ByShares(Assignment):
 
     def places(self, rows: Block) -> Array:
         places = super().places(rows)
-        for small in [] if rows.complete else self._small:
+        if rows.complete:
+            return places
+        for small in self._small:
             inside = np.flatnonzero(places == small)
-            own, squares = rows.take(inside), (self.centers - self.centers[small]) ** 2
-            is_hidden = np.isnan(to_dense(own.values)) @ squares.T > MOST * squares.sum(axis=1)
+            own = rows.take(inside)
+            squares = (self.centers - self.centers[small]) ** 2
+            is_hidden = np.isnan(
+                to_dense(own.values)
+            ) @ squares.T > _MIN_HIDDEN_SHARE * squares.sum(axis=1)
             distances = pairwise(own, self.centers, self.metric)
             has_claim = is_hidden & self._outweigh(small) & (distances <= self._reach)
             best = first_least(np.where(has_claim, distances, np.inf), self.metric)[0]
@@ -56,23 +63,27 @@ class ByShares(Assignment):
         return places, to_own_center(rows, self.centers, places, self.metric)
 
     def written(self, writer: Writer) -> Term:
-        place, call = super().written(writer), writer.call
+        place = super().written(writer)
+        call = writer.call
         moves = {small: self._written_move(writer, small) for small in self._small}
         # A row moves on if its new cluster is small too, and has its turn later. Each move leads to
         # a far larger cluster, so there can be only a few.
         spread = self.shares[self.shares > 0].min() / self.shares.max()
         last: Term = -1
-        for _ in range(min(int(np.log(spread) / np.log(SMALL)) + 1, len(moves))):
+        for _ in range(min(int(np.log(spread) / np.log(_SMALL_WEIGHT_RATIO)) + 1, len(moves))):
             turns = [
                 (call("and", call("=", place, small), call("<", last, small)), to)
                 for small, to in moves.items()
             ]
-            last, place = place, writer.let(writer.choose(turns, place))
+            last = place
+            place = writer.let(writer.choose(turns, place))
         return place
 
     def _written_move(self, writer: Writer, small: int) -> Term:
         """Where a row goes that is in this small cluster."""
-        call, distances, claims = writer.call, writer.distances(), {}
+        call = writer.call
+        distances = writer.distances()
+        claims = {}
         for large in np.flatnonzero(self._outweigh(small)).tolist():
             squares = (self.centers[large] - self.centers[small]) ** 2
             hidden = [
@@ -80,7 +91,7 @@ class ByShares(Assignment):
                 for at in np.flatnonzero(squares > NEGLIGIBLE).tolist()
             ]
             is_ordinary = call("<=", distances[large], self._reach[large])
-            is_hidden = call(">", call("+", *hidden), MOST * squares.sum())
+            is_hidden = call(">", call("+", *hidden), _MIN_HIDDEN_SHARE * squares.sum())
             has_claim = call("and", is_ordinary, is_hidden)
             claims[large] = writer.let(writer.choose([(has_claim, distances[large])], FAR))
         # The small cluster comes first, and so wins if no other has a claim.
@@ -91,15 +102,17 @@ class ByShares(Assignment):
 
     @property
     def _small(self) -> Sequence[int]:
-        return np.flatnonzero(self.shares < SMALL * self.shares.max()).tolist()
+        return np.flatnonzero(self.shares < _SMALL_WEIGHT_RATIO * self.shares.max()).tolist()
 
     def _outweigh(self, small: int) -> Array:
-        return self.shares[small] < SMALL * self.shares
+        return self.shares[small] < _SMALL_WEIGHT_RATIO * self.shares
 
     @property
     def _reach(self) -> Array:
         assert self.usual is not None
-        return self.usual * (ORDINARY**2 if self.metric.is_squared else ORDINARY)
+        return self.usual * (
+            _MAX_DISTANCE_RATIO**2 if self.metric.is_squared else _MAX_DISTANCE_RATIO
+        )
 
 
 def weights_by_feature(block: Block, assignment: Assignment) -> Array:
@@ -114,7 +127,7 @@ def protecting(plain: Assignment, weights: Array, is_complete: bool) -> Plan[Ass
     found = weights[:, None] if is_complete else (yield scan(weights_by_feature, plain))
     # The rows that lack a feature are the very ones in doubt, so they do not count.
     shares = found.min(axis=1) if found.min(axis=1).any() else found.max(axis=1)
-    has_small = shares.min() < SMALL * shares.max()
+    has_small = shares.min() < _SMALL_WEIGHT_RATIO * shares.max()
     return ByShares.upon(plain, shares=shares / shares.sum()) if has_small else plain
 
 

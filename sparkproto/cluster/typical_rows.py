@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkproto.cluster.assignment import Assignment
-from sparkproto.core.arrays import Array, row_sums, split_holes
+from sparkproto.core.arrays import Array, rounded_to_bits, row_sums, split_holes
 from sparkproto.core.block import Block
 from sparkproto.core.distance.to_centers import to_own_center
 
-_BITS = 30  # of a distance that count; the rest depend on the rows that share its block
+_DISTANCE_BITS = 30  # that count; the later ones depend on the rows that share a block
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,6 @@ class Candidates:
                 whole if model.usual is None else model.usual[labels] ** power
             )
             remoteness = np.where(missing < 0.5, charged ** (1 / power), np.inf)
-        fractions, exponents = np.frexp(np.where(is_outlier, np.inf, remoteness))
-        rounded = np.ldexp(np.rint(fractions * 2.0**_BITS), exponents - _BITS)
+        rounded = rounded_to_bits(np.where(is_outlier, np.inf, remoteness), _DISTANCE_BITS)
         keys = block.keys.view(np.int64)
         return {"cluster": model.numbered(labels), "remoteness": rounded, "key": keys}

@@ -67,7 +67,8 @@ class KMeansStar(_KMeansStarParams, ClusteringEstimator[KMeansStarModel]):
         given = self._initial_centers(profile.width)
         structure = self._value(self.structure) if given is None else given
         stop = StopRule(self._value(self.maxIter), self._value(self.tol))
-        steps, seed = self._value(self.steps), self._value(self.seed)
+        steps = self._value(self.steps)
+        seed = self._value(self.seed)
         return kmeans_star(profile, k, structure, steps, stop, seed, timings)
 
 

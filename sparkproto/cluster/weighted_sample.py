@@ -1,8 +1,7 @@
 """Samples that stand in for all the rows: weighted for a fit, or as observations for a test.
 
-Elsewhere copies of a row are merged into one weight. Here it matters whether a weight stands for
-one row or for many: fifty people who gave the same answers are more evidence than one who counts
-for fifty.
+A sample for a fit merges the copies of a row into one weight. `draw_observations` keeps them apart:
+fifty people who gave the same answers are more evidence than one who counts for fifty.
 """
 
 from __future__ import annotations
@@ -26,7 +25,7 @@ from sparkproto.core.moments import Profile
 Labeller: TypeAlias = Callable[[Block], Array]
 
 # Rows of measurements do not coincide by chance, so a few copies of one are a single observation.
-_DUPLICATES = 10
+_COPIES_PER_OBSERVATION = 10
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,30 @@ def covering_sample(
     return (yield from draw_sample(profile, size, seed, guide))
 
 
+def draw_observations(
+    profile: Profile, cluster_of: Labeller, weights: Array, size: int, seed: int
+) -> Plan[Block]:
+    """About `size` weighted rows, or all. Half of the draws are shared equally by the clusters.
+
+    `weights` are those of the clusters, (k,).
+    """
+    occupied = weights > 0
+    boosts = (1 + profile.weight / occupied.sum() / np.where(occupied, weights, np.inf)) / 2
+    boosted = partial(_boosted, cluster_of, boosts)
+    rows = yield from viewing(boosted, draw_sample(profile, size, seed))
+    copies, exact = yield scan(_count_copies, rows.keys)
+    boost = boosts[cluster_of(rows)]
+    # A row that was drawn by luck also stands for rows that were not, and is seen only once.
+    copies = np.where(np.isclose(rows.weights, exact * boost, rtol=1e-6, atol=0), copies, 1)
+    if profile.rows > size:
+        copies = np.minimum(copies, np.rint(size * rows.weights / profile.weight))
+    if copies.max() > 1 and len(np.unique(stored(rows.values))) > max(len(rows), 100) + 1:
+        copies = copies // _COPIES_PER_OBSERVATION
+    copies = np.maximum(copies, 1).astype(np.intp)
+    shared = rows.reweighted(rows.weights / boost / copies)
+    return shared.take(np.repeat(np.arange(len(rows)), copies))
+
+
 @dataclass(frozen=True)
 class _Odds:
     rate: float
@@ -115,10 +138,12 @@ class _Drawn:
 
     def __add__(self, other: _Drawn) -> _Drawn:
         parts, cost = self.parts + other.parts, self.cost + other.cost
-        left_out, held = self.left_out + other.left_out, sum(map(len, parts))
+        left_out = self.left_out + other.left_out
+        held = sum(map(len, parts))
         if held > self.odds.most_held or len(parts) > 1024:
             rows = self.odds.winners(Block.concat(parts), cost)
-            parts, left_out = [rows.merged()], left_out + held - len(rows)
+            parts = [rows.merged()]
+            left_out = left_out + held - len(rows)
         return _Drawn(self.odds, parts, cost, left_out)
 
 
@@ -131,30 +156,6 @@ def _draw_sample(block: Block, odds: _Odds) -> _Drawn:
     cost = float(costs.sum())
     rows = odds.winners(replace(block, extras={"weight": block.weights, "cost": costs}), cost)
     return _Drawn(odds, [rows], cost, len(block) - len(rows))
-
-
-def draw_observations(
-    profile: Profile, cluster_of: Labeller, weights: Array, size: int, seed: int
-) -> Plan[Block]:
-    """About `size` weighted rows, or all. Half of the draws are shared equally by the clusters.
-
-    `weights` are those of the clusters, (k,).
-    """
-    occupied = weights > 0
-    boosts = (1 + profile.weight / occupied.sum() / np.where(occupied, weights, np.inf)) / 2
-    boosted = partial(_boosted, cluster_of, boosts)
-    rows = yield from viewing(boosted, draw_sample(profile, size, seed))
-    copies, exact = yield scan(_count_copies, rows.keys)
-    boost = boosts[cluster_of(rows)]
-    # A row that was drawn by luck also stands for rows that were not, and is seen only once.
-    copies = np.where(np.isclose(rows.weights, exact * boost, rtol=1e-6, atol=0), copies, 1)
-    if profile.rows > size:
-        copies = np.minimum(copies, np.rint(size * rows.weights / profile.weight))
-    if copies.max() > 1 and len(np.unique(stored(rows.values))) > max(len(rows), 100) + 1:
-        copies = copies // _DUPLICATES
-    copies = np.maximum(copies, 1).astype(np.intp)
-    shared = rows.reweighted(rows.weights / boost / copies)
-    return shared.take(np.repeat(np.arange(len(rows)), copies))
 
 
 def _boosted(cluster_of: Labeller, boosts: Array, block: Block) -> Block:

@@ -16,7 +16,7 @@ Matrix: TypeAlias = Any
 # A tile and its products should stay in the processor's cache.
 _TILE_VALUES = 96 << 10  # 768 KB
 # Up to this many multiplications, OpenBLAS neither repacks the factors nor wakes its threads.
-_SMALL_PRODUCT = 1_000_000
+_SMALL_PRODUCT_WORK = 1_000_000
 
 
 def is_sparse(values: Matrix) -> bool:
@@ -95,10 +95,11 @@ def row_squares(values: Matrix) -> Array:
 
 def product(left: Array, right: Array) -> Array:
     """`left @ right`, in small runs of rows where `right` is small enough for that to pay."""
-    run = _SMALL_PRODUCT // max(right.size, 1)
+    run = _SMALL_PRODUCT_WORK // max(right.size, 1)
     if not 64 <= run < len(left):
         return left @ right
-    result, whole = np.empty((len(left), right.shape[1])), len(left) - len(left) % run
+    result = np.empty((len(left), right.shape[1]))
+    whole = len(left) - len(left) % run
     runs = (whole // run, run, -1)
     np.matmul(left[:whole].reshape(runs), right, out=result[:whole].reshape(runs))
     np.matmul(left[whole:], right, out=result[whole:])
@@ -126,7 +127,7 @@ def group_sums(values: Matrix, labels: Array, weights: Array, groups: int) -> Ar
         return sums.astype(np.float64, copy=False).reshape(groups, width)
     # SciPy's checks would take most of the time. The sums that scale a column stay clear of BLAS,
     # whose rounding differs between processors.
-    if groups > 1 and rows * groups * (width + 8) <= _SMALL_PRODUCT:
+    if groups > 1 and rows * groups * (width + 8) <= _SMALL_PRODUCT_WORK:
         members = np.zeros((groups, rows))
         members[labels, np.arange(rows)] = weights
         return members @ values
@@ -144,6 +145,17 @@ def tiles(rows: int, row_width: int, least: int = 256) -> Iterator[slice]:
     step = max(least, _TILE_VALUES // max(row_width, 1))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
+
+
+def rounded_to_bits(values: Array, bits: int) -> Array:
+    """To so many significant bits, so that values which differ only by rounding become equal."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.rint(fractions * 2.0**bits), exponents - bits)
+
+
+def refuse_overflow(cost: float) -> None:
+    if not np.isfinite(cost):
+        raise ValueError("the distances overflow; scale the features or weights down first")
 
 
 def middle_of(centers: Array) -> Array:

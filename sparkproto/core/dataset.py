@@ -44,7 +44,7 @@ class Scan:
 
 
 Plan: TypeAlias = Generator[Scan, Any, T]
-#: `shuffle(scatter, gather, keys)` over a dataset's rows: see `engine.shuffle.scatter_gather`.
+#: `shuffle(scatter, gather, keys)` over a dataset's rows: see `spark.passes.scatter_gather`.
 Shuffle: TypeAlias = Callable[[Callable[..., Any], Callable[..., Any], int], Any]
 
 
@@ -181,7 +181,9 @@ class DerivedDataset(Dataset):
     def __init__(
         self, parent: Dataset, view: Callable[[Block], Block], remember: bool = False
     ) -> None:
-        self._parent, self._name, self.is_large = parent, new_slot(), parent.is_large
+        self._parent = parent
+        self._name = new_slot()
+        self.is_large = parent.is_large
         self._view = partial(remembered, view, self._name) if remember else view
 
     @cached_property

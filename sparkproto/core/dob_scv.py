@@ -15,7 +15,8 @@ from sparkproto.core.block import Block
 from sparkproto.core.hashing import uniforms
 from sparkproto.core.moments import Profile
 
-BUCKET_ROWS = 512
+# The method is exact within a bucket. All the distances among this many rows take 2 MB.
+_BUCKET_ROWS = 512
 
 
 def neighbour_order(block: Block, size: int, seed: int) -> Array:
@@ -51,7 +52,8 @@ def deal(weights: Array, folds: int, first: int = 0) -> Array:
         loads = np.bincount(dealt[table.size :], weights[table.size :], folds).astype(float)
         # The most uneven groups go first, which leaves the rest to even out what they did.
         for index in np.argsort(-np.ptp(table, axis=1), kind="stable"):
-            heaviest, lightest = np.argsort(-table[index], kind="stable"), np.argsort(loads)
+            heaviest = np.argsort(-table[index], kind="stable")
+            lightest = np.argsort(loads)
             dealt[index * folds + heaviest] = lightest
             loads[lightest] += table[index, heaviest]
     return dealt.astype(np.int32)
@@ -62,7 +64,7 @@ def _buckets(points: Matrix, rows: Array, size: int) -> Iterator[Array]:
 
     Every bucket but the last holds a multiple of `size` rows.
     """
-    if len(rows) <= max(BUCKET_ROWS, 2 * size):
+    if len(rows) <= max(_BUCKET_ROWS, 2 * size):
         yield rows
         return
     lower = np.zeros(len(rows), dtype=bool)
@@ -87,7 +89,8 @@ def _grouped(points: Matrix, size: int) -> Array:
         points = points - points[0]
     products = to_dense(points @ points.T)
     # Squared distances, but for a constant in each row; infinite once a row is taken.
-    norms, order = products.diagonal().copy(), []
+    norms = products.diagonal().copy()
+    order = []
     products *= -2
     np.fill_diagonal(products, -1e300)
     turn = 0

@@ -15,6 +15,8 @@ from sparkproto.core.block import Block
 from sparkproto.core.hashing import uniforms
 from sparkproto.core.moments import Profile
 
+_MIN_AFFORDED_ROWS = 200  # however wide they are; twenty then lie beyond a 90% quantile
+
 
 @dataclass(frozen=True)
 class Top:
@@ -74,22 +76,12 @@ class Lottery:
         return self._thinned(rows, scores, self.total + other.total, self.expected)
 
 
-def _joint(block: Block, rates: Array) -> Array:
-    """For each row, the sum of the rates of all its copies in the block."""
-    if not block.has_repeats():
-        return rates
-    group = np.unique(block.keys, return_inverse=True)[1]
-    return np.bincount(group, rates)[group]
-
-
-def _best_distinct(keys: Array, scores: Array, among: Array) -> Array:
-    ranked = among[np.lexsort((keys[among], -scores[among]))]
-    return ranked[np.sort(np.unique(keys[ranked], return_index=True)[1])]
-
-
 @dataclass(frozen=True)
 class DistinctRows:
-    """The `size` distinct rows with the highest weight / u, where u is a row's uniform draw."""
+    """The `size` distinct rows with the highest weight / u, where u is a row's uniform draw.
+
+    This is priority sampling (Duffield, Lund and Thorup 2007).
+    """
 
     rows: Block  #: in the order of their keys, each with the weight of its copies
     bar: float  #: the highest priority that was turned away, or 0 if every row is here
@@ -129,9 +121,39 @@ class DistinctRows:
         return replace(self, rows=self.rows.take(priorities > bar), bar=max(bar, self.bar))
 
 
+@dataclass(frozen=True)
+class FewDistinct:
+    """All of some distinct values in ascending order, or any `most` of them if they are more."""
+
+    values: Array
+    most: int
+
+    @classmethod
+    def of(cls, values: Array, most: int) -> FewDistinct:
+        return cls(np.unique(values)[:most], most)
+
+    def __add__(self, other: FewDistinct) -> FewDistinct:
+        if len(self.values) == self.most:
+            return self
+        return FewDistinct(np.union1d(self.values, other.values)[: self.most], self.most)
+
+
 def affordable_rows(profile: Profile, rows: int, values: int) -> int:
-    """At most `rows` rows and about `values` values, but no fewer than 200 rows."""
-    return max(min(rows, values * profile.rows // profile.size), 200)
+    """At most `rows` rows and about `values` values, unless that leaves too few rows."""
+    return max(min(rows, values * profile.rows // profile.size), _MIN_AFFORDED_ROWS)
+
+
+def _joint(block: Block, rates: Array) -> Array:
+    """For each row, the sum of the rates of all its copies in the block."""
+    if not block.has_repeats():
+        return rates
+    group = np.unique(block.keys, return_inverse=True)[1]
+    return np.bincount(group, rates)[group]
+
+
+def _best_distinct(keys: Array, scores: Array, among: Array) -> Array:
+    ranked = among[np.lexsort((keys[among], -scores[among]))]
+    return ranked[np.sort(np.unique(keys[ranked], return_index=True)[1])]
 
 
 def _priorities(block: Block, seed: int) -> Array:

@@ -1,4 +1,4 @@
-"""Weighted sums over the available values, for each group of rows and each feature."""
+"""Weighted sums and ranges of the available values, for each group of rows and each feature."""
 
 from __future__ import annotations
 
@@ -35,34 +35,12 @@ class Groups:
         return len(self.codes)
 
     def __call__(self, block: Block) -> Array:
-        carried, order = block.extras[LABEL], self.codes.argsort()
+        carried = block.extras[LABEL]
+        order = self.codes.argsort()
         groups = order.take(self.codes[order].searchsorted(carried), mode="clip")
         if (self.codes[groups] != carried).any():
             raise ValueError("the labels changed between two reads; save the DataFrame first")
         return groups
-
-
-class ClusterTotals(NamedTuple):
-    """Each array is (2, k): for the inliers, then for the outliers."""
-
-    sizes: Array
-    weights: Array
-    costs: Array
-
-    @classmethod
-    def of(
-        cls, block: Block, labels: Array, distances: Array, flags: Array, k: int
-    ) -> ClusterTotals:
-        cells, amounts = labels + k * flags, (None, block.weights, block.weights * distances)
-        return cls(*(np.bincount(cells, amount, 2 * k).reshape(2, k) for amount in amounts))
-
-    @property
-    def loads(self) -> Array:
-        return self.weights.sum(axis=0)
-
-    @property
-    def cost(self) -> float:
-        return float(self.costs[0].sum())
 
 
 class Sums(NamedTuple):
@@ -118,7 +96,8 @@ class Deviations(NamedTuple):
 
 def deviations(block: Block, labels: Array, centers: Array, power: int = 1) -> Deviations:
     """How far each group's values lie from its center, feature by feature."""
-    groups, weights = len(centers), block.weights
+    groups = len(centers)
+    weights = block.weights
     if compiled.takes(block.values):
         total, mass = compiled.sums.group_sums(block, labels, weights, groups, power, centers)
         return Deviations.of_dense(block, total, mass)
@@ -138,6 +117,30 @@ def deviations(block: Block, labels: Array, centers: Array, power: int = 1) -> D
             gaps if power == 1 else gaps**power, labels[tile], weights[tile], groups
         )
     return Deviations.of_dense(block, total, mass)
+
+
+class ClusterTotals(NamedTuple):
+    """Each array is (2, k): for the inliers, then for the outliers."""
+
+    sizes: Array
+    weights: Array
+    costs: Array
+
+    @classmethod
+    def of(
+        cls, block: Block, labels: Array, distances: Array, flags: Array, k: int
+    ) -> ClusterTotals:
+        cells = labels + k * flags
+        amounts = (None, block.weights, block.weights * distances)
+        return cls(*(np.bincount(cells, amount, 2 * k).reshape(2, k) for amount in amounts))
+
+    @property
+    def loads(self) -> Array:
+        return self.weights.sum(axis=0)
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs[0].sum())
 
 
 def one_group(block: Block) -> Array:
@@ -203,7 +206,8 @@ class Bounds:
 
 def _by_column(extreme: np.ufunc, values: Array) -> Array:
     """Narrow rows are laid side by side first, since NumPy runs one loop for each row."""
-    (rows, width), together = values.shape, 512 // max(values.shape[1], 1)
+    rows, width = values.shape
+    together = 512 // max(values.shape[1], 1)
     if together > 1 and (whole := rows - rows % together):
         partial = extreme.reduce(values[:whole].reshape(-1, together * width))
         values = np.concatenate([partial.reshape(together, width), values[whole:]])

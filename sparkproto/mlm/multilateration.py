@@ -17,9 +17,9 @@ import numpy as np
 
 from sparkproto.core.arrays import Array, row_squares
 
-_NEWTON_STEPS = 12
+_MAX_NEWTON_STEPS = 12  # A row that needs more is left to bisection, which finds the same point.
 # A direction in which the anchors spread this much less than in another is lost in their squares.
-_FLAT = 1e-8
+_MIN_SPREAD_RATIO = 1e-8
 
 
 class ReferenceTargets(NamedTuple):
@@ -40,7 +40,7 @@ class ReferenceTargets(NamedTuple):
         centred = targets - origin
         _, spreads, axes = np.linalg.svd(centred / np.sqrt(len(targets)), full_matrices=False)
         rounding = 4 * np.finfo(float).eps * (np.abs(axes) @ np.abs(origin))
-        axes = axes[spreads > np.maximum(_FLAT * spreads[0], rounding)]
+        axes = axes[spreads > np.maximum(_MIN_SPREAD_RATIO * spreads[0], rounding)]
         unit = float(spreads[0]) or 1.0
         return cls(origin, axes, unit, centred @ axes.T / unit)
 
@@ -67,7 +67,8 @@ class ReferenceTargets(NamedTuple):
 
 def cubic_root(p: Array, b: Array) -> Array:
     """The root of y³ + p y = b with the least cost: the outermost on the side of `b`."""
-    half, third = np.abs(b) / 2, p / 3
+    half = np.abs(b) / 2
+    third = p / 3
     discriminant = half**2 + third**3
     with np.errstate(divide="ignore", invalid="ignore"):
         u = np.cbrt(half + np.sqrt(discriminant))
@@ -82,10 +83,11 @@ def newton(p: Array, b: Array, start: Array) -> tuple[Array, Array]:
     """Newton's method on all rows at once, and whether each reached its global minimum."""
     y = start.copy()
     with np.errstate(all="ignore"):  # A row that diverges is reported as unsolved.
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             # The Hessian is this diagonal plus 2yyᵀ, which Sherman and Morrison's formula inverts.
             diagonal = row_squares(y)[:, None] + p
-            plain, bent = y - b / diagonal, y / diagonal
+            plain = y - b / diagonal
+            bent = y / diagonal
             share = 2 * (y * plain).sum(axis=1) / (1 + 2 * (y * bent).sum(axis=1))
             step = plain - share[:, None] * bent
             y -= step

@@ -24,41 +24,10 @@ from sparkproto.core.moments import Profile, available_sums
 #: Each task sums two K × K matrices, which take 256 MB at this size.
 MAX_REFERENCES = 4000
 
-_SAMPLE_ROWS = 20_000
-_SAMPLE_VALUES = 8_000_000
-_LINKAGE_ROWS = 3000
+_CANDIDATE_ROWS = 20_000  # forty for each of the most references that the default takes
+_CANDIDATE_VALUES = 8_000_000  # 64 MB, which bounds a sample of wide rows
+_LINKAGE_ROWS = 3000  # Average linkage holds all their distances, which take 72 MB.
 _EUCLIDEAN = SpatialMedians()
-
-
-def average_linkage(distances: Array, weights: Array, k: int) -> Array:
-    """Each point's cluster, from 0 to `k` - 1. Overwrites the (n, n) `distances`.
-
-    Follows a chain of nearest neighbours until two are each other's, which takes O(n²) in all.
-    """
-    count, weights = len(weights), weights.astype(float)
-    for row in range(count):  # Rounding must not make a cycle of nearest neighbours.
-        distances[row, :row] = distances[:row, row]
-    np.fill_diagonal(distances, np.inf)
-    merges: list[tuple[float, int, int]] = []
-    chain = [0]
-    while len(merges) < count - 1:
-        last = chain[-1]
-        nearest = int(distances[last].argmin())
-        if len(chain) == 1 or distances[last, nearest] < distances[last, chain[-2]]:
-            chain.append(nearest)
-            continue
-        gone, kept = chain.pop(), chain.pop()
-        merges.append((distances[gone, kept], gone, kept))
-        pair = [gone, kept]
-        mean = (weights[pair, None] * distances[pair]).sum(axis=0) / weights[pair].sum()
-        distances[kept] = distances[:, kept] = mean
-        distances[gone] = distances[:, gone] = np.inf
-        weights[kept] += weights[gone]
-        chain = chain or [kept]
-    labels = np.arange(count)
-    for _, gone, kept in sorted(merges)[: count - k]:
-        labels[labels == labels[gone]] = labels[kept]
-    return np.unique(labels, return_inverse=True)[1]
 
 
 def reference_count(wanted: int | float | None, rows: int, is_complete: bool = True) -> int:
@@ -87,7 +56,7 @@ def draw_references(
     """
     count = reference_count(wanted, profile.rows, profile.complete)
     # A sample is sure to hold only a quarter of the rows that are asked for.
-    size = max(4 * count, min(_SAMPLE_ROWS, _SAMPLE_VALUES * profile.rows // profile.size))
+    size = max(4 * count, min(_CANDIDATE_ROWS, _CANDIDATE_VALUES * profile.rows // profile.size))
     rough = partial(_seeded, spread_rows.kmeans_plus_plus, k=min(count, 32), seed=seed)
     sample = yield from covering_sample(
         _EUCLIDEAN, profile, size, derive_seed(seed, "references"), rough
@@ -118,23 +87,58 @@ def _medoids(rows: Block, k: int, seed: int) -> Array:
 
 
 def _upgma(rows: Block, k: int, seed: int) -> Array:
-    places, size = np.arange(len(rows)), max(_LINKAGE_ROWS, 3 * k // 2)
+    places = np.arange(len(rows))
+    size = max(_LINKAGE_ROWS, 3 * k // 2)
     if len(rows) > size:
         places = np.searchsorted(rows.keys, Top.drawn(rows, rows.weights, size, seed).rows.keys)
     leaves = rows.take(places)
     # Sparse leaves are made dense a few at a time.
-    step = max(_SAMPLE_VALUES // rows.width, 1)
+    step = max(_CANDIDATE_VALUES // rows.width, 1)
     distances = np.empty((len(leaves), len(leaves)))
-    owners, least = np.zeros(len(rows), dtype=int), np.full(len(rows), np.inf)
+    owners = np.zeros(len(rows), dtype=int)
+    least = np.full(len(rows), np.inf)
     for start in range(0, len(leaves), step):
         points = to_dense(leaves.values[start : start + step])
         distances[:, start : start + step] = pairwise(leaves, points, EUCLIDEAN)
         labels, gaps = nearest(rows, points, SQEUCLIDEAN)
-        owners, least = np.where(gaps < least, start + labels, owners), np.minimum(gaps, least)
+        owners = np.where(gaps < least, start + labels, owners)
+        least = np.minimum(gaps, least)
     owners[places] = np.arange(len(leaves))
     # A row that is no leaf lends its weight to the nearest leaf, and joins its cluster.
     clusters = average_linkage(distances, np.bincount(owners, rows.weights), k)
     return _most_central(rows, clusters[owners])
+
+
+def average_linkage(distances: Array, weights: Array, k: int) -> Array:
+    """Each point's cluster, from 0 to `k` - 1. Overwrites the (n, n) `distances`.
+
+    Follows a chain of nearest neighbours until two are each other's, which takes O(n²) in all.
+    """
+    count = len(weights)
+    weights = weights.astype(float)
+    for row in range(count):  # Rounding must not make a cycle of nearest neighbours.
+        distances[row, :row] = distances[:row, row]
+    np.fill_diagonal(distances, np.inf)
+    merges: list[tuple[float, int, int]] = []
+    chain = [0]
+    while len(merges) < count - 1:
+        last = chain[-1]
+        nearest = int(distances[last].argmin())
+        if len(chain) == 1 or distances[last, nearest] < distances[last, chain[-2]]:
+            chain.append(nearest)
+            continue
+        gone, kept = chain.pop(), chain.pop()
+        merges.append((distances[gone, kept], gone, kept))
+        pair = [gone, kept]
+        mean = (weights[pair, None] * distances[pair]).sum(axis=0) / weights[pair].sum()
+        distances[kept] = distances[:, kept] = mean
+        distances[gone] = distances[:, gone] = np.inf
+        weights[kept] += weights[gone]
+        chain = chain or [kept]
+    labels = np.arange(count)
+    for _, gone, kept in sorted(merges)[: count - k]:
+        labels[labels == labels[gone]] = labels[kept]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _most_central(rows: Block, labels: Array) -> Array:

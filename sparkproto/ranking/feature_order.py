@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.core.arrays import Array, group_sums, to_dense
+from sparkproto.core.arrays import Array, group_sums, rounded_to_bits, to_dense
 from sparkproto.core.block import Block
 from sparkproto.ranking.kruskal_wallis import Scores
+
+_SCORE_BITS = 36  # that count, so that the order of summation does not decide between equal scores
 
 
 class Entrants(NamedTuple):
@@ -40,7 +42,8 @@ class Entrants(NamedTuple):
 
     def average(self, scores: Scores) -> Scores:
         """The mean over each entrant's columns, leaving out those that no row has."""
-        count, present = len(self.names), (scores.rows > 0).astype(np.float64)
+        count = len(self.names)
+        present = (scores.rows > 0).astype(np.float64)
         members = np.maximum(np.bincount(self.of_column, present, count), 1.0)[:, None]
         effect, statistic, rows, varies = (
             group_sums(field.reshape(len(present), -1), self.of_column, present, count) / members
@@ -55,7 +58,8 @@ def standings(scores: Scores, rank_by: str, confidence: float | None) -> dict[st
 
     def places(effect: Array, statistic: Array) -> Array:
         score = statistic if rank_by == "statistic" else effect
-        order = np.lexsort([scores.rows == 0, ~scores.varies, -_rounded(effect), -_rounded(score)])
+        effect, score = (rounded_to_bits(values, _SCORE_BITS) for values in (effect, score))
+        order = np.lexsort([scores.rows == 0, ~scores.varies, -effect, -score])
         return order.argsort() + 1
 
     table = {
@@ -89,12 +93,6 @@ def tau_distance(first: Sequence[Hashable], second: Sequence[Hashable]) -> float
         return 0.0
     tau = kendalltau(np.arange(len(first)), [place[item] for item in first])[0]
     return round(pairs * (1 - tau) / 2) / pairs
-
-
-def _rounded(scores: Array) -> Array:
-    """To 36 bits, so that the order of summation does not decide between equal scores."""
-    fractions, exponents = np.frexp(scores)
-    return np.ldexp(np.rint(fractions * 2.0**36), exponents - 36)
 
 
 def keep_features(features: Array, block: Block) -> Array:

@@ -1,7 +1,8 @@
-"""Weighted Kruskal–Wallis scores of all features, from one pass and one shuffle.
+"""How far the groups differ in each column: by Kruskal–Wallis, or for categories by Cramér's V².
 
-The pass draws a sample, whose quantiles cut each feature into ranges of bounded size. The shuffle
-brings each range together and ranks it exactly; the sample decides only who does which work.
+Numbers take one pass and one shuffle. The pass draws a sample, whose quantiles cut each feature
+into ranges of bounded size. The shuffle brings each range together and ranks it exactly; the sample
+decides only who does which work. Categories need only a `LevelTable`, and share the numbers' scale.
 """
 
 from __future__ import annotations
@@ -22,10 +23,10 @@ from sparkproto.core.moments import Groups, Profile
 from sparkproto.ranking.rank_sums import Piece, RankSums, Shape, Weights, rank_sums, whole_features
 
 METHODS = ("population", "analytic", "bootstrap")
-RANGE_VALUES = 1 << 19
-_SAMPLE_VALUES = 1 << 21
+_RANGE_VALUES = 1 << 19  # that one task sorts at a time: 4 MB
+_SURVEY_VALUES = 1 << 21  # in the sample that places the ranges: 16 MB
 # Copies of a row may draw alike while that adds less than this share to the bootstrap's variance.
-_TOLERATED_REPEATS = 0.05
+_MAX_MEAN_COPIES = 0.05
 
 
 class Scores(NamedTuple):
@@ -36,6 +37,34 @@ class Scores(NamedTuple):
     lean: Array | None = None  #: (d, groups) see `RankSums.lean`; the mean over the replicates
 
 
+def column_scores(
+    data: Dataset,
+    shuffle: Shuffle,
+    groups: Groups,
+    tables: Mapping[int, LevelTable],
+    width: int,
+    **how: Any,
+) -> Scores:
+    """Every column's scores. Those with `tables` are categories; `how` is for `kruskal_wallis`."""
+    if not tables:
+        return kruskal_wallis(data, shuffle, groups, **how)
+    need_groups(np.count_nonzero(sum(t.weights.sum(axis=1) + t.missing for t in tables.values())))
+    numeric = np.setdiff1d(np.arange(width), list(tables))
+    parts = [table.scores() for table in tables.values()]
+    lean = np.zeros((width, len(groups)))
+    if len(numeric):
+        view = partial(narrowed, numeric)
+        parts += [
+            kruskal_wallis(DerivedDataset(data, view), shuffling(view, shuffle), groups, **how)
+        ]
+        lean[numeric] = parts[-1].lean
+    order = np.argsort([*tables, *numeric])
+    effect, statistic, rows, varies = (
+        np.concatenate([p[i] for p in parts])[order] for i in range(4)
+    )
+    return Scores(effect, statistic, rows, varies, lean)
+
+
 def kruskal_wallis(
     data: Dataset,
     shuffle: Shuffle,
@@ -44,14 +73,15 @@ def kruskal_wallis(
     replicates: int = 100,
     seed: int = 0,
     share: float = 1.0,
-    range_values: int = RANGE_VALUES,
+    range_values: int = _RANGE_VALUES,
 ) -> Scores:
     """Score every feature over the rows that have it. Only the bootstrap has several replicates.
 
     `data` may be a uniform sample with this `share` of the shuffle's rows, but for the bootstrap.
     """
     need_groups(len(groups))
-    profile, resamples = data.profile, method == "bootstrap"
+    profile = data.profile
+    resamples = method == "bootstrap"
     shape = Shape(replicates if resamples else 1, len(groups))
     range_share = range_values * share / profile.rows
     size = _sample_size(profile, range_share)
@@ -73,7 +103,7 @@ def kruskal_wallis(
         unit,
         profile.rows,
         seed,
-        by_place=survey.repeats(profile.rows) > _TOLERATED_REPEATS,
+        by_place=survey.repeats(profile.rows) > _MAX_MEAN_COPIES,
     )
     sums: dict[int, RankSums] = shuffle(job.scatter, job.gather, int(job.first_keys[-1])) or {}
     if share < 1:
@@ -84,8 +114,10 @@ def kruskal_wallis(
     lean = np.zeros((profile.width, len(groups)))
     for feature, found in sums.items():
         lean[feature] = found.lean().mean(axis=0)
-        effect[feature], weight[feature] = found.effect(), unit * found.weight.sum(axis=1)
-        rows[feature], varies[feature] = found.rows, found.squares.any()
+        effect[feature] = found.effect()
+        weight[feature] = unit * found.weight.sum(axis=1)
+        rows[feature] = found.rows
+        varies[feature] = found.squares.any()
     return Scores(effect, np.maximum(weight - 1, 0.0) * effect, rows, varies, lean)
 
 
@@ -176,7 +208,7 @@ def _identities(block: Block, groups: Array) -> Array:
 
 def _sample_size(profile: Profile, range_share: float) -> int:
     wanted = max(4096, int(32 / range_share))
-    return min(wanted, max(256, _SAMPLE_VALUES * profile.rows // profile.size))
+    return min(wanted, max(256, _SURVEY_VALUES * profile.rows // profile.size))
 
 
 def _range_bounds(sample: Matrix, share: float) -> list[Array]:
@@ -236,12 +268,15 @@ class LevelTable(NamedTuple):
         number of groups raise V² by chance alone, so that share is taken off, as in an adjusted R².
         """
         used = self.weights[self.weights.any(axis=1)][:, self.weights.any(axis=0)]
-        weight, freedom, phi = used.sum(), min(used.shape) - 1, 0.0
+        weight = used.sum()
+        freedom = min(used.shape) - 1
+        phi = 0.0
         if freedom > 0:
             joint = used / weight
             expected = np.outer(joint.sum(axis=1), joint.sum(axis=0))
             phi = float(((joint - expected) ** 2 / expected).sum())
-        effect, statistic = min(phi / max(freedom, 1), 1.0), max(weight - 1, 0.0) * phi
+        effect = min(phi / max(freedom, 1), 1.0)
+        statistic = max(weight - 1, 0.0) * phi
         if (extra := used.shape[1] - used.shape[0]) > 0:
             # Their χ² has this mean and deviation, and unequal weights make for fewer observations.
             chance = (extra + np.sqrt(2 * extra)) / max(weight**2 / self.squares - 1, 1.0)
@@ -252,7 +287,8 @@ class LevelTable(NamedTuple):
 
 def level_tables(block: Block, groups: Groups, sizes: Mapping[int, int]) -> dict[int, LevelTable]:
     """`sizes` has the number of levels for each column that holds the codes 0, 1, ..."""
-    labels, tables = groups(block), {}
+    labels = groups(block)
+    tables = {}
     for place, size in sizes.items():
         codes = np.fmin(block.values[:, place], size).astype(np.intp)  # A hole comes last.
         cells = np.bincount(labels * (size + 1) + codes, block.weights, len(groups) * (size + 1))
@@ -260,34 +296,6 @@ def level_tables(block: Block, groups: Groups, sizes: Mapping[int, int]) -> dict
         weights = block.weights[codes < size]
         tables[place] = LevelTable(table[:, :-1], table[:, -1], len(weights), weights @ weights)
     return tables
-
-
-def column_scores(
-    data: Dataset,
-    shuffle: Shuffle,
-    groups: Groups,
-    tables: Mapping[int, LevelTable],
-    width: int,
-    **how: Any,
-) -> Scores:
-    """Every column's scores. Those with `tables` are categories; `how` is for `kruskal_wallis`."""
-    if not tables:
-        return kruskal_wallis(data, shuffle, groups, **how)
-    need_groups(np.count_nonzero(sum(t.weights.sum(axis=1) + t.missing for t in tables.values())))
-    numeric = np.setdiff1d(np.arange(width), list(tables))
-    parts = [table.scores() for table in tables.values()]
-    lean = np.zeros((width, len(groups)))
-    if len(numeric):
-        view = partial(narrowed, numeric)
-        parts += [
-            kruskal_wallis(DerivedDataset(data, view), shuffling(view, shuffle), groups, **how)
-        ]
-        lean[numeric] = parts[-1].lean
-    order = np.argsort([*tables, *numeric])
-    effect, statistic, rows, varies = (
-        np.concatenate([p[i] for p in parts])[order] for i in range(4)
-    )
-    return Scores(effect, statistic, rows, varies, lean)
 
 
 def _shares(weights: Array) -> Array:

@@ -15,9 +15,11 @@ from sparkproto.core.moments import Deviations, Groups, Sums, available_sums, de
 from sparkproto.core.quantiles import quantiles
 from sparkproto.ranking.kruskal_wallis import LevelTable, level_tables
 
-_LEVELS = (0.25, 0.5, 0.75)
-_SAMPLE_ROWS, _SAMPLE_VALUES = 2000, 4_000_000  # in each group; in all
-_MARGIN = 0.05  # over four standard errors of a quantile's level in such a sample
+_QUARTILES = (0.25, 0.5, 0.75)  # as shares of the weight
+# A pilot sample decides only how soon the quartiles are found.
+_PILOT_ROWS = 2000  # in each group
+_PILOT_VALUES = 4_000_000  # in all: 32 MB, past which there is no pilot
+_LEVEL_MARGIN = 0.05  # over four standard errors of a quantile's level in such a sample
 
 
 class Quartiles(NamedTuple):
@@ -38,7 +40,8 @@ def column_profiles(
     """
     numeric = np.setdiff1d(np.arange(width), list(sizes))
     plans: list[Plan[Any]] = [once(scan(level_tables, groups, sizes))]
-    plans += [viewing(partial(narrowed, numeric), quartiles(groups))] if len(numeric) else []
+    if len(numeric):
+        plans.append(viewing(partial(narrowed, numeric), quartiles(groups)))
     tables, *found = yield from together(plans)
     whole = np.full((4, len(groups), width), np.nan)
     if found:
@@ -51,14 +54,15 @@ def column_profiles(
 
 def quartiles(groups: Groups) -> Plan[Quartiles]:
     sums, absent = yield scan(_weigh_groups, groups)
-    means, weights = sums.means(0.0), (sums.mass + absent).max(axis=1)
+    means = sums.means(0.0)
+    weights = (sums.mass + absent).max(axis=1)
     # A sample narrows the first windows, which spares most values a place in a histogram.
-    rates = _SAMPLE_ROWS / np.where(weights > 0, weights, np.inf)
-    is_affordable = _SAMPLE_ROWS * means.size <= _SAMPLE_VALUES
-    spread, sample = yield scan(_measure_groups, groups, means, rates * is_affordable)
-    likely = _likely_bounds(sample, means) if is_affordable else [None] * len(_LEVELS)
+    is_affordable = _PILOT_ROWS * means.size <= _PILOT_VALUES
+    rates = (_PILOT_ROWS if is_affordable else 0) / np.where(weights > 0, weights, np.inf)
+    spread, sample = yield scan(_measure_groups, groups, means, rates)
+    likely = _likely_bounds(sample, means) if is_affordable else [None] * len(_QUARTILES)
     found = yield from together(
-        [quantiles(groups, means, spread, *pair) for pair in zip(_LEVELS, likely, strict=True)]
+        [quantiles(groups, means, spread, *pair) for pair in zip(_QUARTILES, likely, strict=True)]
     )
     q1, median, q3 = np.where(spread.mass > 0, found, np.nan)
     weight = absent + spread.mass
@@ -66,7 +70,8 @@ def quartiles(groups: Groups) -> Plan[Quartiles]:
 
 
 def _weigh_groups(block: Block, groups: Groups) -> tuple[Sums, Array]:
-    labels, absent = groups(block), np.zeros((len(groups), 1))
+    labels = groups(block)
+    absent = np.zeros((len(groups), 1))
     if not block.complete:
         absent = group_sums(split_holes(block.values)[1], labels, block.weights, len(groups))
     return available_sums(block, labels, block.weights, len(groups)), absent
@@ -85,8 +90,8 @@ def _measure_groups(
 def _likely_bounds(sample: list[tuple[Array, Array]], means: Array) -> list[Array | None]:
     """For each level, (2, k, d) the sample's quantiles a little below and above it."""
     labels, values = (np.concatenate(parts) for parts in zip(*sample, strict=True))
-    bounds = np.broadcast_to(means, (len(_LEVELS), 2, *means.shape)).copy()
-    shares = np.add.outer(_LEVELS, [-_MARGIN, _MARGIN])[..., None]
+    bounds = np.broadcast_to(means, (len(_QUARTILES), 2, *means.shape)).copy()
+    shares = np.add.outer(_QUARTILES, [-_LEVEL_MARGIN, _LEVEL_MARGIN])[..., None]
     for group in np.unique(labels):
         ordered = np.sort(values[labels == group], axis=0)  # Holes come last.
         places = (shares * np.count_nonzero(ordered == ordered, axis=0)).astype(np.intp)

@@ -1,8 +1,5 @@
 """Weighted rank sums of one feature, computed a range of values at a time.
 
-NumPy's own sort takes 60 ns a value on processors where AVX-512 partitions slowly, such as Zen 4.
-Its sorting networks for short rows take 2 ns, and counting gets the values near enough for those.
-
 Each block cuts its values into pieces, one for each range. A range is sorted and ranked on its own.
 Joining two neighbouring ranges only shifts their ranks, so their sums are all that must meet.
 """
@@ -19,79 +16,13 @@ from scipy import sparse
 from sparkproto.core.arrays import Array, Matrix, is_sparse, tiles
 from sparkproto.core.hashing import derive_seed, uniforms
 
-_FEW = 1024
-_WINDOW = 256
-_MOST_COMPARED = 48  # Past this many bounds a binary search is faster than comparing with each.
-
-
-_PER_BYTE = 4
-
-
+_REPLICATES_PER_BYTE = 4  # of two bits each; see `Weights.bits`
+# The rest decide only the speed.
+_MIN_COUNTING_SORT = 1024  # values; for fewer, setting it up takes longer than NumPy's sort
+_SORT_WINDOW = 256  # values, which is short enough for NumPy's sorting networks
+_MAX_COMPARED_BOUNDS = 48  # Past this many, a binary search is faster than comparing with each.
 # Places in a piece, spaced by the golden ratio so that no period in the rows can hide from them.
-_PROBES = np.arange(128) * 0.6180339887498949 % 1
-
-
-def by_range(values: Array, bounds: Array) -> tuple[Array, Array]:
-    """An order that groups `values` by range, and where each range starts and the last one ends.
-
-    Each of the ascending `bounds` is the top of a range, and one more lies above. NaN comes last.
-    """
-    tops = np.append(bounds, np.inf)
-    if len(values) < _FEW or len(tops) > _MOST_COMPARED:
-        cells = tops.searchsorted(values)
-    else:
-        cells = np.full(len(values), len(tops), dtype=np.uint8)
-        for top in tops:
-            cells -= (values <= top).view(np.uint8)
-    order, edges = _by_cell(cells, len(tops) + 1)
-    return order, edges[:-1]
-
-
-def sort_with_order(values: Array) -> tuple[Array, Array]:
-    """An order that sorts `values`, which are finite float64, and the sorted values."""
-    count = len(values)
-    if count < _FEW:
-        order = values.argsort()
-        return order, values[order]
-    index_bits = count.bit_length()
-    cell_bits = min(index_bits - 2, 16)
-    keys = _positions(values, 63 - index_bits)
-    order = _by_cell(keys >> (63 - index_bits - cell_bits), 1 << cell_bits)[0]
-    # A value's position shares an integer with its index, so that one sort moves both.
-    keys = keys.take(order)
-    keys <<= index_bits
-    keys |= order
-    for start in (0, _WINDOW // 2):  # Any cell of up to half a window lies whole in one of them.
-        end = count - (count - start) % _WINDOW
-        keys[start:end].reshape(-1, _WINDOW).sort(axis=1)
-        keys[end:].sort()
-    keys &= (1 << index_bits) - 1
-    values = values.take(keys)
-    if (values[1:] < values[:-1]).any():  # A cell was crowded, or two values shared a position.
-        mend = values.argsort(kind="stable")  # Takes linear time when nearly all is in order.
-        return keys.take(mend), values.take(mend)
-    return keys, values
-
-
-def _positions(values: Array, bits: int) -> Array:
-    """Where each value lies between the least and the greatest, as an integer of `bits` bits."""
-    shares = values / 2  # The gap between whole values could overflow.
-    shares -= shares.min()
-    shares /= shares.max() or 1.0
-    shares *= 0.999 * 2.0**bits
-    return shares.astype(np.int64)
-
-
-def _by_cell(cells: Array, count: int) -> tuple[Array, Array]:
-    """A stable order by cell, and the `count` + 1 edges of the cells."""
-    if len(cells) < _FEW:
-        order = cells.argsort(kind="stable")
-        return order, cells[order].searchsorted(np.arange(count + 1))
-    # Transposing a sparse matrix is a counting sort, which NumPy lacks.
-    rows = np.arange(len(cells) + 1, dtype=np.int32)
-    entries = np.ones(len(cells), dtype=bool), cells.astype(np.int32), rows
-    columns = sparse.csr_array(entries, shape=(len(cells), count)).tocsc()
-    return columns.indices.astype(np.intp), columns.indptr
+_TIE_PROBES = np.arange(128) * 0.6180339887498949 % 1
 
 
 class Weights(NamedTuple):
@@ -115,11 +46,11 @@ class Weights(NamedTuple):
         floor = np.floor(weights)
         raised = np.rint(replicates * (weights - floor))
         start = (uniforms(keys, derive_seed(seed, "rounding")) * replicates).astype(np.int32)
-        bits = np.zeros((-(-replicates // _PER_BYTE), len(weights)), dtype=np.uint8)
+        bits = np.zeros((-(-replicates // _REPLICATES_PER_BYTE), len(weights)), dtype=np.uint8)
         for replicate in range(replicates):
             is_raised = (start + replicate) % replicates < raised
             is_kept = uniforms(keys, derive_seed(seed, "resample", replicate)) < chance
-            byte, pair = divmod(replicate, _PER_BYTE)
+            byte, pair = divmod(replicate, _REPLICATES_PER_BYTE)
             bits[byte] |= (is_raised.view(np.uint8) | is_kept.view(np.uint8) << 1) << 2 * pair
         return cls(_narrowed(floor), bits)
 
@@ -134,7 +65,7 @@ class Weights(NamedTuple):
         """(n,) float64, in a new array."""
         weights = self.base.astype(np.float64)
         if len(self.bits):
-            byte, pair = divmod(replicate, _PER_BYTE)
+            byte, pair = divmod(replicate, _REPLICATES_PER_BYTE)
             state = self.bits[byte] >> 2 * pair
             weights += state & 1
             weights *= state >> 1 & 1
@@ -213,7 +144,8 @@ class Piece(NamedTuple):
         order, values = sort_with_order(self.values)
         starts, lengths = _runs(values)
         is_long = lengths > many
-        is_tied, count = np.repeat(is_long, lengths), int(is_long.sum())
+        is_tied = np.repeat(is_long, lengths)
+        count = int(is_long.sum())
         tied = order[is_tied]
         cells = np.repeat(np.arange(count) * shape.groups, lengths[is_long]) + self.groups[tied]
         totals = _totals(cells, count * shape.groups, self.weights.take(tied), shape)
@@ -236,7 +168,8 @@ def whole_features(
     all_rows, all_weights = _totals(groups, shape.groups, weights, shape)
     for start, end in zip(values.indptr[:-1], values.indptr[1:], strict=True):
         rows = values.indices[start:end]
-        own_groups, own_weights = groups[rows], weights.take(rows)
+        own_groups = groups[rows]
+        own_weights = weights.take(rows)
         stored_rows, stored_weights = _totals(own_groups, shape.groups, own_weights, shape)
         unstored = np.maximum(all_weights - stored_weights, 0.0)
         zeros = Ties.of(np.zeros(1), all_rows - stored_rows, unstored, shape)
@@ -245,8 +178,8 @@ def whole_features(
 
 def _seems_tied(values: Array) -> bool:
     """Whether a few of the values hold a repeat, as they do if ties could overload a range."""
-    if len(values) > 4 * len(_PROBES):
-        values = values.take((_PROBES * len(values)).astype(np.intp))
+    if len(values) > 4 * len(_TIE_PROBES):
+        values = values.take((_TIE_PROBES * len(values)).astype(np.intp))
     values = np.sort(values)
     return bool((values[1:] == values[:-1]).any())
 
@@ -352,3 +285,73 @@ def _mid_ranks(widths: Array, runs: tuple[Array, Array] | None) -> tuple[Array, 
 def _ratio(top: Array, bottom: Array) -> Array:
     """0 where `bottom` is."""
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
+
+
+def by_range(values: Array, bounds: Array) -> tuple[Array, Array]:
+    """An order that groups `values` by range, and where each range starts and the last one ends.
+
+    Each of the ascending `bounds` is the top of a range, and one more lies above. NaN comes last.
+    """
+    tops = np.append(bounds, np.inf)
+    if len(values) < _MIN_COUNTING_SORT or len(tops) > _MAX_COMPARED_BOUNDS:
+        cells = tops.searchsorted(values)
+    else:
+        cells = np.full(len(values), len(tops), dtype=np.uint8)
+        for top in tops:
+            cells -= (values <= top).view(np.uint8)
+    order, edges = _by_cell(cells, len(tops) + 1)
+    return order, edges[:-1]
+
+
+def sort_with_order(values: Array) -> tuple[Array, Array]:
+    """An order that sorts `values`, which are finite float64, and the sorted values.
+
+    NumPy's own sort takes 60 ns a value on processors where AVX-512 partitions slowly, such as
+    Zen 4. Its sorting networks for short rows take 2 ns, and counting gets the values near enough.
+    """
+    count = len(values)
+    if count < _MIN_COUNTING_SORT:
+        order = values.argsort()
+        return order, values[order]
+    index_bits = count.bit_length()
+    cell_bits = min(index_bits - 2, 16)
+    keys = _positions(values, 63 - index_bits)
+    order = _by_cell(keys >> (63 - index_bits - cell_bits), 1 << cell_bits)[0]
+    # A value's position shares an integer with its index, so that one sort moves both.
+    keys = keys.take(order)
+    keys <<= index_bits
+    keys |= order
+    for start in (
+        0,
+        _SORT_WINDOW // 2,
+    ):  # Any cell of up to half a window lies whole in one of them.
+        end = count - (count - start) % _SORT_WINDOW
+        keys[start:end].reshape(-1, _SORT_WINDOW).sort(axis=1)
+        keys[end:].sort()
+    keys &= (1 << index_bits) - 1
+    values = values.take(keys)
+    if (values[1:] < values[:-1]).any():  # A cell was crowded, or two values shared a position.
+        mend = values.argsort(kind="stable")  # Takes linear time when nearly all is in order.
+        return keys.take(mend), values.take(mend)
+    return keys, values
+
+
+def _positions(values: Array, bits: int) -> Array:
+    """Where each value lies between the least and the greatest, as an integer of `bits` bits."""
+    shares = values / 2  # The gap between whole values could overflow.
+    shares -= shares.min()
+    shares /= shares.max() or 1.0
+    shares *= 0.999 * 2.0**bits
+    return shares.astype(np.int64)
+
+
+def _by_cell(cells: Array, count: int) -> tuple[Array, Array]:
+    """A stable order by cell, and the `count` + 1 edges of the cells."""
+    if len(cells) < _MIN_COUNTING_SORT:
+        order = cells.argsort(kind="stable")
+        return order, cells[order].searchsorted(np.arange(count + 1))
+    # Transposing a sparse matrix is a counting sort, which NumPy lacks.
+    rows = np.arange(len(cells) + 1, dtype=np.int32)
+    entries = np.ones(len(cells), dtype=bool), cells.astype(np.int32), rows
+    columns = sparse.csr_array(entries, shape=(len(cells), count)).tocsc()
+    return columns.indices.astype(np.intp), columns.indptr

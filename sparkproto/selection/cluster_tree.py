@@ -19,7 +19,7 @@ from sparkproto.cluster.refine import Fit
 from sparkproto.cluster.seeding.swap_search import search_sample
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.dataset import Plan, new_slot, scan, together, viewing
+from sparkproto.core.dataset import Plan, new_slot, remembered, scan, together, viewing
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import nearest_labels, to_own_center
 from sparkproto.core.hashing import derive_seed
@@ -31,7 +31,7 @@ from sparkproto.selection.density_valley import SIGNIFICANT, valley_depth
 _logger = logging.getLogger(__name__)
 
 #: Nodes that are split side by side. The driver holds a sample of each.
-NODES_AT_ONCE = 8
+_NODES_AT_ONCE = 8
 
 
 class Tree(NamedTuple):
@@ -110,7 +110,8 @@ def split(chooser: Chooser, rows: int, weight: float) -> Plan[Fit | None]:
     if weight < 2 * chooser.least_weight or rows < SIGNIFICANT**2:
         return None
     profile = yield scan(Profile.of)
-    most, seed = chooser.ks[-1], derive_seed(chooser.seed, "valley")
+    most = chooser.ks[-1]
+    seed = derive_seed(chooser.seed, "valley")
     sample = yield from search_sample(chooser.geometry, profile, most, seed)
     depth = valley_depth(chooser.geometry, sample, most, seed)
     del sample
@@ -128,8 +129,8 @@ def grow_tree(chooser: Chooser, profile: Profile, max_depth: int) -> Plan[Tree]:
     for depth in range(max_depth):
         _logger.info("depth %d: %d nodes", depth, len(level))
         routes = _Routes(tree, geometry.metric)
-        for start in range(0, len(level), NODES_AT_ONCE):
-            nodes = level[start : start + NODES_AT_ONCE]
+        for start in range(0, len(level), _NODES_AT_ONCE):
+            nodes = level[start : start + _NODES_AT_ONCE]
             fits = yield from together([_split_node(chooser, routes, node) for node in nodes])
             for node, fit in zip(nodes, fits, strict=True):
                 tree = tree.with_children(node, fit) if fit else tree
@@ -148,10 +149,7 @@ class _Routes:
     slot: str = field(default_factory=new_slot)
 
     def rows_in(self, node: int, block: Block) -> Block:
-        nodes = block.memo.get(self.slot)
-        if nodes is None:
-            nodes = self.tree.descend(block, self.metric)
-            block.memo.put(self.slot, nodes)
+        nodes = remembered(partial(self.tree.descend, metric=self.metric), self.slot, block)
         return block.take(np.flatnonzero(nodes == node))
 
 

@@ -34,15 +34,24 @@ from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import pairwise
 from sparkproto.core.hashing import derive_seed
 
-#: Standard errors by which a valley must fall short.
+#: Standard errors by which a valley must fall short. A normal error passes that once in 740 times.
 SIGNIFICANT = 3.0
-_HALVINGS = 3
-_STEPS = 12  # bins between two prototypes; half as many again lie beyond each
-_WIDTHS = (2, 3, 4, 6)  # of the windows, in bins
-# An outer window with less than this share of the fullest may be mere background, which is flat.
-# The middle one then has to fall short of that window itself.
-_BACKGROUND = 0.05
-_FIRST_KS = (2, 3, 4, 6, 9)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Where valleys are looked for. Other rows test the choice, so it does not bias the test."""
+
+    trial_ks: tuple[int, ...] = (2, 3, 4, 6, 9)  #: give the lines; each is about 1.5 times the last
+    bins: int = 12  #: between two prototypes; half as many again lie beyond each
+    window_bins: tuple[int, ...] = (2, 3, 4, 6)  #: from a sixth of the way between them to a half
+    #: An outer window with less than this share of the fullest may be mere background, which is
+    #: flat. The middle one then has to fall short of that window itself.
+    background_share: float = 0.05
+    halvings: int = 3  #: of the rows, which are averaged in a close case
+
+
+_SEARCH = _Search()
 
 
 def valley_depth(geometry: Geometry, rows: Block, most: int, seed: int) -> float:
@@ -102,7 +111,7 @@ def cross_checked(
     counts = [halved()]
     if 0 < counts[0].depth < 2 * SIGNIFICANT:
         # A close case should not hang on how the rows happened to be halved.
-        counts += [halved() for _ in range(_HALVINGS - 1)]
+        counts += [halved() for _ in range(_SEARCH.halvings - 1)]
     total = reduce(merge, counts)
     depth = float(np.mean([count.depth for count in counts]))
     return depth, total.floor / total.rim if total.rim else 1.0
@@ -127,7 +136,8 @@ def likeliest_valley(rows: Block, lines: Iterable[Array], parting: bool = False)
 
     A `parting` valley lies well between the two, and its floor is far below both rims.
     """
-    best, found = 0.0, None
+    best = 0.0
+    found = None
     for ends in lines:
         places, offsets = _project(rows, ends)
         # A tube keeps out other clusters, which would fill the valley when seen from the side.
@@ -149,7 +159,7 @@ def _neighbours(rows: Block, most: int, seed: int) -> Iterator[Array]:
     """Each prototype with its nearest, from quick clusterings of growing k."""
     searcher = SwapSearch(Means(), rows, seed)
     centers = searcher.greedy(1)
-    for k in sorted({min(k, most) for k in (*_FIRST_KS, most)}):
+    for k in sorted({min(k, most) for k in (*_SEARCH.trial_ks, most)}):
         centers = searcher.refined(searcher.grow(centers, k - len(centers)), ROUGH).centers
         gaps = pairwise(Block.of(centers), centers, SQEUCLIDEAN)
         gaps[gaps == 0] = np.inf
@@ -175,22 +185,23 @@ def _project(rows: Block, ends: Array) -> tuple[Array, Array]:
 
 def _windows(rows: Block, places: Array, offsets: Array, radius: float) -> dict[int, Array]:
     """For each width, Σ w and its variance Σ w² in every run of that many bins, (2, runs)."""
-    bins = np.floor((places + 0.5) * _STEPS + 1e-6)
-    inside = (offsets <= radius) & (bins >= 0) & (bins < 2 * _STEPS)
-    bins, weights = bins[inside].astype(np.intp), rows.weights[inside]
-    binned = [np.bincount(bins, weights**power, 2 * _STEPS) for power in (1, 2)]
+    bins = np.floor((places + 0.5) * _SEARCH.bins + 1e-6)
+    inside = (offsets <= radius) & (bins >= 0) & (bins < 2 * _SEARCH.bins)
+    bins = bins[inside].astype(np.intp)
+    weights = rows.weights[inside]
+    binned = [np.bincount(bins, weights**power, 2 * _SEARCH.bins) for power in (1, 2)]
     return {
         width: np.array([np.convolve(sums, np.ones(width), "valid") for sums in binned])
-        for width in _WIDTHS
+        for width in _SEARCH.window_bins
     }
 
 
 @cache
 def _placings(width: int, parting: bool) -> Array:
     """The first bins of every three windows in a row that do not overlap, (3, m)."""
-    starts = np.indices((2 * _STEPS - width + 1,) * 3).reshape(3, -1)
+    starts = np.indices((2 * _SEARCH.bins - width + 1,) * 3).reshape(3, -1)
     if parting:
-        starts = starts[:, np.abs(starts[1] + width / 2 - _STEPS) <= _STEPS / 3]
+        starts = starts[:, np.abs(starts[1] + width / 2 - _SEARCH.bins) <= _SEARCH.bins / 3]
     return starts[:, (np.diff(starts, axis=0) >= width).all(axis=0)]
 
 
@@ -199,7 +210,9 @@ def _shortfalls(windows: Array, starts: Array) -> tuple[Array, Array]:
     outer = np.maximum(windows[0, starts[::2]], 1e-100)
     shares = np.diff(starts, axis=0)[::-1] / (starts[2] - starts[0])
     lesser = np.arange(2)[:, None] == outer.argmin(axis=0)
-    shares = np.where(outer.min(axis=0) < _BACKGROUND * windows[0].max(), lesser, shares)
+    shares = np.where(
+        outer.min(axis=0) < _SEARCH.background_share * windows[0].max(), lesser, shares
+    )
     least = 1 / (shares / outer).sum(axis=0)
     slopes = shares * (least / outer) ** 2
     variances = (slopes**2 * windows[1, starts[::2]]).sum(axis=0) + windows[1, starts[1]]

@@ -68,7 +68,9 @@ class HierarchicalClusteringModel(_HierarchyParams, AssignsClusters):
         The columns are `parent`, `depth`, `path`, `children` (how many), `leaf` (the prediction,
         for a leaf), `size` and `weight` (of its training rows, without outliers) and `center`.
         """
-        tree, paths, leaves = self._tree, self._tree.paths(), self._tree.leaves()
+        tree = self._tree
+        paths = self._tree.paths()
+        leaves = self._tree.leaves()
         columns = {
             "parent": pd.array([None, *tree.parents[1:]], dtype="Int64"),
             "depth": [len(path) for path in paths],
@@ -97,7 +99,8 @@ class HierarchicalClusteringModel(_HierarchyParams, AssignsClusters):
         return replace(super().input_columns(), nonzero=nonzero, bounded=True)
 
     def _outputs(self) -> list[Output]:
-        paths, kind = self._tree.paths(), T.IntegerType()
+        paths = self._tree.paths()
+        kind = T.IntegerType()
         path = Output("pathCol", self._value(self.pathCol), {"cluster": kind})
         listed = [list(map(int, paths[leaf])) for leaf in self._tree.leaves()]
         outputs = super()._outputs()
@@ -140,7 +143,8 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
                 "minClusterSize to keep the leaves from getting small"
             )
         source.refuse_absent_features()
-        policy, data = self.inner_estimator().fit_policy(), source.data
+        policy = self.inner_estimator().fit_policy()
+        data = source.data
         tree, screening = data.run(policy.around(self._plan, data.profile, self._range()[-1], {}))
         warn_of_codes(screening.rule.codes, source.feature_names)
         model = self.copy()._copyValues(HierarchicalClusteringModel()._resetUid(self.uid))
@@ -152,7 +156,8 @@ class HierarchicalClustering(_HierarchyParams, Estimator[HierarchicalClusteringM
         return range(2, self._value(self.maxK) + 1)
 
     def _plan(self, profile: Profile) -> Plan[Tree]:
-        index, ks = self._value(self.metricName), self._range()
+        index = self._value(self.metricName)
+        ks = self._range()
         if index == "ch":
             check_ch_weight(profile, ks[-1], is_decisive=True)
         chooser = chooser_for(self.inner_estimator(), ks, index)

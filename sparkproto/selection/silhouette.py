@@ -31,9 +31,11 @@ from sparkproto.core.hashing import derive_seed, mix
 from sparkproto.core.moments import Profile, Sums, deviations, one_group
 from sparkproto.core.quantiles import columns_of
 
+#: Rows whose distances to each other are all measured. Silhouettes lie in [-1, 1], so a plain
+#: mean of this many has a standard error of about 0.014 at most.
 SAMPLE_SIZE = 5000
-_BLUR_STEPS = 2
-_BLUR_FEATURES = 500  # the most whose steps are measured
+_BLUR_STEPS = 2  # A distance of one step then counts for only 12% more than one of zero.
+_MAX_BLUR_FEATURES = 500  # whose steps are measured, those of most variance, to bound the time
 
 
 def from_sample(
@@ -58,7 +60,8 @@ def from_moments(clusters: Grouping, sums: Sums, costs: Array) -> Plan[float]:
     The mean squared distance to a cluster is that to its mean, plus the cluster's variance. `sums`
     and `costs` are those of each cluster's rows.
     """
-    means, weights = sums.means(0.0), sums.mass[:, 0]
+    means = sums.means(0.0)
+    weights = sums.mass[:, 0]
     variances = costs / weights - ((means - clusters.centers) ** 2).sum(axis=1)
     total = yield scan(_sum_silhouettes, clusters, means, np.maximum(variances, 0.0), weights)
     return float(total / weights.sum())
@@ -97,7 +100,7 @@ def _blur(rows: Block, metric: Metric) -> float:
     """ε, from the features' median steps, of which each counts by its feature's variance."""
     spread = deviations(rows, one_group(rows), Profile.of(rows).mean[None], 2)
     variances = spread.total[0] / np.where(spread.mass[0] > 0, spread.mass[0], 1.0)
-    features = np.argsort(-variances, kind="stable")[:_BLUR_FEATURES]
+    features = np.argsort(-variances, kind="stable")[:_MAX_BLUR_FEATURES]
     varying = [
         (np.median(np.diff(column.values)) ** 2, variances[feature])
         for feature, column in zip(features, columns_of(rows, features), strict=True)
@@ -148,7 +151,8 @@ def _from_pairs(
     members = sparse.csc_array(
         (np.repeat(rows.weights, len(labelings)), places.ravel(), pointers), (starts[-1], len(rows))
     )
-    totals, everyone = np.zeros((len(labelings), 2)), members @ np.ones((len(rows), 1))
+    totals = np.zeros((len(labelings), 2))
+    everyone = members @ np.ones((len(rows), 1))
     blurs = (0.0, _blur(rows, metric))
     for tile, distances, comparable in pair_tiles(rows, metric):
         weights = everyone if comparable is None else members @ comparable
@@ -176,7 +180,8 @@ def _stratified_sample(
     drawing = draw_sample(profile, size, derive_seed(seed, "silhouette"))
     drawn = yield from viewing(partial(_with_label_column, clusters, factors), drawing)
     labels = to_dense(drawn.values[:, [profile.width]]).ravel().astype(np.intp)
-    values, weights = drawn.values[:, : profile.width], drawn.weights / factors[labels]
+    values = drawn.values[:, : profile.width]
+    weights = drawn.weights / factors[labels]
     return replace(drawn, values=values, weights=weights), labels
 
 

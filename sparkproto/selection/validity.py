@@ -10,7 +10,7 @@ import numpy as np
 
 from sparkproto.cluster.geometry import Geometry, Grouping
 from sparkproto.cluster.label_prototypes import Labelled, prototypes
-from sparkproto.core.arrays import Array
+from sparkproto.core.arrays import Array, refuse_overflow
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan, together
 from sparkproto.core.distance.metrics import Metric
@@ -61,7 +61,8 @@ def score(
     rows; the distance is the clusterings' own.
     """
     is_exact = "silhouette" in wanted and clusterings[0].metric.sums_squares and profile.complete
-    plans, metric = [], clusterings[0].metric
+    plans = []
+    metric = clusterings[0].metric
     if is_exact or set(wanted) - {"silhouette", FINE}:
         plans.append(_from_prototypes(geometry, profile, clusterings, wanted, is_exact))
     sampled: dict[Metric, list[str]] = {}
@@ -105,8 +106,7 @@ def _from_prototypes(
         overall = (yield from prototypes(geometry, profile)).centers
     whole = Labelled(overall, metric, "")
     total, spreads = yield scan(_score_clusters, whole, tuple(clusterings), with_silhouette)
-    if not np.isfinite(total):
-        raise ValueError("the distances overflow; scale the features or weights down first")
+    refuse_overflow(total)
     rows = [
         _indices(clusters.centers, metric, spread, overall, total)
         for clusters, spread in zip(clusterings, spreads, strict=True)
@@ -126,11 +126,15 @@ def _indices(
 
     Nothing is NaN: an index whose separation is zero has its worst value, whatever the cost.
     """
-    k, weight, cost = len(centers), spread.weights.sum(), spread.costs.sum()
+    k = len(centers)
+    weight = spread.weights.sum()
+    cost = spread.costs.sum()
     points = Block.of(centers)
     between = spread.weights @ pairwise(points, overall, metric)[:, 0]
     radii = spread.costs / spread.weights
-    closest, farthest, overlap = np.inf, 0.0, 0.0
+    closest = np.inf
+    farthest = 0.0
+    overlap = 0.0
     for tile, gaps in pairwise_tiles(points, centers, metric):
         farthest = max(farthest, gaps.max())
         gaps[np.arange(len(gaps)), np.arange(k)[tile]] = np.inf
@@ -164,7 +168,8 @@ def _score_clusters(
 
 def _spread(block: Block, clusters: Grouping, with_sums: bool) -> Spread:
     labels, own, other = silhouette.own_and_other(block, clusters, remember=with_sums)
-    k, weights = len(clusters.centers), block.weights
+    k = len(clusters.centers)
+    weights = block.weights
     return Spread(
         np.bincount(labels, weights, k),
         np.bincount(labels, weights * own, k),

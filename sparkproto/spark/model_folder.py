@@ -75,7 +75,8 @@ def replace_model(
     overwrite: bool,
 ) -> None:
     """Put a model at `path`. `write` makes its `parts` in a given folder, the metadata last."""
-    old_parts, is_in_place = set[str](), False
+    old_parts = set[str]()
+    is_in_place = False
     if present := storage.file_names(path):
         if present == [path.rstrip("/").rpartition("/")[2]]:
             raise FileExistsError(f"{path} is a file, and a model is a folder; choose another path")
@@ -113,7 +114,8 @@ def _parts_in_place(storage: FileStorage, path: str) -> set[str]:
     """What the metadata says that its model has, whether it is ours or one of Spark's."""
     try:
         metadata = json.loads(storage.read_lines(f"{path}/metadata")[0])
-        kind, params = str(metadata["class"]), metadata["paramMap"]
+        kind = str(metadata["class"])
+        params = metadata["paramMap"]
     except (IndexError, KeyError, TypeError, ValueError):
         return set()
     if "formatVersion" in metadata:

@@ -37,8 +37,8 @@ from sparkproto.spark.model_folder import read_whole, replace_model
 from sparkproto.spark.settings import Component
 from sparkproto.spark.storage import FileStorage, LocalStorage, MemoryStorage, Storage, storage_of
 
-FORMAT_VERSION = 4
-_CHUNK = 1 << 16
+FORMAT_VERSION = 4  #: what a save writes, and the highest that loads
+_CHUNK_VALUES = 1 << 16  # of an array in one Parquet row: 512 KB
 _PIPELINES = ("pyspark.ml.pipeline.PipelineModel", "org.apache.spark.ml.PipelineModel")
 _TUNED = ("CrossValidatorModel", "TrainValidationSplitModel")
 
@@ -177,9 +177,13 @@ def _contents(
         yield from _contents(stage, spark_version, f"{prefix}{folder}/")
     if state.arrays:
         chunks = [
-            (name, start // _CHUNK, array.ravel()[start : start + _CHUNK].astype(float))
+            (
+                name,
+                start // _CHUNK_VALUES,
+                array.ravel()[start : start + _CHUNK_VALUES].astype(float),
+            )
             for name, array in state.arrays.items()
-            for start in range(0, array.size, _CHUNK)
+            for start in range(0, array.size, _CHUNK_VALUES)
         ]
         yield f"{prefix}data", chunks
     if state.records:
@@ -248,7 +252,8 @@ def read_stage(storage: Storage, path: str, expected: type[S]) -> S:
     try:
         instance._resetUid(metadata["uid"])
         instance._setDefault(**metadata["defaultParamMap"])
-        params, stages = instance._upgrade_params(dict(metadata["paramMap"])), []
+        params = instance._upgrade_params(dict(metadata["paramMap"]))
+        stages = []
         if params.pop("stageUids", None) and params.pop("language"):
             stages = _stages(storage, path, metadata)
         instance.setParams(**params, **_members(storage, path, "params", metadata))

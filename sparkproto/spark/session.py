@@ -176,7 +176,8 @@ def keep(
     so the rows change and the cache is missed. A temporary view holds on to one analysis.
     """
     if is_remote(frame):
-        spark, name = frame.sparkSession, f"sparkproto_{uuid.uuid4().hex}"
+        spark = frame.sparkSession
+        name = f"sparkproto_{uuid.uuid4().hex}"
         try:
             frame.createTempView(name)
         except Exception as refusal:  # A fault in the plan itself shows again when it is read.

@@ -239,5 +239,7 @@ def _is_written_out(cls: type, name: str) -> bool:
 
 
 def _install(cls: type, name: str, method: Callable[..., Any], doc: str) -> None:
-    method.__name__, method.__qualname__, method.__doc__ = name, f"{cls.__name__}.{name}", doc
+    method.__name__ = name
+    method.__qualname__ = f"{cls.__name__}.{name}"
+    method.__doc__ = doc
     setattr(cls, name, method)

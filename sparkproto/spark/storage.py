@@ -87,7 +87,8 @@ class SparkStorage(FileStorage):
     """Uses only DataFrames, since Spark Connect has no file system to ask."""
 
     def __init__(self, spark: SparkSession) -> None:
-        self._spark, self.spark_version = spark, spark.version
+        self._spark = spark
+        self.spark_version = spark.version
 
     def file_names(self, path: str) -> list[str]:
         reader = self._spark.read.format("binaryFile").option("recursiveFileLookup", True)
@@ -130,7 +131,8 @@ class SparkStorage(FileStorage):
 
     def read_records(self, path: str) -> list[bytes]:
         frame = self._spark.read.schema("record binary").parquet(_literal(path))
-        batches, found = collect_arrow(frame), []
+        batches = collect_arrow(frame)
+        found = []
         while batches:
             found += batches.pop().column(0).to_pylist()
         return found
@@ -154,7 +156,8 @@ class HadoopStorage(SparkStorage):
 
     def file_names(self, path: str) -> list[str]:
         root = self._path(path)
-        system, names = root.getFileSystem(self._settings), []
+        system = root.getFileSystem(self._settings)
+        names = []
         folders = [root] if system.exists(root) else []
         while folders:
             for entry in system.listStatus(folders.pop()):

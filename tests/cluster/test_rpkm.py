@@ -71,7 +71,7 @@ def test_fresh_starts_at_the_finest_level_mend_a_poor_descent(monkeypatch):
         return np.array([fit_locally(estimator, x).cost for estimator in estimators])
 
     without_codes = costs()
-    monkeypatch.setattr(rpkm, "_MOST_RIVALS", 0)
+    monkeypatch.setattr(rpkm, "_MAX_FRESH_STARTS", 0)
     plain = costs()
     assert (without_codes <= 1.01 * plain).all()
     assert without_codes.mean() < 0.97 * plain.mean()

@@ -58,13 +58,13 @@ def test_equal_numpy_on_repeated_rows(form, most_listed, seed, shape, rows, leve
 
 
 def test_a_large_group_is_narrowed_not_collected(monkeypatch):
-    listed, runs = [], module.Census.runs
+    listed, runs = [], module.WindowCounts.runs
 
     def counting(census, windows):
         listed.append(sum(len(values) for _, values, _ in census.listed))
         return runs(census, windows)
 
-    monkeypatch.setattr(module.Census, "runs", counting)
+    monkeypatch.setattr(module.WindowCounts, "runs", counting)
     x = np.random.default_rng(0).exponential(size=(400_000, 2))
     found, passes = solve(x, np.zeros(len(x), int), None, np.full((1, 2), 5.0), 0.5)
     np.testing.assert_array_equal(found[0], np.median(x, axis=0))

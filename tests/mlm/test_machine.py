@@ -41,7 +41,7 @@ def problem(rows=200, outputs=1, missing=0.0, seed=0):
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 @pytest.mark.parametrize("ridge", [0.0, 0.01])
 def test_the_coefficients_are_those_of_a_dense_solve(outputs, missing, ridge, monkeypatch):
-    monkeypatch.setattr(references, "_SAMPLE_ROWS", 300)
+    monkeypatch.setattr(references, "_CANDIDATE_ROWS", 300)
     x, y = problem(7000, outputs, missing)
     weights = np.random.default_rng(0).lognormal(size=len(x))
     machine = regression(x, y, 25, "k-means++", ridge, weights=weights)

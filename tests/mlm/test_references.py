@@ -34,7 +34,7 @@ def test_upgma_takes_the_row_nearest_the_mean_of_each_of_scipys_clusters():
 @pytest.mark.parametrize("mode", ["k-medoids++", "upgma"])
 def test_separate_clusters_each_give_their_most_central_row(mode, monkeypatch):
     monkeypatch.setattr(references, "_LINKAGE_ROWS", 40)
-    monkeypatch.setattr(references, "_SAMPLE_VALUES", 1500)
+    monkeypatch.setattr(references, "_CANDIDATE_VALUES", 1500)
     dense = np.c_[blobs(spread=500), np.zeros((300, 97))]
     x = sparse.csr_array(dense)
     expected = dense[cdist([dense[i::3].mean(axis=0) for i in range(3)], dense).argmin(axis=1)]
@@ -58,7 +58,7 @@ def test_references_are_distinct_rows_whatever_the_order_offset_or_form_of_weigh
 
 @pytest.mark.parametrize("mode", MODES)
 def test_a_large_table_takes_two_passes_and_yields_the_full_count(mode, monkeypatch):
-    monkeypatch.setattr(references, "_SAMPLE_ROWS", 500)
+    monkeypatch.setattr(references, "_CANDIDATE_ROWS", 500)
     data = local(blobs(20_000, missing=0.2), parts=5)
     found, sample = data.run(draw_references(data.profile, 60, mode, 0))
     assert (len(found), data.passes) == (60, 2)
@@ -67,7 +67,7 @@ def test_a_large_table_takes_two_passes_and_yields_the_full_count(mode, monkeypa
 
 
 def test_maximin_on_a_sample_reaches_a_few_far_rows(monkeypatch):
-    monkeypatch.setattr(references, "_SAMPLE_ROWS", 500)
+    monkeypatch.setattr(references, "_CANDIDATE_ROWS", 500)
     x = blobs(50_000)
     x[:3] += 1e4
     assert chosen(x, 10).max() > 9e3

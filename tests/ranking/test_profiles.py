@@ -73,8 +73,12 @@ def test_categories_get_their_shares(spark):
     names = {"featuresCols": ["kind", "code", "x"], "categoricalCols": ["code"], "weightCol": "w"}
     profile = cluster_profile(frame, **names).set_index(["cluster", "feature"])
     assert profile["shares"].tolist() == [
-        *({"a": 0.75, "B": 0.25}, {"1": 0.5, "2": 0.5}, None),
-        *({"B": 1}, {"2": 1}, None),
+        {"a": 0.75, "B": 0.25},
+        {"1": 0.5, "2": 0.5},
+        None,
+        {"B": 1},
+        {"2": 1},
+        None,
     ]
     assert profile.loc[(0, "kind"), ["level", "missing"]].tolist() == ["a", 0.5]
     assert profile["median"].dropna().tolist() == [1.5, 9]

@@ -12,7 +12,7 @@ from tests.ranking_support import repeated_quartiles
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("sampled", [3, 2000])
 def test_the_quartiles_are_exact_however_well_the_sample_guesses(monkeypatch, form, sampled):
-    monkeypatch.setattr(module, "_SAMPLE_ROWS", sampled)
+    monkeypatch.setattr(module, "_PILOT_ROWS", sampled)
     random, rows = np.random.default_rng(0), 30_000
     columns = [random.lognormal(size=rows), random.integers(4, size=rows), random.normal(size=rows)]
     x = np.column_stack(columns)

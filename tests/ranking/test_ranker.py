@@ -38,8 +38,8 @@ def test_every_engine_matches_scipy(spark, engine):
 @pytest.fixture
 def read_once(spark, monkeypatch):
     """Lets 300 rows take the path of a large table, where only a sample is read ahead."""
-    monkeypatch.setattr(shuffle, "_SAMPLE_ROWS", 20)
-    monkeypatch.setattr(shuffle, "_FEWEST_SAMPLED", 5)
+    monkeypatch.setattr(shuffle, "_PLANNING_ROWS", 20)
+    monkeypatch.setattr(shuffle, "_MIN_PLANNING_ROWS", 5)
     monkeypatch.setattr(session, "fits_driver", lambda *_: False)
 
 

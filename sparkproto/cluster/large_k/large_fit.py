@@ -23,67 +23,15 @@ from sparkproto.core.draws import Top
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
 
-_MOST_REFILLS = 5
-_CLOSE_CALL = 1e-6
-
-
 _logger = logging.getLogger(__name__)
 
+# Refilling one cluster can empty another. After this many rounds, Lloyd's iterations take over.
+_MAX_REFILLS = 5
+# A row is measured anew if a moved center is this close to winning. It is far above rounding.
+_CLOSE_CALL_SHARE = 1e-6
 # Among thousands of clusters some always move, and the gains dwindle slowly. The shortlists
 # themselves are off by about a thousandth of the cost, so the default `tol` is scaled to that.
 _TOL_FACTOR = 10
-
-
-def exact_fit(geometry: Geometry, centers: Array, refills: bool) -> Plan[Fit]:
-    """With `refills`, a center that has no row moves onto a far one, where there is such a row.
-
-    Among tens of thousands of clusters a few do end up empty. Moving their centers leaves every
-    row its nearest among the others, so the later passes only measure the centers that moved.
-    """
-    grouping = _Grouping(centers, geometry.metric, new_slot())
-    costs, sizes, weights = yield scan(_total_clusters, grouping)
-    for _ in range(_MOST_REFILLS * refills):
-        empty = np.flatnonzero(sizes == 0)
-        if not len(empty) or not costs.any():
-            break
-        far = (yield scan(_find_far_rows, grouping, len(empty))).rows
-        centers, moved = centers.copy(), empty[: len(far)]
-        centers[moved] = geometry.as_centers(far.values)
-        grouping = _Grouping(centers, geometry.metric, new_slot(), grouping.slot, moved)
-        costs, sizes, weights = yield scan(_total_clusters, grouping)
-    return Fit(centers, sizes, weights, (float(costs.sum()),), False, costs)
-
-
-@dataclass(frozen=True)
-class _Grouping:
-    centers: Array
-    metric: Metric
-    slot: str
-    earlier: str = ""  #: the slot of the assignment in which the centers `moved` had no row
-    moved: Array | None = None
-
-    def measure(self, block: Block) -> tuple[Array, Array]:
-        return remembered(self._measure, self.slot, block)
-
-    def _measure(self, block: Block) -> tuple[Array, Array]:
-        measured = partial(nearest, centers=self.centers, metric=self.metric)
-        if self.moved is None or (kept := block.memo.get(self.earlier)) is None:
-            return measured(block)
-        labels, distances = map(np.copy, kept)
-        rivals = nearest(block, self.centers[self.moved], self.metric)[1]
-        if (is_open := rivals <= distances * (1 + _CLOSE_CALL)).any():
-            labels[is_open], distances[is_open] = measured(block.take(is_open))
-        return labels, distances
-
-
-def _total_clusters(block: Block, grouping: _Grouping) -> tuple[Array, ...]:
-    labels, distances = grouping.measure(block)
-    amounts = (block.weights * distances, None, block.weights)
-    return tuple(np.bincount(labels, amount, len(grouping.centers)) for amount in amounts)
-
-
-def _find_far_rows(block: Block, grouping: _Grouping, count: int) -> Top:
-    return Top.of(block, grouping.measure(block)[1], count)
 
 
 def is_large(geometry: Geometry, profile: Profile, k: int) -> bool:
@@ -107,7 +55,8 @@ def refine_large(
     geometry = level.cells.geometry
     centers, costs, converged = yield from _iterate(level, stop, seed)
     is_strict = stop.tol == 0 or stop.changed_share is not None
-    left, started = stop.max_iter - len(costs), time.perf_counter()
+    left = stop.max_iter - len(costs)
+    started = time.perf_counter()
     if len(centers) == k:
         if is_strict:
             fit = yield from refine(geometry, centers, replace(stop, max_iter=left))
@@ -128,12 +77,12 @@ def _iterate(level: Level, stop: StopRule, seed: int) -> Plan[tuple[Array, list[
     """The last centers, the costs of all before them, and whether the gains ran out."""
     cells, centers, lists, found = level
     costs: list[float] = []
+    loose = StopRule(tol=_TOL_FACTOR * stop.tol)
     while len(costs) < stop.max_iter:
-        cost, empty = found.totals.cost, np.flatnonzero(found.totals.sizes == 0)
+        cost = found.totals.cost
+        empty = np.flatnonzero(found.totals.sizes == 0)
         _logger.info("k=%d: iteration %d, cost at most %.8g", len(centers), len(costs), cost)
-        is_stalled = bool(costs) and StopRule(tol=_TOL_FACTOR * stop.tol).has_stalled(
-            costs[-1], cost
-        )
+        is_stalled = bool(costs) and loose.has_stalled(costs[-1], cost)
         costs.append(cost)
         if len(empty) and cost > 0 and found.drawn is None:
             draw = Draw(len(empty), derive_seed(seed, "spare", len(costs)))
@@ -147,3 +96,56 @@ def _iterate(level: Level, stop: StopRule, seed: int) -> Plan[tuple[Array, list[
         if len(costs) < stop.max_iter:
             found = yield from near_pass(cells, centers, lists, Draw())
     return centers, costs, False
+
+
+def exact_fit(geometry: Geometry, centers: Array, refills: bool) -> Plan[Fit]:
+    """With `refills`, a center that has no row moves onto a far one, where there is such a row.
+
+    Among tens of thousands of clusters a few do end up empty. Moving their centers leaves every
+    row its nearest among the others, so the later passes only measure the centers that moved.
+    """
+    grouping = _ExactGrouping(centers, geometry.metric, new_slot())
+    costs, sizes, weights = yield scan(_total_clusters, grouping)
+    for _ in range(_MAX_REFILLS if refills else 0):
+        empty = np.flatnonzero(sizes == 0)
+        if not len(empty) or not costs.any():
+            break
+        far = (yield scan(_find_far_rows, grouping, len(empty))).rows
+        centers = centers.copy()
+        moved = empty[: len(far)]
+        centers[moved] = geometry.as_centers(far.values)
+        grouping = _ExactGrouping(centers, geometry.metric, new_slot(), grouping.slot, moved)
+        costs, sizes, weights = yield scan(_total_clusters, grouping)
+    return Fit(centers, sizes, weights, (float(costs.sum()),), False, costs)
+
+
+@dataclass(frozen=True)
+class _ExactGrouping:
+    centers: Array
+    metric: Metric
+    slot: str
+    earlier: str = ""  #: the slot of the assignment in which the centers `moved` had no row
+    moved: Array | None = None
+
+    def measure(self, block: Block) -> tuple[Array, Array]:
+        return remembered(self._measure, self.slot, block)
+
+    def _measure(self, block: Block) -> tuple[Array, Array]:
+        measured = partial(nearest, centers=self.centers, metric=self.metric)
+        if self.moved is None or (kept := block.memo.get(self.earlier)) is None:
+            return measured(block)
+        labels, distances = map(np.copy, kept)
+        rivals = nearest(block, self.centers[self.moved], self.metric)[1]
+        if (is_open := rivals <= distances * (1 + _CLOSE_CALL_SHARE)).any():
+            labels[is_open], distances[is_open] = measured(block.take(is_open))
+        return labels, distances
+
+
+def _total_clusters(block: Block, grouping: _ExactGrouping) -> tuple[Array, ...]:
+    labels, distances = grouping.measure(block)
+    amounts = (block.weights * distances, None, block.weights)
+    return tuple(np.bincount(labels, amount, len(grouping.centers)) for amount in amounts)
+
+
+def _find_far_rows(block: Block, grouping: _ExactGrouping, count: int) -> Top:
+    return Top.of(block, grouping.measure(block)[1], count)

@@ -10,9 +10,9 @@ import numpy as np
 from sparkproto.cluster.geometry import Geometry, Totals
 from sparkproto.cluster.large_k.regrouping import Batch, by_cell, rows_at
 from sparkproto.core import compiled
-from sparkproto.core.arrays import Array, middle_of, row_squares
+from sparkproto.core.arrays import Array, middle_of, refuse_overflow, row_squares
 from sparkproto.core.block import Block, unkeyed
-from sparkproto.core.dataset import Plan, Scan, merge
+from sparkproto.core.dataset import Plan, Scan, merge, remembered
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import (
     as_points,
@@ -24,16 +24,21 @@ from sparkproto.core.distance.to_centers import (
 )
 from sparkproto.core.draws import Top
 
-# A cluster's rows lie in the cells nearest to its center. Its *reach* is how many of those list it.
-USUAL_REACH = 6
-_MOST_REACH = 24
-_MISSED_SHARE = 0.01
-# Where clusters are wider than cells, that would leave cells out. Each lists this many at least.
-_CENTERS_A_CELL = 16
+
+@dataclass(frozen=True)
+class _Reach:
+    """A cluster's rows lie in the cells nearest to its center. Its *reach* is how many list it."""
+
+    usual: int = 6  #: while the centers still multiply, and the least after that
+    most: int = 24  #: A pass's work grows with the reach, so it stays within four times the usual.
+    missed_cost: float = 0.01  #: Rows with this share of the cost may miss their nearest center.
+    #: Where clusters are wider than cells, some cells would list none. Each lists its nearest too.
+    min_listed: int = 16
 
 
+REACH = _Reach()
 # Blocks wait until they hold this many bytes, so that a cell has enough rows for a fast product.
-_BATCH_BYTES = 256 << 20
+_REGROUPED_BYTES = 256 << 20
 #: The extra in which a drawn row carries the number of its cluster.
 CLUSTER = "cluster"
 
@@ -44,9 +49,10 @@ class Shortlists:
     homes: Array  #: (k,) the cell nearest to each center
 
     @classmethod
-    def of(cls, cells: Array, centers: Array, reach: int = USUAL_REACH) -> Shortlists:
+    def of(cls, cells: Array, centers: Array, reach: int = REACH.usual) -> Shortlists:
         k, count = len(centers), len(cells)
-        homes, pairs = np.empty(k, dtype=np.int32), []
+        homes = np.empty(k, dtype=np.int32)
+        pairs = []
         # The least distances so far from each cell, and the centers at them.
         least: Array = np.empty((count, 0))
         listed: Array = np.empty((count, 0), dtype=np.int64)
@@ -56,7 +62,7 @@ class Shortlists:
             pairs.append((fewest(distances, reach) * k + numbers[:, None]).ravel())
             least = np.hstack([least, distances.T])
             listed = np.hstack([listed, np.broadcast_to(numbers, distances.T.shape)])
-            kept = fewest(least, _CENTERS_A_CELL)
+            kept = fewest(least, REACH.min_listed)
             least, listed = (np.take_along_axis(held, kept, 1) for held in (least, listed))
         pairs.append((np.arange(count)[:, None] * k + listed).ravel())
         return cls(np.unique(np.concatenate(pairs)), homes)
@@ -74,12 +80,13 @@ class Shortlists:
 def needed_reach(cells: Array, centers: Array, probes: Array) -> int:
     """The reach at which nearly all of the rows `probes`, by cost, find their nearest center."""
     origin = middle_of(cells)
-    own_cells, own = closest(probes, cells, origin), centers[closest(probes, centers, origin)]
+    own_cells = closest(probes, cells, origin)
+    own = centers[closest(probes, centers, origin)]
     distances = pairwise(unkeyed(own), cells, SQEUCLIDEAN)
     ranks = (distances <= distances[np.arange(len(own)), own_cells, None]).sum(axis=1)
     served = np.cumsum(np.bincount(ranks, row_squares(probes - own)))
-    reach = np.searchsorted(served, (1 - _MISSED_SHARE) * served[-1])
-    return int(np.clip(reach, USUAL_REACH, _MOST_REACH))
+    reach = np.searchsorted(served, (1 - REACH.missed_cost) * served[-1])
+    return int(np.clip(reach, REACH.usual, REACH.most))
 
 
 def fewest(values: Array, count: int) -> Array:
@@ -97,13 +104,12 @@ class Cells:
     slot: str
 
     def of(self, block: Block) -> Array:
-        cells = block.memo.get(self.slot)
-        if cells is None:
-            points = as_points(block, self.geometry.metric).values
-            cells = closest(points, self.centers, middle_of(self.centers))
-            cells = cells.astype(np.min_scalar_type(len(self.centers)))
-            block.memo.put(self.slot, cells)
-        return cells
+        return remembered(self._nearest, self.slot, block)
+
+    def _nearest(self, block: Block) -> Array:
+        points = as_points(block, self.geometry.metric).values
+        cells = closest(points, self.centers, middle_of(self.centers))
+        return cells.astype(np.min_scalar_type(len(self.centers)))
 
 
 class Draw(NamedTuple):
@@ -125,8 +131,7 @@ def near_pass(cells: Cells, centers: Array, lists: Shortlists, draw: Draw) -> Pl
     """Total the clusters, and draw rows that their centers serve badly."""
     task = _NearPass(cells, centers, lists, draw)
     found: Found = (yield Scan(task.add, "near centers", takes_single=True)).settled()
-    if not np.isfinite(found.totals.cost):
-        raise ValueError("the distances overflow; scale the features or weights down first")
+    refuse_overflow(found.totals.cost)
     return found
 
 
@@ -138,10 +143,11 @@ class _NearPass:
     draw: Draw
 
     def add(self, batch: Batch | None, block: Block) -> Batch:
-        return (batch or Batch(self._step)).add(block, _BATCH_BYTES // block.values.itemsize)
+        return (batch or Batch(self._step)).add(block, _REGROUPED_BYTES // block.values.itemsize)
 
     def _step(self, before: Found | None, blocks: list[Block]) -> Found:
-        geometry, k = self.cells.geometry, len(self.centers)
+        geometry = self.cells.geometry
+        k = len(self.centers)
         totals, drawn, work = before or (None, None, 0)
         rows = sum(map(len, blocks))
         labels, distances = np.empty(rows, dtype=np.int32), np.empty(rows)
@@ -153,7 +159,8 @@ class _NearPass:
                 won, squares = closest_by_product(group.values, near, self.cells.centers[cell])
                 group = group if compiled.is_on() else group.in_double()
                 own = between_points(group, near, won, geometry.metric, squares)
-                labels[places], distances[places] = listed[won], own
+                labels[places] = listed[won]
+                distances[places] = own
                 used, won = np.unique(won, return_inverse=True)
                 part = geometry.totals(group, won, own, near[used])
                 totals = _added_at(totals, part, listed[used], k)

@@ -1,7 +1,8 @@
-"""Regrouping the rows of several blocks, so that a kernel meets many of one cell at once.
+"""Regrouping the rows of several blocks, so that a kernel meets many alike at once.
 
 A kernel prepares its centers anew for every block. An eighth of a block of wide rows is some forty
-rows, and preparing hundreds of centers for those takes far longer than measuring them.
+rows, and preparing hundreds of centers for those takes far longer than measuring them. `batched`
+joins such small blocks, and `by_cell` sorts the rows of many blocks by their coarse cell.
 
 A row's *place* is its number among the rows of all the blocks.
 """
@@ -24,11 +25,9 @@ from sparkproto.core.dataset import Plan, Scan, merge, rewriting
 
 T = TypeVar("T")
 
-_ENOUGH_ROWS = 2048
-_ENOUGH_VALUES = 1 << 21  # 16 MB
-
-
-_GROUP_VALUES = 1 << 17  # 1 MB
+_JOINED_ROWS = 2048  # On this many, preparing the centers is a small part of the work.
+_JOINED_VALUES = 1 << 21  # 16 MB, which bounds a joined block of wide rows
+_GROUP_VALUES = 1 << 17  # 1 MB of one cell's rows, which stay in the processor's cache
 
 
 def batched(plan: Plan[T]) -> Plan[T]:
@@ -53,7 +52,8 @@ class Batch:
 
     def add(self, block: Block, enough_values: int, enough_rows: float = math.inf) -> Batch:
         self.waiting.append(block)
-        self.rows, self.size = self.rows + len(block), self.size + block.size
+        self.rows = self.rows + len(block)
+        self.size = self.size + block.size
         if self.rows >= enough_rows or self.size >= enough_values:
             self.settled()
         return self
@@ -74,7 +74,7 @@ class Batch:
 
 
 def _add_small_block(task: Scan, batch: Batch | None, block: Block) -> Batch:
-    return (batch or Batch(partial(_step_joined, task))).add(block, _ENOUGH_VALUES, _ENOUGH_ROWS)
+    return (batch or Batch(partial(_step_joined, task))).add(block, _JOINED_VALUES, _JOINED_ROWS)
 
 
 def _step_joined(task: Scan, state: Any, blocks: list[Block]) -> Any:
@@ -93,8 +93,10 @@ def by_cell(
     """
     weights = np.concatenate([block.weights for block in blocks])
     keys = np.concatenate([block.keys for block in blocks])
-    joined, offsets = np.concatenate(cells), _offsets(blocks)
-    order, ends = np.argsort(joined, kind="stable"), np.cumsum(np.bincount(joined))
+    joined = np.concatenate(cells)
+    offsets = _offsets(blocks)
+    order = np.argsort(joined, kind="stable")
+    ends = np.cumsum(np.bincount(joined))
     most = max(_GROUP_VALUES // blocks[0].width, 1024)
 
     def groups(members: Array) -> Iterator[tuple[Block, Array]]:

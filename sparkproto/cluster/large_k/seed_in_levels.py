@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from sparkproto.cluster.geometry import Geometry
 from sparkproto.cluster.large_k.near_pass import (
     CLUSTER,
-    USUAL_REACH,
+    REACH,
     Cells,
     Draw,
     Found,
@@ -35,20 +36,123 @@ from sparkproto.core.distance.to_centers import as_points, pairwise_tiles
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
 
-_PARTNERS, _REACH = 5, 4
-
-
 _logger = logging.getLogger(__name__)
 
-# With 4√k cells, a row meets about as many cells as centers.
-_CELLS_PER_ROOT, _ROWS_A_CELL = 4, 20
-_PROBES = 1500
-_LEVELS = (0.35, 1.0, 2.0)  # centers, as multiples of k
-# A repair adds this share of k and merges as many. Another follows one that gains enough.
-_REPAIR, _REPAIR_GAIN, _MOST_REPAIRS = 0.5, 0.05, 6
-# Among many features, rows are further from each other than from a center, so a center on a row
-# wins that row alone. One this far along the way to it splits the cluster.
-_SPLIT = 0.4
+
+@dataclass(frozen=True)
+class _Schedule:
+    """docs/methods/large-k.md has the comparisons behind the levels and the repairs."""
+
+    cells_per_root_k: int = 4  #: With 4√k cells, a row meets about as many cells as centers.
+    rows_per_cell: int = 20  #: in the sample; the cells need only be rough, as they are made anew
+    reach_rows: int = 1500  #: measure the reach; the 1% that may miss are then some 15 rows
+    #: The centers at each level, as multiples of k. Going on to 3k only takes longer.
+    levels: tuple[float, ...] = (0.35, 1.0, 2.0)
+    min_growth: float = 0.1  #: of k; a level that adds fewer centers is not worth a pass
+    #: Among many features, rows are further from each other than from a center, so a center on a
+    #: row wins that row alone. One this far along the way to it splits the cluster.
+    split_step: float = 0.4
+    #: A repair adds this share of k and merges as many. It finds clusters that got no center.
+    repair_growth: float = 0.5
+    min_repair_gain: float = 0.05  #: of the cost, for another repair of two passes to follow
+    max_repairs: int = 6  #: bounds the passes
+    #: A point may merge with this many of those listed near it, which keeps the pairs linear in k.
+    merge_partners: int = 5
+    merge_reach: int = 4  #: of the shortlists on which it looks for them
+
+
+_SCHEDULE = _Schedule()
+
+
+class Level(NamedTuple):
+    """Centers, and what a pass over their shortlists found."""
+
+    cells: Cells
+    centers: Array
+    lists: Shortlists
+    found: Found
+
+    def updated(self) -> Plan[Array]:
+        geometry = self.cells.geometry
+        return geometry.update(geometry.assign(self.centers), self.found.totals)
+
+
+def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
+    """Up to `k` centers; fewer if the rows have few distinct values."""
+    count = int(_SCHEDULE.cells_per_root_k * math.sqrt(k))
+    size = _SCHEDULE.rows_per_cell * count
+    sample = yield from draw_sample(profile, size, derive_seed(seed, "cells"))
+    probes = as_points(sample.take(slice(_SCHEDULE.reach_rows)), geometry.metric).values
+    cells, centers = _start(geometry, sample, count, int(_SCHEDULE.levels[0] * k), seed)
+    for multiple in _SCHEDULE.levels:
+        if (wanted := int(multiple * k) - len(centers)) > _SCHEDULE.min_growth * k:
+            draw = Draw(wanted, derive_seed(seed, "level", str(multiple)))
+            centers = yield from _split((yield from _measure(cells, centers, draw)))
+    before = math.inf
+    unit = 1.0
+    for repair in range(_SCHEDULE.max_repairs + 1):
+        level = yield from _measure(cells, centers, Draw())
+        centers, weights = yield from _merged(level, k)
+        if not repair:
+            # The sample's cells cut through many groups of clusters. These follow the groups.
+            coarse = merge_down(cells.centers, centers, weights, count)[0]
+            cells = Cells(geometry, geometry.as_centers(coarse), new_slot())
+        unit = level.found.totals.cost / profile.weight or unit
+        # Squaring the distances finds a small cluster that has no center among many that have.
+        added = int((1 + _SCHEDULE.repair_growth) * k) - len(centers)
+        draw = Draw(added, derive_seed(seed, repair), power=2, unit=unit)
+        reach = needed_reach(cells.centers, centers, probes) if repair else REACH.usual
+        level = yield from _measure(cells, centers, draw, reach)
+        cost = level.found.totals.cost
+        is_done = len(centers) == k and cost >= (1 - _SCHEDULE.min_repair_gain) * before
+        if is_done or cost == 0 or repair == _SCHEDULE.max_repairs:
+            break
+        before = cost
+        centers = yield from _split(level)
+    return level
+
+
+def _start(
+    geometry: Geometry, sample: Block, count: int, goal: int, seed: int
+) -> tuple[Cells, Array]:
+    """`count` cells, and the first level of up to `goal` centers, both from the sample."""
+    data = LocalDataset(sample)
+    centers = data.run(kmeans_plus_plus(geometry, data.profile, count, seed))
+    centers = data.run(refine(geometry, centers, StopRule(3, 1e-2))).centers
+    cells = Cells(geometry, centers, new_slot())
+    draw = Draw(min(goal, len(sample) // 2) - len(centers), derive_seed(seed, "sample"))
+    return cells, data.run(_split(data.run(_measure(cells, centers, draw))))
+
+
+def _measure(cells: Cells, centers: Array, draw: Draw, reach: int = REACH.usual) -> Plan[Level]:
+    lists = Shortlists.of(cells.centers, centers, reach)
+    found = yield from near_pass(cells, centers, lists, draw)
+    met = found.distances / found.totals.sizes.sum()
+    _logger.info("seeding: %d centers, %d a row, cost %.8g", len(centers), met, found.totals.cost)
+    return Level(cells, centers, lists, found)
+
+
+def _split(level: Level) -> Plan[Array]:
+    """The updated centers that have rows, and a new one towards each drawn row."""
+    geometry = level.cells.geometry
+    totals, drawn, _ = level.found
+    centers = yield from level.updated()
+    if drawn is None:
+        return centers[totals.sizes > 0]
+    new = geometry.as_centers(drawn.rows.in_double().values) * _SCHEDULE.split_step
+    new += (1 - _SCHEDULE.split_step) * centers[drawn.rows.extras[CLUSTER]]
+    return np.concatenate([centers[totals.sizes > 0], geometry.as_centers(new)])
+
+
+def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
+    """The updated centers that have rows, merged down to `k`, and their weights."""
+    geometry, totals = level.cells.geometry, level.found.totals
+    used = totals.sizes > 0
+    centers = (yield from level.updated())[used]
+    weights = totals.weights[used]
+    radii = totals.costs[used] / weights if geometry.metric.takes_root else None
+    centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
+    return geometry.as_centers(centers), weights
 
 
 def merge_down(
@@ -59,7 +163,8 @@ def merge_down(
     Returns those and their relative weights.
     `radii`, each cluster's mean distance from its point, are given if the cost is not squared.
     """
-    points, weights = points.copy(), weights / weights.max()
+    points = points.copy()
+    weights = weights / weights.max()
     radii = None if radii is None else radii.copy()
     while len(points) > k:
         is_kept = _merge_pairs(points, weights, radii, _near_pairs(cells, points, weights), k)
@@ -72,12 +177,14 @@ def merge_down(
 
 def _near_pairs(cells: Array, points: Array, weights: Array) -> Array:
     """(2, m): each point with its cheapest partners on the shortlist of its own cell."""
-    lists, pairs = Shortlists.of(cells, points, _REACH), []
+    lists = Shortlists.of(cells, points, _SCHEDULE.merge_reach)
+    pairs = []
     for cell in np.unique(lists.homes).tolist():
-        own, listed = np.flatnonzero(lists.homes == cell), lists[cell]
+        own = np.flatnonzero(lists.homes == cell)
+        listed = lists[cell]
         for tile, squares in pairwise_tiles(unkeyed(points[own]), points[listed], SQEUCLIDEAN):
             squares *= weights[listed] / (weights[listed] + weights[own[tile], None])
-            partners = listed[fewest(squares, _PARTNERS + 1)]
+            partners = listed[fewest(squares, _SCHEDULE.merge_partners + 1)]
             pairs.append([np.repeat(own[tile], partners.shape[1]), partners.ravel()])
     return np.hstack(pairs)
 
@@ -116,7 +223,9 @@ def _merge_pairs(points: Array, weights: Array, radii: Array | None, pairs: Arra
             radii[first] = (spread + shares * (1 - shares) * losses)[chosen]
         heirs = np.arange(count)
         is_changed[:] = False
-        heirs[second], is_kept[second], is_changed[first] = first, False, True
+        heirs[second] = first
+        is_kept[second] = False
+        is_changed[first] = True
         pairs = heirs[np.stack([low, high])]
     return is_kept
 
@@ -131,89 +240,3 @@ def _cheap_matching(low: Array, high: Array, costs: Array, surplus: int) -> Arra
     # A pair waits while enough cheaper ones might still come to reach k without it.
     is_due = (np.cumsum(is_first) <= max(surplus, 2))[1::2]
     return order[is_first[::2] & is_first[1::2] & is_due][:surplus]
-
-
-class Level(NamedTuple):
-    """Centers, and what a pass over their shortlists found."""
-
-    cells: Cells
-    centers: Array
-    lists: Shortlists
-    found: Found
-
-    def updated(self) -> Plan[Array]:
-        geometry = self.cells.geometry
-        return geometry.update(geometry.assign(self.centers), self.found.totals)
-
-
-def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
-    """Up to `k` centers; fewer if the rows have few distinct values."""
-    count = int(_CELLS_PER_ROOT * math.sqrt(k))
-    size = _ROWS_A_CELL * count
-    sample = yield from draw_sample(profile, size, derive_seed(seed, "cells"))
-    probes = as_points(sample.take(slice(_PROBES)), geometry.metric).values
-    cells, centers = _start(geometry, sample, count, int(_LEVELS[0] * k), seed)
-    for multiple in _LEVELS:
-        if (wanted := int(multiple * k) - len(centers)) > 0.1 * k:
-            draw = Draw(wanted, derive_seed(seed, "level", str(multiple)))
-            centers = yield from _split((yield from _measure(cells, centers, draw)))
-    before, unit = math.inf, 1.0
-    for repair in range(_MOST_REPAIRS + 1):
-        level = yield from _measure(cells, centers, Draw())
-        centers, weights = yield from _merged(level, k)
-        if not repair:
-            # The sample's cells cut through many groups of clusters. These follow the groups.
-            coarse = merge_down(cells.centers, centers, weights, count)[0]
-            cells = Cells(geometry, geometry.as_centers(coarse), new_slot())
-        unit = level.found.totals.cost / profile.weight or unit
-        # Squaring the distances finds a small cluster that has no center among many that have.
-        draw = Draw(int((1 + _REPAIR) * k) - len(centers), derive_seed(seed, repair), 2, unit)
-        reach = needed_reach(cells.centers, centers, probes) if repair else USUAL_REACH
-        level = yield from _measure(cells, centers, draw, reach)
-        cost = level.found.totals.cost
-        is_done = len(centers) == k and cost >= (1 - _REPAIR_GAIN) * before
-        if is_done or cost == 0 or repair == _MOST_REPAIRS:
-            break
-        before, centers = cost, (yield from _split(level))
-    return level
-
-
-def _start(
-    geometry: Geometry, sample: Block, count: int, goal: int, seed: int
-) -> tuple[Cells, Array]:
-    """`count` cells, and the first level of up to `goal` centers, both from the sample."""
-    data = LocalDataset(sample)
-    centers = data.run(kmeans_plus_plus(geometry, data.profile, count, seed))
-    centers = data.run(refine(geometry, centers, StopRule(3, 1e-2))).centers
-    cells = Cells(geometry, centers, new_slot())
-    draw = Draw(min(goal, len(sample) // 2) - len(centers), derive_seed(seed, "sample"))
-    return cells, data.run(_split(data.run(_measure(cells, centers, draw))))
-
-
-def _measure(cells: Cells, centers: Array, draw: Draw, reach: int = USUAL_REACH) -> Plan[Level]:
-    lists = Shortlists.of(cells.centers, centers, reach)
-    found = yield from near_pass(cells, centers, lists, draw)
-    met = found.distances / found.totals.sizes.sum()
-    _logger.info("seeding: %d centers, %d a row, cost %.8g", len(centers), met, found.totals.cost)
-    return Level(cells, centers, lists, found)
-
-
-def _split(level: Level) -> Plan[Array]:
-    """The updated centers that have rows, and a new one towards each drawn row."""
-    geometry, (totals, drawn, _) = level.cells.geometry, level.found
-    centers = yield from level.updated()
-    if drawn is None:
-        return centers[totals.sizes > 0]
-    new = geometry.as_centers(drawn.rows.in_double().values) * _SPLIT
-    new += (1 - _SPLIT) * centers[drawn.rows.extras[CLUSTER]]
-    return np.concatenate([centers[totals.sizes > 0], geometry.as_centers(new)])
-
-
-def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
-    """The updated centers that have rows, merged down to `k`, and their weights."""
-    geometry, totals = level.cells.geometry, level.found.totals
-    used = totals.sizes > 0
-    centers, weights = (yield from level.updated())[used], totals.weights[used]
-    radii = totals.costs[used] / weights if geometry.metric.takes_root else None
-    centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
-    return geometry.as_centers(centers), weights

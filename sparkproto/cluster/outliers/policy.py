@@ -1,4 +1,8 @@
-"""Running any clustering plan under a choice of outliers: "keep", "auto" or a share."""
+"""Running any clustering plan under a choice of outliers: "keep", "auto" or a share.
+
+"auto" leaves out what `strays` finds. A share is trimmed anew in each iteration, as in trimmed
+k-means (Cuesta-Albertos, Gordaliza and Matrán, 1997).
+"""
 
 from __future__ import annotations
 
@@ -28,89 +32,14 @@ from sparkproto.core.quantiles import quantiles
 _logger = logging.getLogger(__name__)
 
 # Keeps a row that lies on the cut inside it, however its distance is rounded the next time.
-_SLACK = 1 + 1e-8
-
+_CUT_SLACK = 1 + 1e-8
 
 T = TypeVar("T")
 #: Takes the profile of the rows that the plan will see.
 Planner = Callable[[Profile], Plan[T]]
 
 _KEEP_ALL = Screening(OutlierRule(), is_clean=True)
-_MOST_K_AHEAD = 500  # beyond this, a wasted start costs more than two passes
-
-
-def trimmed_refine(
-    geometry: Geometry, centers: Array, stop: StopRule, share: float
-) -> Plan[tuple[Fit, OutlierRule]]:
-    """Each iteration leaves out the farthest `share` of the weight, then moves the centers.
-
-    The fit's costs and sizes are of the rows that the returned rule keeps.
-    """
-    distances, costs = _Distances(centers, geometry.metric), list[float]()
-    is_done = False
-    while True:
-        distances = replace(distances, centers=centers, step=len(costs))
-        limit = yield from distances.limit(share)
-        is_last = is_done or len(costs) >= stop.max_iter
-        one_step = replace(stop, max_iter=0 if is_last else 1)
-        fit = yield from viewing(
-            replace(distances, most=limit).within, refine(geometry, centers, one_step)
-        )
-        costs.append(fit.costs[0])
-        _logger.info(
-            "k=%d: iteration %d, trimmed cost %.8g", len(centers), len(costs) - 1, costs[-1]
-        )
-        if is_last or not fit.iterations:
-            fit = replace(fit, costs=tuple(costs), converged=is_done or fit.converged)
-            return fit, _rule(fit.centers, limit, geometry.metric)
-        centers, is_done = fit.centers, fit.converged
-
-
-def trimmed_around(centers: Array, metric: Metric, share: float) -> Plan[OutlierRule]:
-    """The rule that leaves out the `share` of the weight that is farthest from `centers`."""
-    return _rule(centers, (yield from _Distances(centers, metric).limit(share)), metric)
-
-
-def _rule(centers: Array, limit: float, metric: Metric) -> OutlierRule:
-    return OutlierRule(Region(centers, np.full(len(centers), limit), metric))
-
-
-@dataclass(frozen=True)
-class _Distances:
-    """Each row's distance to its nearest center, which a block works out once for each step."""
-
-    centers: Array
-    metric: Metric
-    most: float = np.inf
-    step: int = 0
-    slot: str = field(default_factory=new_slot)
-
-    def limit(self, share: float) -> Plan[float]:
-        """The distance beyond which at most `share` of the weight lies. Ties are kept."""
-        return viewing(self._as_rows, _upper_quantile(share))
-
-    def within(self, block: Block) -> Block:
-        return block.take(self._of(block) <= self.most)
-
-    def _as_rows(self, block: Block) -> Block:
-        return Block(self._of(block)[:, None], block.weights, block.keys, complete=True)
-
-    def _of(self, block: Block) -> Array:
-        kept = block.memo.get(self.slot)
-        if kept is None or kept[0] != self.step:
-            kept = self.step, nearest(block, self.centers, self.metric)[1]
-            block.memo.put(self.slot, kept)
-        return kept[1]
-
-
-def _upper_quantile(share: float) -> Plan[float]:
-    zero = np.zeros((1, 1))
-    spread = yield scan(_measure_distances, zero)
-    return float((yield from quantiles(one_group, zero, spread, 1 - share))[0, 0]) * _SLACK
-
-
-def _measure_distances(block: Block, around: Array) -> object:
-    return deviations(block, one_group(block), around)
+_MAX_K_TO_START_EARLY = 500  # beyond this, a wasted start costs more than two passes
 
 
 class Outliers(NamedTuple):
@@ -141,13 +70,11 @@ class Policy:
             fit, screening = yield from self._trimmed(profile, k, timings)
         else:
             fit, screening = yield from self.around(planner, profile, k, timings)
-            if (
-                len(fit.centers) < k
-                and not screening.is_clean
-                and not len(screening.rule.codes.values)
-            ):
+            has_only_strays = not screening.is_clean and not len(screening.rule.codes.values)
+            if len(fit.centers) < k and has_only_strays:
                 # Too few rows are left to fill k clusters, so the far ones must be meant.
-                fit, screening = (yield from planner(profile)), _KEEP_ALL
+                fit = yield from planner(profile)
+                screening = _KEEP_ALL
         return fit, (yield from count_outliers(screening, fit.centers, self.geometry.metric))
 
     def around(
@@ -159,7 +86,7 @@ class Policy:
         elif self.choice != "auto":
             codes = (yield from far_values(profile)).codes if self.finds_codes else Codes()
             screening = Screening(OutlierRule(codes=codes), is_clean=not len(codes.values))
-        elif k <= _MOST_K_AHEAD and profile.rows > sample_size(profile, k):
+        elif k <= _MAX_K_TO_START_EARLY and profile.rows > sample_size(profile, k):
             # Most often there are no strays, so the plan starts in the passes that look for them.
             screening, rest = yield from _ahead(self._find_strays(profile), planner(profile))
             if screening.is_clean:
@@ -235,10 +162,86 @@ def _count_outliers(
     rows, flags = rule.judge(block)
     if not flags.any():
         return None
-    rows, k = rows.take(flags), len(centers)
+    rows = rows.take(flags)
+    k = len(centers)
     labels, distances = nearest(rows, centers, metric)
     cost = float(rows.weights @ distances)
     return np.bincount(labels, minlength=k), np.bincount(labels, rows.weights, k), cost
+
+
+def trimmed_refine(
+    geometry: Geometry, centers: Array, stop: StopRule, share: float
+) -> Plan[tuple[Fit, OutlierRule]]:
+    """Each iteration leaves out the farthest `share` of the weight, then moves the centers.
+
+    The fit's costs and sizes are of the rows that the returned rule keeps.
+    """
+    distances = _Distances(centers, geometry.metric)
+    costs = list[float]()
+    is_done = False
+    while True:
+        distances = replace(distances, centers=centers, step=len(costs))
+        limit = yield from distances.limit(share)
+        is_last = is_done or len(costs) >= stop.max_iter
+        one_step = replace(stop, max_iter=0 if is_last else 1)
+        fit = yield from viewing(
+            replace(distances, most=limit).within, refine(geometry, centers, one_step)
+        )
+        costs.append(fit.costs[0])
+        _logger.info(
+            "k=%d: iteration %d, trimmed cost %.8g", len(centers), len(costs) - 1, costs[-1]
+        )
+        if is_last or not fit.iterations:
+            fit = replace(fit, costs=tuple(costs), converged=is_done or fit.converged)
+            return fit, _rule(fit.centers, limit, geometry.metric)
+        centers, is_done = fit.centers, fit.converged
+
+
+def trimmed_around(centers: Array, metric: Metric, share: float) -> Plan[OutlierRule]:
+    """The rule that leaves out the `share` of the weight that is farthest from `centers`."""
+    return _rule(centers, (yield from _Distances(centers, metric).limit(share)), metric)
+
+
+def _rule(centers: Array, limit: float, metric: Metric) -> OutlierRule:
+    return OutlierRule(Region(centers, np.full(len(centers), limit), metric))
+
+
+@dataclass(frozen=True)
+class _Distances:
+    """Each row's distance to its nearest center, which a block works out once for each step."""
+
+    centers: Array
+    metric: Metric
+    most: float = np.inf
+    step: int = 0
+    slot: str = field(default_factory=new_slot)
+
+    def limit(self, share: float) -> Plan[float]:
+        """The distance beyond which at most `share` of the weight lies. Ties are kept."""
+        return viewing(self._as_rows, _upper_quantile(share))
+
+    def within(self, block: Block) -> Block:
+        return block.take(self._of(block) <= self.most)
+
+    def _as_rows(self, block: Block) -> Block:
+        return Block(self._of(block)[:, None], block.weights, block.keys, complete=True)
+
+    def _of(self, block: Block) -> Array:
+        kept = block.memo.get(self.slot)
+        if kept is None or kept[0] != self.step:
+            kept = self.step, nearest(block, self.centers, self.metric)[1]
+            block.memo.put(self.slot, kept)
+        return kept[1]
+
+
+def _upper_quantile(share: float) -> Plan[float]:
+    zero = np.zeros((1, 1))
+    spread = yield scan(_measure_distances, zero)
+    return float((yield from quantiles(one_group, zero, spread, 1 - share))[0, 0]) * _CUT_SLACK
+
+
+def _measure_distances(block: Block, around: Array) -> object:
+    return deviations(block, one_group(block), around)
 
 
 def _on_inliers(screening: Screening, planner: Planner[T], profile: Profile) -> Plan[T]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from sparkproto.columns.missing_codes import Codes, with_holes
 from sparkproto.core.arrays import Array, entry_rows, row_sums, stored, with_stored
 from sparkproto.core.block import Block
+from sparkproto.core.dataset import new_slot, remembered
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import pairwise_tiles
 
@@ -40,7 +40,7 @@ class OutlierRule:
     region: Region | None = None
     codes: Codes = field(default_factory=Codes)
     is_directional: bool = False  #: whether a row of zeros is as useless as an empty one
-    _slot: str = field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
+    _slot: str = field(default_factory=new_slot, init=False, repr=False)
 
     def without_codes(self, block: Block) -> Block:
         """All the rows, with codes as holes. A row that would have nothing left stays as it is."""
@@ -51,11 +51,8 @@ class OutlierRule:
         rows, flags = self._blanked(block)
         if self.region is None or not len(block):
             return rows, flags
-        outside = block.memo.get(self._slot)
-        if outside is None:
-            outside = self.region.excludes(rows)
-            block.memo.put(self._slot, outside)
-        return rows, flags | outside
+        region = self.region
+        return rows, flags | remembered(lambda _: region.excludes(rows), self._slot, block)
 
     def flags(self, block: Block) -> Array:
         return self.judge(block)[1]

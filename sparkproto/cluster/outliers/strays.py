@@ -38,8 +38,28 @@ from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
 from sparkproto.core.quantiles import columns_of, quantile_place
 
-_SAMPLE_ROWS, _SAMPLE_VALUES = 1000, 400_000
-_MOST_BALL_VALUES = 4_000_000
+
+@dataclass(frozen=True)
+class _Rule:
+    sample_rows: int = 1000  #: set the fence; a hundred of them then lie in the tail
+    sample_values: int = 400_000  #: 3 MB, which bounds a sample of wide rows
+    min_rows: int = 5  #: among fewer, nothing shows what is usual
+    tail_share: float = 0.1  #: whatever holds more of the weight is a part of the data
+    #: The fence lies this many times as far out as the tail begins. Between the two, it takes two
+    #: more of the steps that lead from the median distance to the tail, so long tails get room.
+    fence_ratios: tuple[float, float] = (2.0, 30.0)
+    #: A tail loses at least this share of its rows whenever the distance doubles.
+    min_thinning: float = 0.25
+    #: If more than this share of the table lies farther out and does not thin, the tail has ended.
+    min_share_past_tail: float = 0.02
+    group_rows: tuple[int, int] = (3, 10)  #: make a group: in a small table, and from 650 rows on
+    #: Far rows are linked if they are this close, as a share of their distance from the middle.
+    #: The second, short link finds a tight group amid scattered rows, which the first joins up.
+    links: tuple[float, ...] = (0.5, 0.01)
+    max_ball_values: int = 4_000_000  #: 32 MB, which bounds the centers of groups in a model
+
+
+_RULE = _Rule()
 
 
 @dataclass(frozen=True)
@@ -113,45 +133,6 @@ class Points:
         return np.sqrt(2 * distances if self.is_directional else distances)
 
 
-def _scaled(values: Matrix, scales: Array) -> Matrix:
-    if is_sparse(values):
-        return with_stored(values, values.data * scales[entry_rows(values)])
-    return values * scales[:, None]
-
-
-def _middle_of(rows: Block) -> Array:
-    """Each feature's median over the distinct rows; 0 where there is none."""
-    if not is_sparse(rows.values):
-        ordered = np.sort(rows.values, axis=0)
-        known = (ordered == ordered).sum(axis=0)
-        return np.nan_to_num(ordered[np.maximum(known - 1, 0) // 2, np.arange(rows.width)])
-    middle = np.zeros(rows.width)
-    full = np.flatnonzero(2 * np.bincount(rows.values.indices, minlength=rows.width) >= len(rows))
-    for feature, column in zip(full, columns_of(rows, full), strict=True):
-        if len(column.values):
-            middle[feature] = column.values[quantile_place(column.rows, 0.5)]
-    return middle
-
-
-@dataclass(frozen=True)
-class _Rule:
-    fewest_rows: int = 5  #: among fewer, nothing shows what is usual
-    tail: float = 0.1  #: whatever holds more of the weight is a part of the data
-    #: The fence lies this many times as far out as the tail begins. Between the two, it takes two
-    #: more of the steps that lead from the median distance to the tail, so long tails get room.
-    room: tuple[float, float] = (2.0, 30.0)
-    #: A tail sheds at least the first share of its rows whenever the distance doubles. If more than
-    #: the second share of the table lies farther out and does not, the tail has ended.
-    shed: tuple[float, float] = (0.25, 0.02)
-    group_rows: tuple[int, int] = (3, 10)  #: in a small table, and from 650 rows on
-    #: Far rows are linked if they are this close, as a share of their distance from the middle.
-    #: The second, short link finds a tight group amid scattered rows, which the first joins up.
-    links: tuple[float, ...] = (0.5, 0.01)
-
-
-_RULE = _Rule()
-
-
 class Screening(NamedTuple):
     rule: OutlierRule
     is_clean: bool  #: true only if the rule leaves every training row as it is
@@ -161,12 +142,13 @@ def find_strays(
     profile: Profile, is_directional: bool, seed: int, finds_codes: bool = True
 ) -> Plan[Screening]:
     """Set the fence by a sample, then look at the rows beyond it for groups."""
-    size, seed = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES), derive_seed(seed, "strays")
+    size = affordable_rows(profile, _RULE.sample_rows, _RULE.sample_values)
+    seed = derive_seed(seed, "strays")
     sample: DistinctRows = yield fold(DistinctRows.fold, size, seed)
     everything = sample.standing_for_all()
     rule = OutlierRule(None, find_codes(everything) if finds_codes else Codes(), is_directional)
     rows = rule.inliers(everything)
-    if len(rows) < _RULE.fewest_rows:
+    if len(rows) < _RULE.min_rows:
         return Screening(rule, is_clean=not len(rule.codes.values))
     points = Points.of(rows, is_directional)
     usual, fence = _usual_and_fence(points.to_point(points.middle) * points.stretch, rows.weights)
@@ -198,16 +180,18 @@ def find_strays(
 
 def _usual_and_fence(distances: Array, weights: Array) -> tuple[float, float]:
     # A few heavy rows, such as a row of zeros, must not be all that the quantiles see.
-    weights, order = np.minimum(weights, np.quantile(weights, 0.9)), distances.argsort()[::-1]
+    weights = np.minimum(weights, np.quantile(weights, 0.9))
+    order = distances.argsort()[::-1]
     usual, edge = (
         float(distances[order[min(quantile_place(weights[order], above) + 1, len(order) - 1)]])
-        for above in (0.5, _RULE.tail)
+        for above in (0.5, _RULE.tail_share)
     )
     edge = edge or float(distances.max())
-    fence = edge * float(np.clip((edge / usual) ** 2 if usual else np.inf, *_RULE.room))
+    fence = edge * float(np.clip((edge / usual) ** 2 if usual else np.inf, *_RULE.fence_ratios))
     steps = edge * 2.0 ** np.arange(1, 7)
     beyond = (distances > steps[:, None]) @ weights / weights.sum()
-    has_ended = (beyond[1:] > (1 - _RULE.shed[0]) * beyond[:-1]) & (beyond[1:] > _RULE.shed[1])
+    is_level = beyond[1:] > (1 - _RULE.min_thinning) * beyond[:-1]
+    has_ended = is_level & (beyond[1:] > _RULE.min_share_past_tail)
     return usual, float(steps[:-1][has_ended].min(initial=fence))
 
 
@@ -218,8 +202,11 @@ def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]
     """
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    lengths, distances, found = far.to(far), far.to_point(far.middle), []
-    gaps, nearer = np.minimum(lengths, lengths.T), np.minimum.outer(distances, distances)
+    lengths = far.to(far)
+    distances = far.to_point(far.middle)
+    found = []
+    gaps = np.minimum(lengths, lengths.T)
+    nearer = np.minimum.outer(distances, distances)
     is_free = np.ones(len(far), dtype=bool)
     for link in _RULE.links:
         parts = connected_components(gaps <= link * nearer, directed=False)[1]
@@ -237,4 +224,26 @@ def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]
             if is_aside and around <= counts[members].sum() / 2:
                 found.append((members, reach))
                 is_free[members] = False
-    return [(far.mean(rows), reach) for rows, reach in found[: _MOST_BALL_VALUES // far.rows.width]]
+    return [
+        (far.mean(rows), reach) for rows, reach in found[: _RULE.max_ball_values // far.rows.width]
+    ]
+
+
+def _scaled(values: Matrix, scales: Array) -> Matrix:
+    if is_sparse(values):
+        return with_stored(values, values.data * scales[entry_rows(values)])
+    return values * scales[:, None]
+
+
+def _middle_of(rows: Block) -> Array:
+    """Each feature's median over the distinct rows; 0 where there is none."""
+    if not is_sparse(rows.values):
+        ordered = np.sort(rows.values, axis=0)
+        known = (ordered == ordered).sum(axis=0)
+        return np.nan_to_num(ordered[np.maximum(known - 1, 0) // 2, np.arange(rows.width)])
+    middle = np.zeros(rows.width)
+    full = np.flatnonzero(2 * np.bincount(rows.values.indices, minlength=rows.width) >= len(rows))
+    for feature, column in zip(full, columns_of(rows, full), strict=True):
+        if len(column.values):
+            middle[feature] = column.values[quantile_place(column.rows, 0.5)]
+    return middle

@@ -40,7 +40,8 @@ class HasInitialCenters(ClusteringParams):
         listed = self._value(self.initialCenters)
         if listed is None:
             return None
-        centers, k = np.array(listed, dtype=float), self._value(self.k)
+        centers = np.array(listed, dtype=float)
+        k = self._value(self.k)
         if self.isSet(self.k) and k != len(centers):
             raise ValueError(f"k is {k}, but initialCenters has {len(centers)} rows")
         if width not in (None, centers.shape[1]):

@@ -51,7 +51,8 @@ class Seeds:
         for batch in self.batches[done:]:
             new_labels, new = nearest(block, self._as_centers(batch), self.geometry.metric)
             labels = np.where(new < distances * (1 - 1e-9), offset + new_labels, labels)
-            distances, offset = np.minimum(new, distances), offset + len(batch)
+            distances = np.minimum(new, distances)
+            offset = offset + len(batch)
         block.memo.put(self.slot, (len(self.batches), offset, labels, distances))
         return labels, distances
 
@@ -61,7 +62,7 @@ class Seeds:
 
 def random_rows(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
     """`k` distinct rows, drawn in proportion to their weights."""
-    seeds = yield from first_seeds(geometry, profile, k, seed)
+    seeds = yield from _first_seeds(geometry, profile, k, seed)
     centers = seeds.centers()
     # Different rows can be equal once their holes are filled, or their lengths are normalised.
     return centers[np.sort(np.unique(centers, axis=0, return_index=True)[1])]
@@ -71,9 +72,10 @@ def kmeans_plus_plus(
     geometry: Geometry, profile: Profile, k: int, seed: int, lookahead: int = 256
 ) -> Plan[Array]:
     """k-means++, exactly. A pass fetches up to `lookahead` rows and yields one seed or more."""
-    seeds = yield from first_seeds(geometry, profile, 1, seed)
+    seeds = yield from _first_seeds(geometry, profile, 1, seed)
     while (wanted := k - len(seeds)) > 0:
-        count, draw = min(3 * wanted - 2, lookahead), derive_seed(seed, len(seeds))
+        count = min(3 * wanted - 2, lookahead)
+        draw = derive_seed(seed, len(seeds))
         drawn: Top = yield scan(_draw_next_seeds, seeds, count, draw)
         if not len(drawn.rows):
             break
@@ -96,7 +98,32 @@ def maximin(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Arr
     return seeds.centers()
 
 
-def first_seeds(geometry: Geometry, profile: Profile, count: int, seed: int) -> Plan[Seeds]:
+def kmeans_parallel(
+    geometry: Geometry,
+    profile: Profile,
+    k: int,
+    seed: int,
+    rounds: int = 5,
+    oversampling: float = 2.0,
+) -> Plan[Array]:
+    """k-means||: about `oversampling` · k candidates a round, weighed and clustered into `k`."""
+    seeds = yield from _first_seeds(geometry, profile, 1, seed)
+    for step in range(rounds):
+        drawn: Lottery = yield scan(
+            _draw_candidates, seeds, oversampling * k, derive_seed(seed, step)
+        )
+        if drawn.total == 0:
+            break
+        seeds = seeds.plus(drawn.rows)
+    weights = yield scan(_weigh_candidates, seeds)
+    candidates = LocalDataset(Block.concat(seeds.batches).reweighted(weights).take(weights > 0))
+    start = candidates.run(
+        kmeans_plus_plus(geometry, candidates.profile, k, derive_seed(seed, "k"))
+    )
+    return candidates.run(refine(geometry, start, StopRule())).centers
+
+
+def _first_seeds(geometry: Geometry, profile: Profile, count: int, seed: int) -> Plan[Seeds]:
     """`count` rows, drawn in proportion to their weights."""
     drawn: Top = yield scan(_draw_rows, count, derive_seed(seed, "first"))
     return Seeds(geometry, profile.mean, new_slot()).plus(drawn.rows)
@@ -118,7 +145,8 @@ def _race(drawn: Top, seeds: Seeds, most: int, seed: int) -> Array:
     so such a ring counts with the odds new rate / old rate, and a row whose ring did not count
     waits for another. No row outside `drawn` rings before the last one inside.
     """
-    rows, chosen = drawn.rows, [0]
+    rows = drawn.rows
+    chosen = [0]
     if len(rows) == 1:
         return np.array(chosen)
     random = np.random.default_rng(derive_seed(seed, "race"))
@@ -127,15 +155,20 @@ def _race(drawn: Top, seeds: Seeds, most: int, seed: int) -> Array:
     between = pairwise(rows, replace(seeds, batches=()).plus(rows).centers(), seeds.geometry.metric)
     capped = (old / np.maximum(seeds.nearest(rows)[1], 1e-300))[:, None] * between
     np.fill_diagonal(capped, 0.0)  # Column j has the highest rates that seed j leaves.
-    rates, now, heard = np.minimum(old, capped[:, 0]), rings[0], 1
+    rates = np.minimum(old, capped[:, 0])
+    now = rings[0]
+    heard = 1
     while heard < len(rows) and len(chosen) < most:
         waiting = np.cumsum(rates[:heard])
-        pause, draw = random.exponential(), random.random()
+        pause = random.exponential()
+        draw = random.random()
         if pause < (rings[heard] - now) * waiting[-1]:
             now += pause / waiting[-1]
             row = int(np.searchsorted(waiting, draw * waiting[-1], "right"))
         else:
-            now, row, heard = rings[heard], heard, heard + 1
+            now = rings[heard]
+            row = heard
+            heard = heard + 1
             if draw * old[row] >= rates[row]:
                 continue
         chosen.append(row)
@@ -150,31 +183,6 @@ def _find_central_row(block: Block, geometry: Geometry, mean: Array) -> Top:
 
 def _find_farthest_row(block: Block, seeds: Seeds) -> Top:
     return Top.of(block, seeds.nearest(block)[1], 1)
-
-
-def kmeans_parallel(
-    geometry: Geometry,
-    profile: Profile,
-    k: int,
-    seed: int,
-    rounds: int = 5,
-    oversampling: float = 2.0,
-) -> Plan[Array]:
-    """k-means||: about `oversampling` · k candidates a round, weighed and clustered into `k`."""
-    seeds = yield from first_seeds(geometry, profile, 1, seed)
-    for step in range(rounds):
-        drawn: Lottery = yield scan(
-            _draw_candidates, seeds, oversampling * k, derive_seed(seed, step)
-        )
-        if drawn.total == 0:
-            break
-        seeds = seeds.plus(drawn.rows)
-    weights = yield scan(_weigh_candidates, seeds)
-    candidates = LocalDataset(Block.concat(seeds.batches).reweighted(weights).take(weights > 0))
-    start = candidates.run(
-        kmeans_plus_plus(geometry, candidates.profile, k, derive_seed(seed, "k"))
-    )
-    return candidates.run(refine(geometry, start, StopRule())).centers
 
 
 def _draw_candidates(block: Block, seeds: Seeds, expected: float, seed: int) -> Lottery:

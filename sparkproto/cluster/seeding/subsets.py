@@ -24,16 +24,25 @@ from sparkproto.cluster.seeding.swap_search import search_sample
 from sparkproto.columns.random_matrix import Projection
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.dataset import LocalDataset, Plan, new_slot, scan, together, viewing
+from sparkproto.core.dataset import (
+    LocalDataset,
+    Plan,
+    new_slot,
+    remembered,
+    scan,
+    together,
+    viewing,
+)
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import nearest_labels
 from sparkproto.core.dob_scv import deal, neighbour_order
+from sparkproto.core.draws import FewDistinct
 from sparkproto.core.hashing import derive_seed, uniforms
 from sparkproto.core.moments import Profile, Sums
 
-_ROWS_PER_CLUSTER = 10  # A subset with fewer says little about the cost on all the rows.
-_LEAST_ROWS = 50  # so that chance leaves no subset empty
-_MEDIAN_STEPS = 5
+_SUBSET_ROWS_PER_CLUSTER = 10  # With fewer, its cost says little about that on all the rows.
+_MIN_SUBSET_ROWS = 50  # so that chance leaves no subset empty
+_WEISZFELD_STEPS = 5  # of a pass each; a seed need only be near its spatial median
 
 _View: TypeAlias = Callable[[Block], Block]
 
@@ -53,8 +62,8 @@ class SubsetSeeder:
     density: float = 1.0
 
     def __call__(self, geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
-        distinct = yield scan(_FewKeys.of, self.subsets * _least_rows(k))
-        count = max(len(distinct.keys) // _least_rows(k), 1)
+        distinct = yield scan(_list_keys, self.subsets * _least_rows(k))
+        count = max(len(distinct.values) // _least_rows(k), 1)
         label = partial(random_labels, count, derive_seed(seed, "subsets"))
         subsets = [partial(_subset, label, index) for index in range(count)]
         results = yield from together(
@@ -104,7 +113,8 @@ def by_folds(
     rows = yield from search_sample(geometry, profile, k, seed)
     count = int(np.clip(len(rows) // _least_rows(k), 1, folds))
     order = neighbour_order(rows, count, derive_seed(seed, "folds"))
-    dealt, rivals = deal(np.ones(len(rows)), count), []
+    dealt = deal(np.ones(len(rows)), count)
+    rivals = []
     for fold in range(count):
         plan = kmeans_plus_plus(geometry, profile, k, derive_seed(seed, "fold", fold))
         rivals.append(LocalDataset(rows.take(order[dealt == fold])).run(plan))
@@ -130,7 +140,7 @@ def _prototypes(geometry: Geometry, profile: Profile, k: int) -> Plan[tuple[Labe
     sums: Sums = yield scan(sum_clusters, clusters, k)
     used = np.flatnonzero(sums.mass.any(axis=1))
     clusters = replace(clusters, centers=sums.means(profile.mean)[used], names=used)
-    steps = _MEDIAN_STEPS if isinstance(geometry, SpatialMedians) else 1
+    steps = _WEISZFELD_STEPS if isinstance(geometry, SpatialMedians) else 1
     for _ in range(0 if isinstance(geometry, Means) else steps):
         totals: Totals = yield scan(geometry.accumulate, clusters)
         clusters = replace(clusters, centers=(yield from geometry.update(clusters, totals)))
@@ -164,24 +174,11 @@ def _cost(geometry: Geometry, centers: Array) -> Plan[float]:
 
 
 def _least_rows(k: int) -> int:
-    return max(_ROWS_PER_CLUSTER * k, _LEAST_ROWS)
+    return max(_SUBSET_ROWS_PER_CLUSTER * k, _MIN_SUBSET_ROWS)
 
 
-@dataclass(frozen=True)
-class _FewKeys:
-    """Counts distinct rows, up to `most`."""
-
-    keys: Array
-    most: int
-
-    @classmethod
-    def of(cls, block: Block, most: int) -> _FewKeys:
-        return cls(np.unique(block.keys)[:most], most)
-
-    def __add__(self, other: _FewKeys) -> _FewKeys:
-        if len(self.keys) == self.most:
-            return self
-        return _FewKeys(np.union1d(self.keys, other.keys)[: self.most], self.most)
+def _list_keys(block: Block, most: int) -> FewDistinct:
+    return FewDistinct.of(block.keys, most)
 
 
 def _subset(label: Callable[[Block], Array], index: int, block: Block) -> Block:
@@ -189,11 +186,7 @@ def _subset(label: Callable[[Block], Array], index: int, block: Block) -> Block:
 
 
 def _projected(subset: _View, projection: Projection, slot: str, block: Block) -> Block:
-    rows = block.memo.get(slot)
-    if rows is None:
-        rows = projection.view(subset(block))
-        block.memo.put(slot, rows)
-    return rows
+    return remembered(lambda whole: projection.view(subset(whole)), slot, block)
 
 
 def _labelled_at_random(count: int, seed: int, block: Block) -> Block:

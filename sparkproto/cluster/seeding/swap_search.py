@@ -8,7 +8,7 @@ in one cluster while two other clusters share one.
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,48 +40,40 @@ from sparkproto.core.moments import Profile
 
 _logger = logging.getLogger(__name__)
 
-_SAMPLE_ROWS = 40_000
-_SAMPLE_VALUES = 8_000_000  # 64 MB
-_SETTLING_ROWS = 20_000  # a cluster, which leaves half of the default `tol` to gain
-_SWAPS = SwapRule(patience=20, leeway=0.2, least_gain=1e-2)
-# The search is bounded by counted work, not by a clock, so that it is repeatable. A unit is about
-# what one row costs against one center; see `_work`.
-_WORK_PER_PASS = 1_500_000
-_WORK_PER_SEARCH = 150_000_000
-_WORK_PER_CUT = 100_000_000  # a pass over the cells that takes more is expensive
-_MOST_CELLS = 2000
-_MOST_DONORS = 10  # to a row with holes; they fill nine in ten even where 80% of the values lack
-#: A row that is within this many times the usual distance of a center is no outlier to it.
-_ORDINARY_DISTANCE = 1.5
 
+@dataclass(frozen=True)
+class _Budget:
+    """What the search may spend. More would take longer, for a chance of a slightly lower cost.
 
-def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Array:
-    """Merge the cheapest pair until `k` points remain. For means this is Ward's method.
-
-    A pair costs v·w / (v + w) times its distance, and becomes its weighted mean. Each round merges
-    several pairs of mutual nearest neighbours, so the distances are computed only a few times.
+    Work is counted, and not timed, so that a fit is repeatable. A unit is about what one row costs
+    against one center; see `_work`.
     """
-    while len(points) > k:
-        count = len(points)
-        costs = pairwise(Block.of(points), points, geometry.metric)
-        costs = (costs + costs.T) / (1 / weights + 1 / weights[:, None])
-        np.fill_diagonal(costs, np.inf)
-        own, partner = np.arange(count), costs.argmin(axis=1)
-        cheapest = costs[own, partner]
-        # A pair waits while enough cheaper ones might still come to reach k without it.
-        is_due = cheapest <= np.sort(cheapest)[(count - k) // 2]
-        first = np.flatnonzero((partner[partner] == own) & (own < partner) & is_due)[: count - k]
-        second = partner[first]
-        points, weights = points.copy(), weights.copy()
-        weights[first] += weights[second]
-        points[first] += (weights[second] / weights[first])[:, None] * (
-            points[second] - points[first]
-        )
-        points, weights = (
-            geometry.as_centers(np.delete(points, second, 0)),
-            np.delete(weights, second),
-        )
-    return points
+
+    sample_rows: int = 40_000  #: which the driver searches, however large the table is
+    sample_values: int = 8_000_000  #: 64 MB, which bounds a sample of wide rows
+    rows_per_cluster: int = 100  #: A large k gets a sample of this many, if that fits.
+    min_rows_per_cluster: int = 20  #: whether it fits or not; with fewer, swaps would fit noise
+    settling_rows_per_cluster: int = 20_000  #: which leaves half of the default `tol` to gain
+    work_per_pass: int = 1_500_000  #: Past this, swaps run on a part of the sample.
+    part_rows_per_cluster: int = 40  #: the least in such a part
+    work_per_search: int = 150_000_000  #: a hundred such passes
+    work_per_cut: int = 100_000_000  #: A pass over the cells that takes more is expensive.
+    cells_per_cluster: int = 4  #: so that a cell seldom straddles two clusters
+    max_cells: int = 2000  #: Merging holds the cost of every pair of them, which is 32 MB.
+    max_donors: int = 10  #: to an incomplete row; they fill nine in ten values even if 80% lack
+
+
+_BUDGET = _Budget()
+# With a patience of k, 19 real tables ended at up to 2.6% more cost (docs/methods/clustering.md).
+_SWAPS = SwapRule(patience=20, leeway=0.2, least_gain=1e-2)
+#: A row that is within this many times the usual distance of a center is no outlier to it.
+_ORDINARY_DISTANCE_RATIO = 1.5
+#: Among many features, rows are further from each other than from a center, so a center on a row
+#: wins that row alone. One this share of the way towards it splits a cluster.
+_SPLIT_STEP = 0.2
+#: A swap gains about one cluster's cost at best. None is tried if losing any center would cost
+#: this many times the costliest cluster's.
+_CLEAR_CUT_RATIO = 3
 
 
 def swap_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
@@ -95,8 +87,8 @@ def settled_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Pl
 
     Centers fitted to n rows cost about k / n too much, and Lloyd's method is slow to make that up.
     """
-    size = _SETTLING_ROWS * k
-    is_affordable = size * profile.size <= _SAMPLE_VALUES * profile.rows
+    size = _BUDGET.settling_rows_per_cluster * k
+    is_affordable = size * profile.size <= _BUDGET.sample_values * profile.rows
     if not (is_affordable and 2 * sample_size(profile, k) <= size <= profile.rows / 4):
         return (yield from swap_seeds(geometry, profile, k, seed))
     larger = yield from search_sample(geometry, profile, k, derive_seed(seed, "larger"), size)
@@ -108,8 +100,9 @@ def settled_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Pl
 
 def sample_size(profile: Profile, k: int) -> int:
     """Rows that the driver holds for the search. It does not grow with the table."""
-    affordable = int(_SAMPLE_VALUES * profile.rows / profile.size)
-    return max(min(max(_SAMPLE_ROWS, 100 * k), affordable), 20 * k)
+    affordable = int(_BUDGET.sample_values * profile.rows / profile.size)
+    wanted = max(_BUDGET.sample_rows, _BUDGET.rows_per_cluster * k)
+    return max(min(wanted, affordable), _BUDGET.min_rows_per_cluster * k)
 
 
 def search_sample(
@@ -120,7 +113,8 @@ def search_sample(
     def rough(pilot: Block) -> Array:
         # Each center makes the draw slower, and twice the cost of all k is rough enough.
         centers = SwapSearch(geometry, pilot, derive_seed(seed, "rough")).greedy(k)
-        enough, count = 2 * Guide.measured(geometry, centers, pilot).cost, 1
+        enough = 2 * Guide.measured(geometry, centers, pilot).cost
+        count = 1
         while Guide.measured(geometry, centers[:count], pilot).cost > enough:
             count *= 2
         return centers[:count]
@@ -132,20 +126,25 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     """The best centers found for `sample`; fewer than `k` if fewer match every row."""
     rows = weighted_by_coverage(sample)
     on_rows = SwapSearch(geometry, rows, derive_seed(seed, "sample"))
-    start, polish = on_rows.start(k), POLISH
-    size = max(int(_WORK_PER_PASS / _work(geometry, rows, k)), 40 * k)
+    start = on_rows.start(k)
+    polish = POLISH
+    size = max(
+        int(_BUDGET.work_per_pass / _work(geometry, rows, k)), _BUDGET.part_rows_per_cluster * k
+    )
     is_affordable = len(rows) <= 1.5 * size
     if not on_rows.is_worth_swapping(start, k, is_whole, is_affordable):
         centers = start
     elif is_affordable:
-        centers = on_rows.improve(start, _WORK_PER_SEARCH * (3 if is_whole else 1)).centers
+        centers = on_rows.improve(start, _BUDGET.work_per_search * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
             polish = EXHAUSTIVE
     else:
         part = subsample(
             rows, size, derive_seed(seed, "part"), Guide.measured(geometry, start, rows)
         )
-        swapped = SwapSearch(geometry, part, seed).improve(start, _WORK_PER_SEARCH / 2).centers
+        swapped = (
+            SwapSearch(geometry, part, seed).improve(start, _BUDGET.work_per_search / 2).centers
+        )
         # Swaps can fit the noise of the part, so the whole sample judges them.
         centers = on_rows.better([start, swapped], k, GLANCE)
     return SwapSearch(geometry, sample, seed).refined(centers, polish).centers
@@ -209,17 +208,17 @@ class SwapSearch:
         fine, rows, count = self._cut(k)
         work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
         # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
-        return 0.0 if is_sparse(rows.values) and work > _WORK_PER_CUT else work
+        return 0.0 if is_sparse(rows.values) and work > _BUDGET.work_per_cut else work
 
     def is_worth_swapping(self, start: Array, k: int, is_whole: bool, is_affordable: bool) -> bool:
         """Whether swaps may gain enough on `start`. `is_affordable`: they can run on every row."""
         is_robust = not self._geometry.metric.is_squared
-        if not (is_whole or is_robust) and self.cut_work(k) > _WORK_PER_CUT:
+        if not (is_whole or is_robust) and self.cut_work(k) > _BUDGET.work_per_cut:
             # Such slow passes allow few swaps, which gain little unless outliers took the cells.
             return False
         return is_affordable or not self.is_clear_cut(start)
 
-    def improve(self, centers: Array, effort: float = _WORK_PER_SEARCH) -> Fit:
+    def improve(self, centers: Array, effort: float = _BUDGET.work_per_search) -> Fit:
         """Swap until many swaps in a row fail, or `effort` units of work are done."""
         k = len(centers)
         work = len(self._rows) * _work(self._geometry, self._rows, k)
@@ -252,17 +251,19 @@ class SwapSearch:
     def contender(self, centers: Array, stop: StopRule) -> Fit:
         """`refined`, at the cost that a search goes by: a center on one ordinary row gains nothing.
 
-        Among many features, such a center saves more than one that parts two groups, though it
-        would serve no other row. Missing values shrink the second saving faster than the first.
+        Among many features, such a center saves more than one that separates two groups, though
+        it serves no other row. Missing values shrink the second saving faster than the first.
         """
         fit = self.refined(centers, stop)
         is_lone = fit.sizes == 1
         if is_lone.all() or not is_lone.any():
             return fit
-        geometry, lone, others = self._geometry, fit.centers[is_lone], fit.centers[~is_lone]
+        geometry = self._geometry
+        lone = fit.centers[is_lone]
+        others = fit.centers[~is_lone]
         distances = nearest(Block.of(lone), others, geometry.metric)[1]
         usual = geometry.length(fit.cost / fit.weights[~is_lone].sum())
-        is_ordinary = np.vectorize(geometry.length)(distances) <= _ORDINARY_DISTANCE * usual
+        is_ordinary = np.vectorize(geometry.length)(distances) <= _ORDINARY_DISTANCE_RATIO * usual
         saving = float(fit.weights[is_lone] @ (distances * is_ordinary))
         return replace(fit, costs=(*fit.costs[:-1], fit.cost + saving))
 
@@ -270,17 +271,17 @@ class SwapSearch:
         """Add `count` centers where they lower the cost most, or fewer if it reaches zero."""
         if count <= 0:
             return centers
-        geometry, rows, goal = self._geometry, self._rows, len(centers) + count
+        geometry = self._geometry
+        rows = self._rows
+        goal = len(centers) + count
         labels, distances = nearest(rows, centers, geometry.metric)
         while len(centers) < goal and distances.any():
             batch = min(goal - len(centers), max(1, len(centers) // 4), 8)
             drawn = self._draw(rows.weights * distances, 3 * batch + 3)
             candidates = rows_as_centers(geometry, rows.take(drawn), centers)
             if splits:
-                # Among many features, rows are further from each other than from a center, so a
-                # center on a row wins that row alone. One a short way towards it splits a cluster.
-                halfway = 0.8 * centers[labels[drawn]] + 0.2 * candidates
-                candidates = np.concatenate([candidates, geometry.as_centers(halfway)])
+                towards = (1 - _SPLIT_STEP) * centers[labels[drawn]] + _SPLIT_STEP * candidates
+                candidates = np.concatenate([candidates, geometry.as_centers(towards)])
             reach = np.ascontiguousarray(pairwise(rows, candidates, geometry.metric).T)
             chosen: list[int] = []
             while len(chosen) < batch:
@@ -305,7 +306,8 @@ class SwapSearch:
                 if np.isinf(losses).all():
                     break
                 least = _first_of_best(-losses)
-                kept[least], losses[least] = False, np.inf
+                kept[least] = False
+                losses[least] = np.inf
                 # Two centers in one cluster both look useless, but only one of them is.
                 heirs = np.bincount(other[own == least], minlength=len(centers))
                 losses[heirs > heirs.max() / 3] = np.inf
@@ -318,13 +320,13 @@ class SwapSearch:
         costs, losses = (
             np.bincount(own, self._rows.weights * d, len(centers)) for d in (near, far - near)
         )
-        return bool(losses.min() > 3 * costs.max())
+        return bool(losses.min() > _CLEAR_CUT_RATIO * costs.max())
 
     def _cut(self, k: int) -> tuple[Geometry, Block, int]:
         """The geometry of the cells, the rows to cut, and the number of cells."""
         # Means make good enough cells for the robust geometries too, and cost less.
         fine = GEOMETRIES[self._geometry.metric.quadratic]
-        count = min(4 * k, len(self._rows) // 8, _MOST_CELLS)
+        count = min(_BUDGET.cells_per_cluster * k, len(self._rows) // 8, _BUDGET.max_cells)
         # Few features need few rows a cell. The rows are in the order of their hashes.
         return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
 
@@ -335,7 +337,7 @@ class SwapSearch:
         the point with the most holes would be the nearest to every row, of whatever group.
         """
         points = to_dense(rows.values)
-        for _ in range(_MOST_DONORS):
+        for _ in range(_BUDGET.max_donors):
             if not np.isnan(points).any():
                 return points
             donors = self._rows.values[self._random.integers(len(self._rows), size=len(points))]
@@ -347,6 +349,33 @@ class SwapSearch:
         return np.unique(
             np.searchsorted(running, self._random.random(count) * running[-1], "right")
         )
+
+
+def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Array:
+    """Merge the cheapest pair until `k` points remain. For means this is Ward's method.
+
+    A pair costs v·w / (v + w) times its distance, and becomes its weighted mean. Each round merges
+    several pairs of mutual nearest neighbours, so the distances are computed only a few times.
+    """
+    while len(points) > k:
+        count = len(points)
+        costs = pairwise(Block.of(points), points, geometry.metric)
+        costs = (costs + costs.T) / (1 / weights + 1 / weights[:, None])
+        np.fill_diagonal(costs, np.inf)
+        own = np.arange(count)
+        partner = costs.argmin(axis=1)
+        cheapest = costs[own, partner]
+        # A pair waits while enough cheaper ones might still come to reach k without it.
+        is_due = cheapest <= np.sort(cheapest)[(count - k) // 2]
+        first = np.flatnonzero((partner[partner] == own) & (own < partner) & is_due)[: count - k]
+        second = partner[first]
+        points, weights = points.copy(), weights.copy()
+        weights[first] += weights[second]
+        shares = weights[second] / weights[first]
+        points[first] += shares[:, None] * (points[second] - points[first])
+        points = geometry.as_centers(np.delete(points, second, 0))
+        weights = np.delete(weights, second)
+    return points
 
 
 def _first_of_best(values: Array) -> int:

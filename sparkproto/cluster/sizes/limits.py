@@ -13,7 +13,7 @@ from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
 from sparkproto.core.messages import option
 
-_ROUNDING = 1e-9
+_WEIGHT_ROUNDING = 1e-9  # the share by which a sum of weights may be off
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,11 @@ class SizeLimits:
         return SizeLimits(least, most)
 
     def allows(self, k: int, weight: float) -> bool:
-        return k * self.least * (1 - _ROUNDING) <= weight <= k * self.most * (1 + _ROUNDING)
+        return (
+            k * self.least * (1 - _WEIGHT_ROUNDING)
+            <= weight
+            <= k * self.most * (1 + _WEIGHT_ROUNDING)
+        )
 
     def feasible(self, ks: range, weight: float) -> range:
         """Those of `ks` that the limits allow, of which there must be one."""
@@ -55,22 +59,24 @@ class SizeLimits:
             return range(allowed[0], allowed[-1] + 1)
         needs = [f"at least {math.ceil(weight / self.most):,}"] if self.most < math.inf else []
         needs += [f"at most {int(weight // self.least):,}"] if self.least else []
+        verb = "needs" if len(needs) == 1 else "need"
         raise ValueError(
-            f"the rows weigh {amount(weight)} in all, so {self} need{'s' * (len(needs) == 1)} k to "
-            f"be {' and '.join(needs)}, but k = {ks[0]}…{ks[-1]} are tried; widen the limits or "
+            f"the rows weigh {amount(weight)} in all, so {self} {verb} k to be "
+            f"{' and '.join(needs)}, but k = {ks[0]}…{ks[-1]} are tried; widen the limits or "
             "the range"
         )
 
     def __str__(self) -> str:
-        parts = [f"{option('minSize')} {amount(self.least)}"] * (self.least > 0)
-        return " and ".join(
-            parts + [f"{option('maxSize')} {amount(self.most)}"] * (self.most < math.inf)
-        )
+        parts = [f"{option('minSize')} {amount(self.least)}"] if self.least > 0 else []
+        if self.most < math.inf:
+            parts.append(f"{option('maxSize')} {amount(self.most)}")
+        return " and ".join(parts)
 
     def refuse_impossible(self, k: int, weight: float) -> None:
         if self.allows(k, weight):
             return
-        mean, rows = weight / k, f"the rows weigh {amount(weight)} in all"
+        mean = weight / k
+        rows = f"the rows weigh {amount(weight)} in all"
         is_whole = weight % 1 == 0 and mean >= 1
         if mean > self.most:
             raise ValueError(

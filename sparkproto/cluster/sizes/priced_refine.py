@@ -32,14 +32,13 @@ from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.hashing import uniforms
 from sparkproto.core.moments import ClusterTotals
 
-_MOST_OPTIONS = 16  # for each row, where the clusters are over twice as many
-
-
 _logger = logging.getLogger(__name__)
 
-_MARGINS = 40_000  # rows whose margins a pass returns, or 100 a cluster
-_NEAR_ENOUGH = 0.03  # of the weight may be misplaced in a pass that moves the centers
-_MOST_CORRECTIONS = 8
+_MARGIN_ROWS = 40_000  # or 100 a cluster, which bounds what a pass returns
+_MAX_OPTIONS = 16  # of each such row, likewise, where the clusters are over twice as many
+# Of the weight, in a pass that moves the centers. The move changes the loads again in any case.
+_MAX_MISPLACED_SHARE = 0.03
+_MAX_CORRECTIONS = 8  # of a pass each, at the end; copies of rows can put the limits out of reach
 
 
 class _Drawn(NamedTuple):
@@ -89,21 +88,25 @@ def assign_with_margins(
     block: Block, centers: Array, metric: Metric, prices: Prices, most: int, all_rows: int
 ) -> tuple[Array, Array, Margins]:
     """Each row's cluster and its distance, and this block's part of the `Margins` of `all_rows`."""
-    labels, own, margins = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
+    labels = np.empty(len(block), dtype=np.int32)
+    own, margins = np.empty((2, len(block)))
     for tile, distances, scores in scored_tiles(block, centers, metric, prices):
         labels[tile], least = smallest(scores)
         at_best = np.arange(len(scores)), labels[tile]
-        own[tile], scores[at_best] = distances[at_best], np.inf
+        own[tile] = distances[at_best]
+        scores[at_best] = np.inf
         margins[tile] = smallest(scores)[1] - least
-    rows, weights = np.arange(len(block)), block.weights
+    rows = np.arange(len(block))
+    weights = block.weights
     if block.has_repeats():
         _, rows, copy_of = np.unique(block.keys, return_index=True, return_inverse=True)
         weights = np.bincount(copy_of, weights)
     priorities = weights / np.maximum(margins[rows] * uniforms(block.keys[rows], 0), 1e-200)
     bar = _bar(priorities, 2 * most * len(block) // all_rows + 256)
     is_kept = priorities > bar
-    rows, k = rows[is_kept], len(centers)
-    shape = len(rows), k if k <= 2 * _MOST_OPTIONS else _MOST_OPTIONS
+    rows = rows[is_kept]
+    k = len(centers)
+    shape = len(rows), k if k <= 2 * _MAX_OPTIONS else _MAX_OPTIONS
     clusters, gaps = np.empty(shape, dtype=np.int32), np.empty(shape)
     if len(rows):
         for tile, _, scores in scored_tiles(block.take(rows), centers, metric, prices):
@@ -140,14 +143,16 @@ class _Pass(NamedTuple):
 class PricedRefiner:
     geometry: Geometry
     limits: Limits
-    rule: OutlierRule  #: outliers count towards the limits, but have no say in the centers
+    rule: OutlierRule  #: outliers count towards the limits, but do not move the centers
     rows: int
     #: Foresees what a move of the centers does to the loads. Without it, as where passes are
     #: cheap, the prices are made exact in every iteration.
     sample: Block | None = None
 
     def refine(self, centers: Array, prices: Prices, stop: StopRule) -> Plan[Refined]:
-        costs, before, slot = list[float](), np.inf, new_slot()
+        costs = list[float]()
+        before = np.inf
+        slot = new_slot()
         while True:
             seen, prices = yield from self._approach(centers, prices)
             _logger.info("size limits: iteration %d, cost %.8g", len(costs), seen.tally.cost)
@@ -161,7 +166,9 @@ class PricedRefiner:
             labels = partial(_labels, centers, self.geometry.metric, prices, slot, len(costs))
             update = moved_centers(self.geometry, centers, labels, seen.totals)
             moved = yield from viewing(self.rule.inliers, update)
-            centers, prices, before = moved, self._carried(seen, centers, moved, prices), cost
+            prices = self._carried(seen, centers, moved, prices)
+            centers = moved
+            before = cost
 
     def _approach(self, centers: Array, prices: Prices) -> Plan[tuple[_Pass, Prices]]:
         """A pass at prices that are good enough to move the centers by."""
@@ -169,7 +176,7 @@ class PricedRefiner:
         seen = yield from self._look(centers, prices, is_rough)
         for _ in range(3 if is_rough else 1):
             misplaced = np.abs(self._slope(seen, prices)).sum() / seen.tally.loads.sum()
-            if misplaced <= (_NEAR_ENOUGH if is_rough else 0.0):
+            if misplaced <= (_MAX_MISPLACED_SHARE if is_rough else 0.0):
                 break
             prices = self._corrected(seen, prices, is_rough)
             seen = yield from self._look(centers, prices, is_rough)
@@ -179,8 +186,9 @@ class PricedRefiner:
         self, centers: Array, prices: Prices, seen: _Pass
     ) -> Plan[tuple[ClusterTotals, Prices]]:
         """Correct the prices until the limits are met, or no longer come closer."""
-        best, failures = (self._missed(seen), seen.tally, prices), 0
-        for _ in range(_MOST_CORRECTIONS):
+        best = (self._missed(seen), seen.tally, prices)
+        failures = 0
+        for _ in range(_MAX_CORRECTIONS):
             if not best[0] or failures >= 2:
                 break
             prices = self._corrected(seen, prices, is_rough=False)
@@ -192,9 +200,12 @@ class PricedRefiner:
         return best[1:]
 
     def _look(self, centers: Array, prices: Prices, is_rough: bool) -> Plan[_Pass]:
-        most = max(_MARGINS // (3 if is_rough else 1), 100 * len(centers))
-        arguments = self.geometry, self.rule, centers, prices, most, self.rows
-        return (yield scan(_assign_within_limits, *arguments))
+        most = max(_MARGIN_ROWS // (3 if is_rough else 1), 100 * len(centers))
+        return (
+            yield scan(
+                _assign_within_limits, self.geometry, self.rule, centers, prices, most, self.rows
+            )
+        )
 
     def _slope(self, seen: _Pass, prices: Prices) -> Array:
         return self.limits.slope(seen.tally.loads, prices.amounts)
@@ -214,7 +225,8 @@ class PricedRefiner:
             return prices.moved_by(moved - centers)
         choices = seen.margins.choices(seen.tally.loads, prices.amounts)
         amounts = self._corrected(seen, prices, is_rough=True).amounts
-        free, sample = replace(prices, amounts=np.zeros(len(centers))), self.sample
+        free = replace(prices, amounts=np.zeros(len(centers)))
+        sample = self.sample
         carried = free.moved_by(moved - centers)
         before = all_scores(sample, centers, self.geometry.metric, free)
         after = all_scores(sample, moved, self.geometry.metric, carried)
@@ -245,13 +257,16 @@ def _assign_within_limits(
     most: int,
     rows: int,
 ) -> _Pass:
-    k, flags = len(centers), rule.flags(block)
+    k = len(centers)
+    flags = rule.flags(block)
     labels, distances, margins = assign_with_margins(
         block, centers, geometry.metric, prices, most, rows
     )
     tally = ClusterTotals.of(block, labels, distances, flags, k)
     if flags.any():
-        block, labels, distances = block.take(~flags), labels[~flags], distances[~flags]
+        block = block.take(~flags)
+        labels = labels[~flags]
+        distances = distances[~flags]
     totals: Any = geometry.totals(block, labels, distances, centers) if len(block) else None
     return _Pass(tally, totals, margins)
 

@@ -19,8 +19,8 @@ from sparkproto.core.writer import Term, Writer
 class Prices:
     """What is added to a row's distances to give its *scores*.
 
-    Rows that differ can still tie: in city-block distance, whole regions do. No price could part
-    them, so a score may also hold a tiny multiple of the squared distance to the cluster's
+    Rows that differ can still tie: in city-block distance, whole regions do. No price could
+    separate them, so a score may also hold a tiny multiple of the squared distance to the cluster's
     *anchor*, a point in general position beside its center.
     """
 
@@ -64,7 +64,8 @@ class Priced(Assignment):
         return least_scored(tiles, len(rows), count, ties)
 
     def written(self, writer: Writer) -> Term:
-        prices, scores = self.prices, []
+        prices = self.prices
+        scores = []
         for place, distance in enumerate(writer.distances()):
             terms = [distance, prices.amounts[place]]
             if prices.anchors is not None:

@@ -1,8 +1,7 @@
 """Prices under which rows, each taking its cheapest cluster, load every cluster within limits.
 
-At a temperature, a row is shared among its clusters in proportion to exp(-score / temperature).
-
-They are the dual solution of a transport problem, found by cooling its smoothed form. Cooling
+The prices are the dual solution of a transport problem, found by cooling its smoothed form. At a
+temperature, a row is shared among its clusters in proportion to exp(-score / temperature). Cooling
 ends with every row in one cluster, but for at most k - 1 that tie.
 """
 
@@ -17,14 +16,29 @@ from scipy import sparse
 from sparkproto.core.arrays import Array, smallest, tiles
 from sparkproto.core.hashing import mix, uniforms
 
-# In temperatures: how far prices move on one list of options, and how far the list reaches.
-_STRIDE, _REACH = 6.0, 22.0
-_ROUNDING = 1e-9  # of a load
+
+@dataclass(frozen=True)
+class _Solver:
+    """Temperatures are shares of a typical margin between a row's two best clusters."""
+
+    #: In temperatures, how far a price may move before the rows' options are listed again.
+    stride: float = 6.0
+    #: In temperatures, the worst option that is listed. After two prices have moved a stride each,
+    #: one that is left out would still get under exp(-10) of its row.
+    reach: float = 22.0
+    first_temperature: float = 0.05  #: low, so that a row has few options
+    cooling: float = 4.0  #: divides the temperature; a larger step leaves Newton a worse guess
+    min_temperature: float = 1e-9  #: Rows that are still shared there tie.
+    min_part: float = 1e-3  #: of a row, below which it does not count as shared
+    load_rounding: float = 1e-9  #: the share by which a sum of weights may be off
+    #: Bounds on loops that mostly end sooner: rounds of drawing in the limits, Newton steps on one
+    #: list of options, and shortenings of one step.
+    max_tightenings: int = 8
+    max_steps: int = 30
+    max_backtracks: int = 12
 
 
-_COOLING = 4.0
-_COLDEST = 1e-9  # of a typical margin
-_MOST_TIGHTENINGS = 8
+_SOLVER = _Solver()
 
 
 class Limits(NamedTuple):
@@ -34,7 +48,7 @@ class Limits(NamedTuple):
     def excess(self, loads: Array) -> Array:
         """How far each load is above its upper limit or, if negative, below its lower."""
         beyond = loads - np.clip(loads, self.least, self.most)
-        return np.where(np.abs(beyond) > _ROUNDING * loads, beyond, 0.0)
+        return np.where(np.abs(beyond) > _SOLVER.load_rounding * loads, beyond, 0.0)
 
     def slope(self, loads: Array, prices: Array) -> Array:
         """The dual's gradient: a cluster with a price belongs at one of its limits."""
@@ -96,8 +110,10 @@ class SmoothDual:
     """The smoothed dual around some prices, on the options that matter there."""
 
     def __init__(self, choices: Choices, prices: Array, temperature: float) -> None:
-        self._origin, self._temperature, self._k = prices, temperature, len(prices)
-        rows, clusters, gaps = choices.within(_REACH * temperature, prices)
+        self._origin = prices
+        self._temperature = temperature
+        self._k = len(prices)
+        rows, clusters, gaps = choices.within(_SOLVER.reach * temperature, prices)
         self.is_everything = len(rows) == choices.costs.size
         counts = np.bincount(rows, minlength=len(choices.weights))
         is_open = (counts > 1)[rows]
@@ -105,26 +121,28 @@ class SmoothDual:
         self._fixed = choices.fixed + np.bincount(self._sure.clusters, self._sure.weights, self._k)
         self._rows, self._clusters = rows[is_open], clusters[is_open]
         self._gaps = gaps[is_open] / temperature
-        self._counts, self._weights = counts[counts > 1], choices.weights[counts > 1]
+        self._counts = counts[counts > 1]
+        self._weights = choices.weights[counts > 1]
         self._ends = np.concatenate([[0], np.cumsum(self._counts)])
         self._owner = np.repeat(np.arange(len(self._counts)), self._counts)
-        self._parts, self.work = np.empty(0), float(choices.costs.size + 10 * len(rows))
+        self._parts = np.empty(0)
+        self.work = float(choices.costs.size + 10 * len(rows))
 
     def maximise(self, limits: Limits, tolerance: float) -> tuple[Array, bool]:
         """Better prices within a stride of the first, and whether they are the best of all."""
         prices, temperature = self._origin, self._temperature
         value, loads = self.evaluate(prices, limits)
-        for _ in range(30):
+        for _ in range(_SOLVER.max_steps):
             slope = limits.slope(loads, prices)
             if np.abs(slope).max() <= tolerance:
                 return prices, True
             side = np.sign(np.where(prices == 0, slope, prices))
             step = temperature * self._newton_step(slope, side, prices / temperature, limits)
-            left = _STRIDE * temperature - np.abs(prices - self._origin).max()
+            left = _SOLVER.stride * temperature - np.abs(prices - self._origin).max()
             if np.abs(step).max() > 4 * left:
                 return prices, False
             step *= min(1.0, left / max(np.abs(step).max(), 1e-300))
-            for _ in range(12):
+            for _ in range(_SOLVER.max_backtracks):
                 trial = prices + step
                 trial[(trial * side < 0) & (limits.least < limits.most)] = 0.0
                 gained, trial_loads = self.evaluate(trial, limits)
@@ -138,7 +156,7 @@ class SmoothDual:
         return prices, True
 
     def shares(self) -> Shares:
-        is_kept = self._parts > 1e-3
+        is_kept = self._parts > _SOLVER.min_part
         weights = self._parts * self._weights[self._owner]
         split = (self._rows[is_kept], self._clusters[is_kept], weights[is_kept])
         return Shares(*map(np.concatenate, zip(self._sure, split, strict=True)))
@@ -154,8 +172,9 @@ class SmoothDual:
         """
         from scipy.sparse.csgraph import connected_components
 
-        links, nodes = len(self._parts), self._k + len(self._weights)
-        if links >= nodes or (self._parts < 1e-3).any():
+        links = len(self._parts)
+        nodes = self._k + len(self._weights)
+        if links >= nodes or (self._parts < _SOLVER.min_part).any():
             return False
         ends = self._clusters, self._k + self._owner
         graph = sparse.csr_matrix((np.ones(links), ends), shape=(nodes, nodes))
@@ -184,9 +203,10 @@ class SmoothDual:
         links = parts.T @ parts if is_dense else (parts.T @ parts).toarray()
         np.fill_diagonal(links, 0.0)
         # The damping bounds the step of a cluster that shares no row, and fades as the slope does.
-        damping = np.abs(slope) / _STRIDE + 1e-9 * (np.abs(slope).max() + links.max())
+        damping = np.abs(slope) / _SOLVER.stride + 1e-9 * (np.abs(slope).max() + links.max())
         curvature = np.diag(links.sum(axis=1) + damping) - links
-        has_kink, step = limits.least < limits.most, np.zeros(self._k)
+        has_kink = limits.least < limits.most
+        step = np.zeros(self._k)
         free = (side != 0) | ~has_kink
         for _ in range(4):
             pull = (slope - curvature[:, ~free] @ step[~free])[free]
@@ -194,7 +214,8 @@ class SmoothDual:
             crossing = free & has_kink & ((prices + step) * side < 0)
             if not crossing.any():
                 break
-            step[crossing], free = -prices[crossing] * (1 + 1e-9), free & ~crossing
+            step[crossing] = -prices[crossing] * (1 + 1e-9)
+            free = free & ~crossing
         if slope @ step <= 0:
             return slope / np.diag(curvature)
         return step
@@ -221,7 +242,7 @@ def carried_prices(
     change, which it does far more exactly than what they are.
     """
     old = Choices(before, None, weights, np.zeros(len(prices)))
-    temperature = 0.05 * old.typical_margin(prices)
+    temperature = _SOLVER.first_temperature * old.typical_margin(prices)
     unseen = loads - SmoothDual(old, prices, temperature).evaluate(prices, limits)[1]
     new = Choices(after, None, weights, unseen)
     return _annealed(new, limits, prices, temperature, 2e-3 * loads.mean())[0]
@@ -233,11 +254,13 @@ def hard_prices(choices: Choices, limits: Limits, prices: Array) -> Array:
     A row that the optimum splits goes one way whole, and may break a limit. That limit is then
     drawn in, as far as the others leave room, and the problem is solved again.
     """
-    total, tried = choices.weights.sum() + choices.fixed.sum(), []
-    scale, drawn_in = choices.typical_margin(prices), np.zeros((2, len(prices)))
+    total = choices.weights.sum() + choices.fixed.sum()
+    tried = []
+    scale = choices.typical_margin(prices)
+    drawn_in = np.zeros((2, len(prices)))
     room = np.maximum([total - limits.least.sum(), limits.most.sum() - total], 0.0)
     aim, guess = limits, prices
-    for _ in range(_MOST_TIGHTENINGS):
+    for _ in range(_SOLVER.max_tightenings):
         prices = _cooled(choices, aim, limits, prices, scale)
         if np.abs(prices - guess).max() > choices.exact_within:
             return prices
@@ -256,7 +279,8 @@ def hard_prices(choices: Choices, limits: Limits, prices: Array) -> Array:
 def _cooled(choices: Choices, aim: Limits, limits: Limits, prices: Array, scale: float) -> Array:
     """Cool until whole rows meet the `limits` and load the clusters about as their shares do."""
     tolerance = 0.02 * np.quantile(choices.weights, 0.1)
-    temperature, guess = 0.05 * scale, prices
+    temperature = _SOLVER.first_temperature * scale
+    guess = prices
     while True:
         prices, dual = _annealed(choices, aim, prices, temperature, tolerance)
         moves = np.abs(prices - guess)
@@ -265,27 +289,33 @@ def _cooled(choices: Choices, aim: Limits, limits: Limits, prices: Array, scale:
         loads = dual.whole_loads()
         is_settled = np.abs(aim.slope(loads, prices)).max() <= 1e-3 * loads.mean()
         is_met = is_settled and not limits.excess(loads).any()
-        if is_met or temperature < _COLDEST * scale or dual.is_frozen():
+        if is_met or temperature < _SOLVER.min_temperature * scale or dual.is_frozen():
             # A row that is split in halves ties exactly, and rounding errors would place it.
             nudges = uniforms(mix(np.arange(len(prices), dtype=np.uint64)), 0)
             return prices + np.sign(prices) * 1e-3 * temperature * nudges
-        temperature /= _COOLING
+        temperature /= _SOLVER.cooling
 
 
 def _annealed(
     choices: Choices, limits: Limits, prices: Array, goal: float, tolerance: float
 ) -> tuple[Array, SmoothDual]:
     """Solve at the temperature `goal`. Prices that have far to go travel at a higher one."""
-    temperature, is_cooling, strides, work = goal, False, 0, 0.0
+    temperature = goal
+    is_cooling = False
+    strides = 0
+    work = 0.0
     while True:
         dual = SmoothDual(choices, prices, temperature)
         prices, has_arrived = dual.maximise(limits, tolerance)
-        strides, work = strides + 1, work + dual.work
+        strides = strides + 1
+        work = work + dual.work
         if not (has_arrived or is_cooling or dual.is_everything):
-            # Heat lists more options, which is expensive, so it rises slowly at first.
-            temperature *= min(strides, _COOLING)
+            # A higher temperature gives each row more options to score, so it rises by degrees.
+            temperature *= min(strides, _SOLVER.cooling)
         elif has_arrived or strides >= 4:
             if temperature <= goal:
                 dual.work = work
                 return prices, dual
-            temperature, is_cooling, strides = max(temperature / _COOLING, goal), True, 0
+            temperature = max(temperature / _SOLVER.cooling, goal)
+            is_cooling = True
+            strides = 0

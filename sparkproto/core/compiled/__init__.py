@@ -32,7 +32,7 @@ _logger = logging.getLogger(__name__)
 SETTING = "SPARKPROTO_COMPILE"
 # Below both of these, NumPy ends a fit in less time than the loops take to compile.
 _LARGE_ROWS = 100_000
-_LARGE_VALUES = 1_000_000
+_LARGE_VALUES = 1_000_000  # for a table of few, wide rows
 
 _is_wanted = ContextVar("is_wanted", default=False)
 

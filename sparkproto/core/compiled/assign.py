@@ -44,7 +44,7 @@ from sparkproto.core.compiled.scores import (
     SECOND,
     SIZE,
     SQUARES,
-    TIE,
+    TIE_MARGIN,
     WINNER,
     line_start,
     margin,
@@ -57,8 +57,8 @@ from sparkproto.core.compiled.scores import (
 from sparkproto.core.compiled.sums import DEVIATIONS, VALUES, add_row, padded
 
 # The share of a margin in single precision that covers the reference's rounding in double.
-_IN_DOUBLE = 2.0**-26
-_NONE = np.empty(0)
+_DOUBLE_ROUNDING_SHARE = 2.0**-26
+_NOT_PINNED = np.empty(0)
 #: Every tile of rows reads all the centers. Past this many values, fetching them takes longer than
 #: the arithmetic, and BLAS is faster because it takes them in runs.
 MOST_CENTER_VALUES = ROWS << 16
@@ -75,11 +75,11 @@ class Found(NamedTuple):
 
 def nearest(block: Weighted, centers: Array, metric: Norm, ranks: int = 1) -> tuple[Array, Array]:
     """The labels of each row's nearest `ranks` centers and the distances, (ranks, n) each."""
-    return _run(block, centers, metric, ranks, 0, _NONE)[:2]
+    return _run(block, centers, metric, ranks, 0, _NOT_PINNED)[:2]
 
 
 def total_clusters(
-    block: Weighted, centers: Array, metric: Norm, pinned_within: Array = _NONE
+    block: Weighted, centers: Array, metric: Norm, pinned_within: Array = _NOT_PINNED
 ) -> Found:
     """Sums w·x for each cluster, or under the city-block distance w·|x - c|.
 
@@ -97,9 +97,17 @@ def _run(
     tallies, sums = np.zeros((groups, 4)), np.zeros((groups, span))
     mass = np.zeros((0 if block.complete else groups, span))
     ties = _assign(
-        *(flat_rows(block.values), flat(block.weights), width, *_prepared(block, centers, metric)),
-        *(metric.takes_root, near, labels.ravel(), distances.ravel()),
-        *(tallies.ravel(), sums.ravel(), mass.ravel()),
+        flat_rows(block.values),
+        flat(block.weights),
+        width,
+        *_prepared(block, centers, metric),
+        metric.takes_root,
+        near,
+        labels.ravel(),
+        distances.ravel(),
+        tallies.ravel(),
+        sums.ravel(),
+        mass.ravel(),
     )
     mass = tallies[:, 3:] if block.complete else mass[:, :width]
     return Found(labels, distances, tallies.T[:3], sums[:, :width], mass, ties)
@@ -107,7 +115,9 @@ def _run(
 
 def _prepared(block: Weighted, centers: Array, metric: Norm) -> tuple[Array, Array, int, Array]:
     """The padded centers, an origin among them, the formula, and room for `_in_room`."""
-    k, span, wide = len(centers), spanned(block.width), padded(centers, block.width)
+    k = len(centers)
+    span = spanned(block.width)
+    wide = padded(centers, block.width)
     form = CITYBLOCK if metric.is_absolute else PRODUCT if block.complete else SQUARES
     room = (k + GROUP) * (span + 1 + ROWS) + (2 * span + 1) * ROWS + RESULTS
     return wide, middle_of(wide.reshape(k, span)), form, np.zeros(room, np.float32)
@@ -139,12 +149,14 @@ def _assign(
     sums: OutDoubles,
     mass: OutDoubles,
 ) -> int:
-    rows, span, ties = len(weights), len(origin), 0
+    rows = len(weights)
+    span = len(origin)
+    ties = 0
     k = len(centers) // span
     tile, marks, results, scores, packed = _in_room(room, span, k)
     scale = pack_centers(centers, k, origin, form, packed)
     is_cityblock = form == CITYBLOCK
-    unit = _IN_DOUBLE / (scale if is_cityblock else scale * scale)
+    unit = _DOUBLE_ROUNDING_SHARE / (scale if is_cityblock else scale * scale)
     term = DEVIATIONS if is_cityblock else VALUES
     for first in range(0, rows, ROWS):
         count = min(ROWS, rows - first)
@@ -153,7 +165,8 @@ def _assign(
         for place in range(first, len(labels), rows):
             two_least(scores, k, results)
             for lane in range(count):
-                start, least = (first + lane) * width, results[LEAST + lane]
+                start = (first + lane) * width
+                least = results[LEAST + lane]
                 doubt = margin(results[SIZE + lane], least, width)
                 label = int(results[WINNER + lane])
                 distance = direct(values, start, centers, label * span, span, is_cityblock)
@@ -165,13 +178,16 @@ def _assign(
                             own = direct(values, start, centers, center * span, span, is_cityblock)
                             label = center if own < distance else label
                             distance, second = min(distance, own), min(second, max(distance, own))
-                    if not second - distance > doubt * unit + TIE * distance:
-                        labels[place + lane], ties = -1, ties + 1
+                    if not second - distance > doubt * unit + TIE_MARGIN * distance:
+                        labels[place + lane] = -1
+                        ties = ties + 1
                         continue
                 scores[label * ROWS + lane] = np.inf
                 labels[place + lane] = label
                 distances[place + lane] = np.sqrt(distance) if is_rooted else distance
-        for row in range(first, first + count if len(tallies) else first):
+        if not len(tallies):
+            continue
+        for row in range(first, first + count):
             group, weight, distance = labels[row], weights[row], distances[row]
             if group < 0:
                 continue
@@ -191,8 +207,10 @@ class Search:
     """For the centers that have these (k, m + 1) `shadows`, each of which ends in its |c|²."""
 
     def __init__(self, centers: Array, shadows: Array) -> None:
-        (k, width), self._count = centers.shape, shadows.shape[1] - 1
-        self._centers, span = padded(centers, width), spanned(self._count)
+        k, width = centers.shape
+        self._count = shadows.shape[1] - 1
+        self._centers = padded(centers, width)
+        span = spanned(self._count)
         packed = np.zeros((-(-k // GROUP) * GROUP, span + 1), dtype=np.float32)
         packed[:k, : self._count + 1] = np.roll(shadows, 1, axis=1)
         self._packed = packed.reshape(-1, GROUP, span + 1).swapaxes(1, 2).ravel()
@@ -203,11 +221,24 @@ class Search:
 
         A row that ties, or has more than the `most` centers to measure, gets the label -1.
         """
-        labels, origin = np.empty(len(rows), dtype=np.int32), np.zeros(spanned(self._count))
-        held = flat_rows(rows), rows.shape[1], self._centers, flat(shadows[:, :-1], np.float32)
-        rule = slope, flat(offsets), most
+        labels = np.empty(len(rows), dtype=np.int32)
+        origin = np.zeros(spanned(self._count))
         least, met = np.empty(2 * ROWS), np.empty(ROWS, dtype=np.int32)
-        _search(*held, origin, self._packed, self._room, *rule, least, met, labels)
+        _search(
+            flat_rows(rows),
+            rows.shape[1],
+            self._centers,
+            flat(shadows[:, :-1], np.float32),
+            origin,
+            self._packed,
+            self._room,
+            slope,
+            flat(offsets),
+            most,
+            least,
+            met,
+            labels,
+        )
         return labels
 
 
@@ -227,8 +258,12 @@ def _search(
     met: OutInts,
     labels: OutInts,
 ) -> None:
-    span, count, second = spanned(width), len(shadows) // len(labels), least[ROWS:]
-    k, tile, lowest = len(centers) // span, room[line_start(room) :], splat(np.float32(-np.inf))
+    span = spanned(width)
+    count = len(shadows) // len(labels)
+    second = least[ROWS:]
+    k = len(centers) // span
+    tile = room[line_start(room) :]
+    lowest = splat(np.float32(-np.inf))
     results = tile[len(origin) * ROWS :]
     bounds, bars = results[RESULTS:], results[LEAST:]
     for first in range(0, len(labels), ROWS):
@@ -239,22 +274,31 @@ def _search(
         for lane in range(ROWS):
             bars[lane] = -np.inf
         for lane in range(rows):
-            row, center = first + lane, int(results[WINNER + lane])
+            row = first + lane
+            center = int(results[WINNER + lane])
             own = direct(values, row * width, centers, center * span, span, False)
-            labels[row], least[lane], second[lane], met[lane] = center, own, np.inf, 1
-            bounds[center * ROWS + lane], bars[lane] = np.inf, slope * own + offsets[row]
+            labels[row] = center
+            least[lane] = own
+            second[lane] = np.inf
+            met[lane] = 1
+            bounds[center * ROWS + lane] = np.inf
+            bars[lane] = slope * own + offsets[row]
         for center in range(k):
             keep_rolled()
             within = lanes_within(load(bounds, center * ROWS), lowest, load(bars, 0))
             while within:
-                lane, within = lowest_bit(within), within & (within - 1)
-                row, met[lane] = first + lane, met[lane] + 1
+                lane = lowest_bit(within)
+                within = within & (within - 1)
+                row = first + lane
+                met[lane] = met[lane] + 1
                 own = direct(values, row * width, centers, center * span, span, False)
                 second[lane] = min(second[lane], max(least[lane], own))
                 if own < least[lane]:
-                    labels[row], least[lane], bars[lane] = center, own, slope * own + offsets[row]
+                    labels[row] = center
+                    least[lane] = own
+                    bars[lane] = slope * own + offsets[row]
                 if met[lane] > most:
                     bars[lane] = second[lane] = -np.inf
         for lane in range(rows):
-            if not second[lane] > least[lane] * (1 + TIE):
+            if not second[lane] > least[lane] * (1 + TIE_MARGIN):
                 labels[first + lane] = -1

@@ -118,7 +118,8 @@ def _through_cache(function: FunctionType, signature: tuple[Any, ...]) -> Any:
     dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     folder = Path(dispatcher.stats.cache_path)
     name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
-    pattern, checksum = f"{name}-*.nb[ic]", folder / f"{name}.sha256"
+    pattern = f"{name}-*.nb[ic]"
+    checksum = folder / f"{name}.sha256"
     is_sound = checksum.exists() and checksum.read_bytes() == _digest(folder.glob(pattern))
     if not is_sound:
         for file in folder.glob(pattern):

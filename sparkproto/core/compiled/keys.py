@@ -19,7 +19,8 @@ def weighted_bits(values: Array, factors: Array) -> Array:
 def _weighted_bits(values: Doubles, factors: Keys, keys: OutKeys) -> None:
     width = len(factors)
     for row in range(len(keys)):
-        entries, key = values[row * width :], np.uint64(0)
+        entries = values[row * width :]
+        key = np.uint64(0)
         for j in range(width):
             bits = np.float64(entries[j] + 0.0 if entries[j] < np.inf else np.inf).view(np.uint64)
             key += (bits ^ (bits >> np.uint64(32))) * factors[j]

@@ -91,7 +91,8 @@ def load_row(_: Any, array: Any, at: Any) -> Any:
     """`load` in double precision. Past the end of `array`, its last value is repeated."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        held, start = context.make_array(array)(context, builder, args[0]), args[1]
+        held = context.make_array(array)(context, builder, args[0])
+        start = args[1]
         vector = ir.VectorType(context.get_value_type(array.dtype), FEATURES)
         last = builder.sub(held.nitems, start.type(1))
         is_within = builder.icmp_signed("<=", builder.add(start, start.type(FEATURES - 1)), last)

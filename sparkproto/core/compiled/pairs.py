@@ -91,9 +91,11 @@ def _to_all(
     is_cityblock: bool,
     distances: OutDoubles,
 ) -> None:
-    span, whole = len(points) // count, count - count % 4
+    span = len(points) // count
+    whole = count - count % 4
     for row in range(len(distances) // count):
-        start, out = row * width, distances[row * count :]
+        start = row * width
+        out = distances[row * count :]
         for at in range(0, whole, 4):
             if is_cityblock:  # With a constant, each branch becomes a loop without a test in it.
                 four = _to_four(values, start, points, at * span, span, True)

@@ -36,8 +36,9 @@ GROUP = 4
 #: Where the results for a tile's rows lie, `ROWS` of each.
 SIZE, LEAST, SECOND, WINNER, RESULTS = (ROWS * place for place in range(5))
 #: More than the share within which the reference takes distances for equal.
-TIE = 2e-12
-_STRIP = 32  # features that are transposed together, so that their lines stay in the first cache
+TIE_MARGIN = 2e-12
+# Features that are transposed together, so that their lines stay in the first cache.
+_STRIP_FEATURES = 32
 
 
 @step
@@ -52,7 +53,9 @@ def pack_centers(centers: Doubles, k: int, origin: Doubles, form: int, packed: O
 
     Each group of them gets its |c|², and then for every feature its -2c, or without a product -c.
     """
-    span, reach, zero = len(origin), splat(0.0), splat(0.0)
+    span = len(origin)
+    reach = splat(0.0)
+    zero = splat(0.0)
     for center in range(k):
         for j in range(0, span, FEATURES):
             keep_rolled()
@@ -94,12 +97,12 @@ def transpose(
 ) -> None:
     """The rows from `first` to `last` into `tile`. The last of them fills the lanes left over."""
     factor = splat(scale)
-    for start in range(0, width, _STRIP):
+    for start in range(0, width, _STRIP_FEATURES):
         for row in range(0, ROWS, 4):
             keep_rolled()
             a, b = min(first + row, last) * width, min(first + row + 1, last) * width
             c, d = min(first + row + 2, last) * width, min(first + row + 3, last) * width
-            for j in range(start, min(start + _STRIP, width), FEATURES):
+            for j in range(start, min(start + _STRIP_FEATURES, width), FEATURES):
                 keep_rolled()
                 middle = load(origin, j)
                 store_transposed(
@@ -148,12 +151,14 @@ def products(
     """A row's `SIZE`, plus a center's first packed value, plus the product with the others."""
     keep_apart()
     for center in range(0, k, GROUP):
-        at, size = center * (spanned(width) + 1), load(results, SIZE)
+        at = center * (spanned(width) + 1)
+        size = load(results, SIZE)
         a, b = size + spread(packed, at), size + spread(packed, at + 1)
         c, d = size + spread(packed, at + 2), size + spread(packed, at + 3)
         for j in range(0, width * ROWS, ROWS):
             keep_rolled()
-            x, at = load(tile, j), at + GROUP
+            x = load(tile, j)
+            at = at + GROUP
             a, b = fma(x, spread(packed, at), a), fma(x, spread(packed, at + 1), b)
             c, d = fma(x, spread(packed, at + 2), c), fma(x, spread(packed, at + 3), d)
         _store_group(scores, center, a, b, c, d)
@@ -184,7 +189,9 @@ def _sum_gaps(
         at = center * (spanned(width) + 1)
         a = b = c = d = splat(np.float32(0))
         for j in range(0, width * ROWS, ROWS):
-            x, mark, at = load(tile, j), load(marks, j), at + GROUP
+            x = load(tile, j)
+            mark = load(marks, j)
+            at = at + GROUP
             a = plus_gap(a, fma(mark, spread(packed, at), x), is_cityblock)
             b = plus_gap(b, fma(mark, spread(packed, at + 1), x), is_cityblock)
             c = plus_gap(c, fma(mark, spread(packed, at + 2), x), is_cityblock)

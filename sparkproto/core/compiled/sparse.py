@@ -29,13 +29,14 @@ from sparkproto.core.compiled.lanes import (
     store,
 )
 
-_AHEAD = 48  # entries, which is about as long as a fetch takes
-_RUN = 4 * FEATURES  # centers whose sums stay in the registers
+_PREFETCH_ENTRIES = 48  # A fetch takes about as long as the work on this many.
+_RUN_CENTERS = 4 * FEATURES  # The sums of this many stay in the registers.
 
 
 def squares(rows: Matrix, columns: Array, lengths: Array) -> tuple[Array, Array]:
     """|x|² - 2x·c + |c|², (n, k), and each |x|², for complete rows. `columns` is (d, k)."""
-    count, k = rows.shape[0], len(lengths)
+    count = rows.shape[0]
+    k = len(lengths)
     distances, norms = np.empty(count * k + FEATURES), np.empty(count)
     _squares(*_parts(rows), flat(columns), flat(lengths), distances, norms)
     return distances[: count * k].reshape(count, k), norms
@@ -62,30 +63,38 @@ def _squares(
     distances: OutDoubles,
     norms: OutDoubles,
 ) -> None:
-    k, last = len(lengths), len(features) - 1
+    k = len(lengths)
+    last = len(features) - 1
     for row in range(len(norms)):
-        first, stop, at, norm = starts[row], starts[row + 1], row * k, 0.0
+        first = starts[row]
+        stop = starts[row + 1]
+        at = row * k
+        norm = 0.0
         for entry in range(first, stop):
             norm += values[entry] * values[entry]
         norms[row] = norm
-        for center in range(0, k - k % _RUN, _RUN):
+        for center in range(0, k - k % _RUN_CENTERS, _RUN_CENTERS):
             a = b = c = d = splat(0.0)
             for entry in range(first, stop):
                 keep_rolled()
-                ahead = features[min(entry + _AHEAD, last)] * k + center
-                prefetch(columns, ahead + _RUN // 2)
-                prefetch(columns, ahead + _RUN)
-                own, x = features[entry] * k + center, spread(values, entry)
+                ahead = features[min(entry + _PREFETCH_ENTRIES, last)] * k + center
+                prefetch(columns, ahead + _RUN_CENTERS // 2)
+                prefetch(columns, ahead + _RUN_CENTERS)
+                own = features[entry] * k + center
+                x = spread(values, entry)
                 a, b = fma(x, load(columns, own), a), fma(x, load(columns, own + 4), b)
                 c, d = fma(x, load(columns, own + 8), c), fma(x, load(columns, own + 12), d)
             for part, product in enumerate((a, b, c, d)):
                 _finish(distances, at, lengths, center + part * FEATURES, product, norm)
         # The last lanes spill into the next row, which is written later.
-        for center in range(k - k % _RUN, k, FEATURES):
+        for center in range(k - k % _RUN_CENTERS, k, FEATURES):
             a = splat(0.0)
             for entry in range(first, stop):
                 keep_rolled()
-                prefetch(columns, features[min(entry + _AHEAD, last)] * k + (center + FEATURES) % k)
+                prefetch(
+                    columns,
+                    features[min(entry + _PREFETCH_ENTRIES, last)] * k + (center + FEATURES) % k,
+                )
                 a = fma(spread(values, entry), load_row(columns, features[entry] * k + center), a)
             _finish(distances, at, lengths, center, a, norm)
 
@@ -108,6 +117,7 @@ def _group_sums(
     total: OutDoubles,
 ) -> None:
     for row in range(len(labels)):
-        at, weight = labels[row] * width, weights[row]
+        at = labels[row] * width
+        weight = weights[row]
         for entry in range(starts[row], starts[row + 1]):
             total[at + features[entry]] += values[entry] * weight

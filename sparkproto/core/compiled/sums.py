@@ -1,4 +1,4 @@
-"""The sums over each group's dense rows, and the tallies of their quantile windows, in one walk."""
+"""Weighted sums over the dense rows of each group: for the means, and for the exact quantiles."""
 
 from __future__ import annotations
 
@@ -50,7 +50,8 @@ def padded(points: Array, width: int) -> Array:
     if not width % FEATURES:
         return flat(points)
     wider = np.empty((count, spanned(width)))
-    wider[:, :width], wider[:, width:] = points, np.nan
+    wider[:, :width] = points
+    wider[:, width:] = np.nan
     return wider.ravel()
 
 
@@ -70,9 +71,15 @@ def group_sums(
     total, weight = np.zeros((k, span)), np.zeros(k)
     mass = np.zeros((0 if block.complete else k, span))
     _sum_groups(
-        *(flat_rows(block.values), width, flat_labels(labels, len(block), k)),
-        *(flat(weights), term, weight if centers is None else padded(centers, width)),
-        *(total.ravel(), mass.ravel(), weight),
+        flat_rows(block.values),
+        width,
+        flat_labels(labels, len(block), k),
+        flat(weights),
+        term,
+        weight if centers is None else padded(centers, width),
+        total.ravel(),
+        mass.ravel(),
+        weight,
     )
     return total[:, :width], weight[:, None] if block.complete else mass[:, :width]
 
@@ -126,23 +133,24 @@ def _sum_groups(
         weight[label] += weights[row]
 
 
-def split(
+def split_by_windows(
     block: Weighted, labels: Array, low: Array, high: Array
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield the weight below each cell's window, and the cell, value and weight of those inside."""
-    width, groups = block.width, len(low) // block.width
+    width = block.width
+    groups = len(low) // block.width
     low, high = (padded(bound.reshape(groups, width), width) for bound in (low, high))
     labels = flat_labels(labels, len(block), groups)
     for tile in tiles(len(block), width // 4, least=8 * groups):
         rows = flat(block.values[tile]), labels[tile], flat(block.weights[tile])
         below, cells = np.zeros((groups, spanned(width))), np.empty(len(rows[0]), np.int64)
         inside, weights = np.empty((2, len(cells)))
-        count = _split(*rows, width, low, high, below.ravel(), cells, inside, weights)
+        count = _split_by_windows(*rows, width, low, high, below.ravel(), cells, inside, weights)
         yield below[:, :width].ravel(), cells[:count], inside[:count].copy(), weights[:count].copy()
 
 
 @loop
-def _split(
+def _split_by_windows(
     values: Doubles,
     labels: Ints,
     weights: Doubles,
@@ -154,23 +162,30 @@ def _split(
     inside: OutDoubles,
     inside_weights: OutDoubles,
 ) -> int:
-    count, zero, span = 0, splat(0.0), spanned(width)
+    count = 0
+    zero = splat(0.0)
+    span = spanned(width)
     for row in range(len(labels)):
-        at, start, weight = labels[row] * span, row * width, weights[row]
+        at = labels[row] * span
+        start = row * width
+        weight = weights[row]
         # A bit for each value that is inside. A test of each would be mispredicted too often.
         for first in range(0, span, 64):
             within = 0
             for j in range(first, min(first + 64, span), FEATURES):
                 keep_rolled()
                 prefetch(values, start + j + ROWS * span)
-                x, least = load_row(values, start + j), load(low, at + j)
+                x = load_row(values, start + j)
+                least = load(low, at + j)
                 store(below, at + j, load(below, at + j) + if_less(x, least, splat(weight), zero))
                 within |= lanes_within(x, least, load(high, at + j)) << (j - first)
             while within:
                 feature = first + lowest_bit(within)
                 cells[count] = labels[row] * width + feature
-                inside[count], inside_weights[count] = values[start + feature], weight
-                count, within = count + 1, within & (within - 1)
+                inside[count] = values[start + feature]
+                inside_weights[count] = weight
+                count = count + 1
+                within = within & (within - 1)
     return count
 
 
@@ -183,7 +198,8 @@ def add_to_bins(histogram: Array, places: Array, values: Array, weights: Array) 
 def _add_to_bins(histogram: OutDoubles, places: Longs, values: Doubles, weights: Doubles) -> None:
     for entry in range(len(places)):
         prefetch(histogram, 4 * places[min(entry + 16, len(places) - 1)])
-        at, value = 4 * places[entry], values[entry]
+        at = 4 * places[entry]
+        value = values[entry]
         histogram[at] += weights[entry]
         histogram[at + 1] += 1
         histogram[at + 2] = min(histogram[at + 2], value)

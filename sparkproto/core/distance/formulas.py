@@ -39,7 +39,8 @@ class Measure(Protocol):
 
 def origin_for(block: Block, centers: Array) -> Array:
     """A point among the centers; zero if moving there would save a typical row under a digit."""
-    middle, few = middle_of(centers), block.values[:: len(block) // 8 + 1]
+    middle = middle_of(centers)
+    few = block.values[:: len(block) // 8 + 1]
     if not block.complete:
         return middle
     lie_around_zero = middle @ middle < 4 * row_squares(few - middle)
@@ -91,10 +92,12 @@ class DenseSquares:
     """|x - c|² as one product: [x, p, |x|²] · [-2c, c², 1], where p marks what x has."""
 
     def __init__(self, block: Block, centers: Array) -> None:
-        self.complete, self.origin = block.complete, origin_for(block, centers)
+        self.complete = block.complete
+        self.origin = origin_for(block, centers)
         # Copying a row takes half the time of subtracting from it.
         self.moves = self.origin.any()
-        centers, width = centers - self.origin if self.moves else centers, block.width
+        centers = centers - self.origin if self.moves else centers
+        width = block.width
         factors = np.empty((len(centers), width + (1 if self.complete else width) + 1))
         np.multiply(centers, -2, out=factors[:, :width])
         factors[:, width:-1] = row_squares(centers)[:, None] if self.complete else centers**2
@@ -127,7 +130,8 @@ class SparseSquares(_Centred):
         self.scratch = len(centers) // (1 if self.complete and compiled.is_on() else 12)
 
     def __call__(self, rows: Matrix) -> tuple[Array, Array]:
-        values, hidden = self.centred(rows), np.zeros((1, 1))
+        values = self.centred(rows)
+        hidden = np.zeros((1, 1))
         if self.complete and compiled.is_on():
             return compiled.sparse.squares(values, self.columns, self.norms)
         if self.squares is not None:

@@ -16,7 +16,7 @@ from sparkproto.core.writer import NEGLIGIBLE, Term, Writer
 #: Distances that differ by less than this share are equal. Rounding stays well below it.
 TIE = 1e-12
 #: Where there is no direct formula, a result this much smaller is rounding noise around zero.
-NOISE = 1e-14
+NOISE_SHARE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ class Metric(ABC):
 
 @dataclass(frozen=True)
 class _SquaredEuclidean(Metric):
-    name, pmml_name, is_squared = "sqeuclidean", "squaredEuclidean", True
+    name = "sqeuclidean"
+    pmml_name = "squaredEuclidean"
+    is_squared = True
 
     def formula(self, block: Block, centers: Array) -> formulas.Measure:
         kind = formulas.SparseSquares if is_sparse(block.values) else formulas.DenseSquares
@@ -115,7 +117,9 @@ class _SquaredEuclidean(Metric):
 
 @dataclass(frozen=True)
 class _Euclidean(Metric):
-    name, pmml_name, takes_root = "euclidean", "euclidean", True
+    name = "euclidean"
+    pmml_name = "euclidean"
+    takes_root = True
 
     def formula(self, block: Block, centers: Array) -> formulas.Measure:
         return SQEUCLIDEAN.formula(block, centers)
@@ -127,7 +131,9 @@ class _Euclidean(Metric):
 
 @dataclass(frozen=True)
 class _Cityblock(Metric):
-    name, pmml_name, is_absolute = "cityblock", "cityBlock", True
+    name = "cityblock"
+    pmml_name = "cityBlock"
+    is_absolute = True
 
     def formula(self, block: Block, centers: Array) -> formulas.Measure:
         kind = formulas.SparseCityblock if is_sparse(block.values) else formulas.DenseCityblock
@@ -145,7 +151,9 @@ class _Cityblock(Metric):
 class _Cosine(Metric):
     """1 - cos, which is half the squared distance between the rows at length 1."""
 
-    name, is_squared, is_directional = "cosine", True, True
+    name = "cosine"
+    is_squared = True
+    is_directional = True
     tie: float = 0.0  #: It has no direct formula that could tell a tie from rounding.
 
     def formula(self, block: Block, centers: Array) -> formulas.Measure:
@@ -156,7 +164,7 @@ class _Cosine(Metric):
         return rows * formulas.inverse_root(row_squares(rows))[:, None]
 
     def from_squares(self, squares: Array) -> Array:
-        return np.where(squares < 2 * NOISE, 0.0, squares / 2)
+        return np.where(squares < 2 * NOISE_SHARE, 0.0, squares / 2)
 
     @property
     def quadratic(self) -> Metric:

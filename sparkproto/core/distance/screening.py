@@ -1,9 +1,12 @@
 """Finding the nearest of many centers cheaply, wherever that cannot change the answer.
 
-A point's *shadow* has its coordinates on some orthonormal axes, and the length of what those leave
-out. Two shadows are never further apart than their points. So a center whose shadow is further from
-a row's than some center is from the row itself cannot be the nearest. Distances are compared as the
-scores of `screening`, in single precision and with a margin for the worst rounding.
+`contenders` compares *scores*, |c|² - 2x·c, in single precision. It keeps each center whose score
+is within the worst possible rounding of the best, and the caller measures those directly.
+
+`ShadowBounds` spares most of the scores. A point's *shadow* has its coordinates on some orthonormal
+axes, and the length of what those leave out. Two shadows are never further apart than their points.
+So a center cannot be the nearest if its shadow is further from the row's than some center is from
+the row itself.
 """
 
 from __future__ import annotations
@@ -17,20 +20,19 @@ import numpy as np
 from sparkproto.core import compiled
 from sparkproto.core.arrays import Array, row_squares, tiles
 
-# Squared lengths in this range neither overflow single precision nor lose digits to underflow.
-SHORTEST, _LONGEST = 1e-24, 1e32
-_ROWS_AT_ONCE = 1024
-# With more contenders than this for each row, a product in double precision is the faster way.
-_MOST_PAIRS = 64
-
 Pairs: TypeAlias = tuple[Array, Array]
 
-
-# Work is counted in single-precision multiplications. Below this much, finding axes does not pay.
-_LEAST_WORK = 10**9
-_AXIS_COUNTS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-_SAMPLED_CENTERS, _PROBES = 1024, 192
+# Squared lengths in this range neither overflow single precision nor lose digits to underflow.
+_MIN_SQUARE, _MAX_SQUARE = 1e-24, 1e32
 _UNDERFLOW = 1e-36  # more than single precision can lose of a tiny squared length
+
+# The rest decide only the speed. Work is counted in single-precision multiplications.
+_TILE_ROWS = 1024  # enough for a product to run at full speed
+_MAX_CLOSE_CENTERS = 64  # of a row; with more, a product in double precision is the faster way
+_MIN_WORK_FOR_AXES = 10**9  # Below this much, finding axes does not pay.
+_AXIS_COUNTS = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)  # those that are tried
+_CENTERS_FOR_AXES = 1024  # the most that the axes are fitted to
+_TRIAL_ROWS = 192  # on which the work of each count of axes is measured
 
 # The axes for the latest centers. Any axes give the same answer, so stale ones only cost time.
 _latest: dict[tuple[int, ...], Array | None] = {}
@@ -44,23 +46,26 @@ def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[sli
     """
     origin = origin.astype(rows.dtype)  # Floats are then centred without a detour through doubles.
     factors, longest = center_factors(centers - origin)
-    for tile in tiles(len(rows), len(origin), least=_ROWS_AT_ONCE):
+    for tile in tiles(len(rows), len(origin), least=_TILE_ROWS):
         yield tile, None if factors is None else _close_pairs(rows[tile], origin, factors, longest)
 
 
 def _close_pairs(rows: Array, origin: Array, factors: Array, longest: float) -> Pairs | None:
-    (count, width), (left, norms) = rows.shape, row_factors(rows, origin)
+    count, width = rows.shape
+    left, norms = row_factors(rows, origin)
     if left is None:
         return None
-    least, found, held = np.full(count, np.inf, dtype=np.float32), [], 0
-    for run in tiles(len(factors), count // 2, least=_ROWS_AT_ONCE // 2):
+    least = np.full(count, np.inf, dtype=np.float32)
+    found = []
+    held = 0
+    for run in tiles(len(factors), count // 2, least=_TILE_ROWS // 2):
         scores = factors[run] @ left.T
         np.minimum(least, scores.min(axis=0), out=least)
         bar = (least + margin(least, norms, longest, width)).astype(np.float32)
         close = np.flatnonzero(scores <= bar)
         found.append((close + run.start * count, scores.ravel()[close]))
         held += len(close)
-        if held > _MOST_PAIRS * count:
+        if held > _MAX_CLOSE_CENTERS * count:
             return None
     places, scores = map(np.concatenate, zip(*found, strict=True))
     center, row = np.divmod(places, count)
@@ -75,17 +80,18 @@ def row_factors(rows: Array, origin: Array) -> tuple[Array | None, Array]:
         np.subtract(rows, origin, out=factors[:, :-1], casting="same_kind")
         factors[:, -1] = 1.0
         norms = row_squares(factors[:, :-1]).astype(np.float64)
-    return factors if norms.max() < _LONGEST else None, norms
+    return factors if norms.max() < _MAX_SQUARE else None, norms
 
 
 def center_factors(centers: Array) -> tuple[Array | None, float]:
     """[-2c, |c|²] in single precision, or None if it does not fit, and the greatest |c|²."""
     lengths = row_squares(centers)
     longest = lengths.max()
-    if not SHORTEST < longest < _LONGEST:
+    if not _MIN_SQUARE < longest < _MAX_SQUARE:
         return None, longest
     factors = np.empty((len(centers), centers.shape[1] + 1), dtype=np.float32)
-    factors[:, :-1], factors[:, -1] = centers, -lengths / 2
+    factors[:, :-1] = centers
+    factors[:, -1] = -lengths / 2
     factors *= -2
     return factors, longest
 
@@ -97,7 +103,7 @@ def margin(least: Array, norms: Array, longest: float, width: int) -> Array:
     longest center or, since |c| ≤ |x| + |x - c|, by the winner's distance, whichever gives less.
     """
     terms = np.minimum(2 * np.sqrt(norms * longest) + longest, 9 * norms + 3 * least)
-    return rounding(width) * terms + SHORTEST
+    return rounding(width) * terms + _MIN_SQUARE
 
 
 def rounding(width: int) -> float:
@@ -105,34 +111,37 @@ def rounding(width: int) -> float:
     return (width + 4) * 2.0**-23
 
 
-def for_centers(rows: Array, centers: Array, origin: Array) -> Bounds | None:
+def shadow_bounds(rows: Array, centers: Array, origin: Array) -> ShadowBounds | None:
     """None where finding axes does not pay, or the bounds would leave too many centers."""
-    if len(rows) * centers.size < _LEAST_WORK or min(centers.shape) < 4 * _AXIS_COUNTS[0]:
+    if len(rows) * centers.size < _MIN_WORK_FOR_AXES or min(centers.shape) < 4 * _AXIS_COUNTS[0]:
         return None
     key = (*centers.shape, zlib.crc32(centers[:: len(centers) // 16 + 1].tobytes()))
-    axes, is_known = _latest.get(key), key in _latest
+    axes = _latest.get(key)
+    is_known = key in _latest
     if is_known and axes is None:
         return None
     factors, longest = center_factors(centers - origin)
     if factors is None:
         return None
     if axes is None:
-        axes = _best_axes(rows[:: len(rows) // _PROBES + 1], origin, factors, longest)
+        axes = _best_axes(rows[:: len(rows) // _TRIAL_ROWS + 1], origin, factors, longest)
         _latest.clear()
         _latest[key] = axes
-    return None if axes is None else Bounds(origin, factors, longest, axes)
+    return None if axes is None else ShadowBounds(origin, factors, longest, axes)
 
 
-class Bounds:
+class ShadowBounds:
     """For the centers that have these `center_factors`, and (d, m) `axes`."""
 
     def __init__(self, origin: Array, factors: Array, longest: float, axes: Array) -> None:
         self._origin, self._factors, self._longest, self._axes = origin, factors, longest, axes
-        (k, width), count = factors[:, :-1].shape, axes.shape[1]
+        k, width = factors[:, :-1].shape
+        count = axes.shape[1]
         self._shadows = self._shadows_of(factors, 4 * factors[:, -1])
         self._shadows[:, -2] *= -1  # as the coordinates of the factors are negated
         #: The work on a row: of a product with all the centers, and of one score on its own.
-        self.product_work, self._pair_work = k * (width + 14), 20 * width + 2000
+        self.product_work = k * (width + 14)
+        self._pair_work = 20 * width + 2000
         self._bound_work = k * (count + 30) + axes.size
 
     def pairs(self, rows: Array) -> Pairs:
@@ -145,16 +154,18 @@ class Bounds:
 
     def labels(self, rows: Array, centers: Array) -> Array:
         """The nearest centers by the compiled loop; -1 for a tie, or where too many remain."""
-        search, (width, count) = compiled.assign.Search(centers, self._shadows), self._axes.shape
+        search = compiled.assign.Search(centers, self._shadows)
+        width, count = self._axes.shape
         labels = np.full(len(rows), -1, dtype=np.int32)
         # This is the bar of `_remaining`, for the score |x - c|² - |x|² and the second `margin`.
         slack = (np.sqrt(count) + 2) * rounding(width)
-        for tile in tiles(len(rows), width, least=1024):
+        for tile in tiles(len(rows), width, least=_TILE_ROWS):
             left, norms = row_factors(rows[tile], self._origin)
             if left is not None:
-                bars = 1 + 3 * slack, (6 * slack - 1) * norms + SHORTEST * (np.sqrt(count) + 2)
-                shadows, most = self._shadows_of(left, norms), self.product_work // self._pair_work
-                labels[tile] = search.labels(rows[tile], shadows, *bars, most)
+                offsets = (6 * slack - 1) * norms + _MIN_SQUARE * (np.sqrt(count) + 2)
+                shadows = self._shadows_of(left, norms)
+                most = self.product_work // self._pair_work
+                labels[tile] = search.labels(rows[tile], shadows, 1 + 3 * slack, offsets, most)
         return labels
 
     def work(self, probes: Array) -> float:
@@ -169,8 +180,10 @@ class Bounds:
         if left is None:
             nothing = np.empty(0, dtype=np.intp)
             return nothing, nothing, nothing, np.zeros(len(rows))
-        (width, count), k = self._axes.shape, len(self._factors)
-        shadows, found = self._shadows_of(left, norms), []
+        width, count = self._axes.shape
+        k = len(self._factors)
+        shadows = self._shadows_of(left, norms)
+        found = []
         for run in tiles(len(rows), k // 4, least=64):
             bounds = shadows[run] @ self._shadows.T
             bar = np.einsum("ij,ij->i", left[run], self._factors[bounds.argmin(axis=1)])
@@ -182,7 +195,8 @@ class Bounds:
         row, center = map(np.concatenate, zip(*found, strict=True))
         scores = np.empty(len(row), dtype=np.float32)
         for run in tiles(len(row), 2 * width, least=1):
-            ours, theirs = left.take(row[run], axis=0), self._factors.take(center[run], axis=0)
+            ours = left.take(row[run], axis=0)
+            theirs = self._factors.take(center[run], axis=0)
             scores[run] = np.einsum("ij,ij->i", ours, theirs)
         return row, center, scores, norms
 
@@ -198,15 +212,18 @@ class Bounds:
 
 def _best_axes(probes: Array, origin: Array, factors: Array, longest: float) -> Array | None:
     """As many of the centers' leading axes as leave the least work, or None if it is too much."""
-    sampled = factors[:: -(-len(factors) // _SAMPLED_CENTERS), :-1].astype(np.float64)
+    sampled = factors[:: -(-len(factors) // _CENTERS_FOR_AXES), :-1].astype(np.float64)
     counts = [count for count in _AXIS_COUNTS if 3 * count <= min(sampled.shape)]
-    axes, best, least = _leading_axes(sampled, counts[-1]), None, np.inf
+    axes = _leading_axes(sampled, counts[-1])
+    best = None
+    least = np.inf
     for count in reversed(counts):
         fewer = axes[:, :count].astype(np.float32, order="C")
-        bounds = Bounds(origin, factors, longest, fewer)
+        bounds = ShadowBounds(origin, factors, longest, fewer)
         if (work := bounds.work(probes)) > least:
             break
-        best, least = fewer if work < 0.7 * bounds.product_work else None, work
+        best = fewer if work < 0.7 * bounds.product_work else None
+        least = work
     return best
 
 

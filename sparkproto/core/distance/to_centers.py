@@ -21,12 +21,12 @@ from sparkproto.core.arrays import (
 )
 from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.distance import formulas, screening
-from sparkproto.core.distance.metrics import NOISE, SQEUCLIDEAN, TIE, Metric
+from sparkproto.core.distance.metrics import NOISE_SHARE, SQEUCLIDEAN, TIE, Metric
 
 T = TypeVar("T", bound=tuple[Array, ...])
 
 # A result this much smaller than the terms behind it has lost seven digits: compute it directly.
-_DOUBTFUL = 1e-7
+_CANCELLATION_SHARE = 1e-7
 # Up to this many centers, copying the rows for a matrix product takes longer than it saves.
 _FEW_CENTERS = 16
 #: From this many centers on, they are taken in runs, and a fit takes the path for large k.
@@ -60,7 +60,8 @@ def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]
         return _compiled(block, centers, metric, _nearest_in_double)
     if not _has_many(block, centers, metric):
         return _nearest_in_double(block, centers, metric)
-    block, centers = as_points(block, metric), metric.as_points(centers)
+    block = as_points(block, metric)
+    centers = metric.as_points(centers)
     labels = closest(block.values, centers, middle_of(centers))
     return labels, between_points(block, centers, labels, metric)
 
@@ -95,16 +96,19 @@ def first_least(distances: Array, metric: Metric) -> tuple[Array, Array]:
 
 
 def _nearest_in_double(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
-    measure, is_direct = metric.formula(block, centers), _has_direct_form(block.values, metric)
-    labels, least, sizes = np.empty(len(block), dtype=np.int32), *np.empty((2, len(block)))
+    measure = metric.formula(block, centers)
+    is_direct = _has_direct_form(block.values, metric)
+    labels = np.empty(len(block), dtype=np.int32)
+    least, sizes = np.empty((2, len(block)))
     for tile in tiles(len(block), measure.scratch):
-        distances, sizes[tile] = measure(rows := run_of(block.values, tile))
+        rows = run_of(block.values, tile)
+        distances, sizes[tile] = measure(rows)
         if is_direct and metric.tie:
             labels[tile], least[tile] = _settled(distances, sizes[tile], rows, centers, metric)
         else:
             labels[tile], least[tile] = first_least(distances, metric)
     # Most tiles have a few doubtful rows or none, so those of all the tiles are measured together.
-    doubtful = np.flatnonzero(least < _DOUBTFUL * sizes)
+    doubtful = np.flatnonzero(least < _CANCELLATION_SHARE * sizes)
     for tile in tiles(len(doubtful), measure.scratch):
         again = doubtful[tile]
         labels[again], least[again] = first_least(
@@ -141,7 +145,7 @@ def closest(rows: Array, centers: Array, origin: Array) -> Array:
     Products are in single precision around `origin`, and close calls are measured directly, so
     the answer for a row does not depend on the other rows. The first of equally near centers wins.
     """
-    if (bounds := screening.for_centers(rows, centers, origin)) is None:
+    if (bounds := screening.shadow_bounds(rows, centers, origin)) is None:
         return closest_by_product(rows, centers, origin)[0]
     if compiled.takes(rows):
         labels = bounds.labels(rows, centers)
@@ -191,7 +195,8 @@ def _winners(
 ) -> tuple[Array, Array]:
     """Of the (row, center) pairs, each row's first at the least distance, rounding aside."""
     order = np.lexsort((center, row))
-    row, center, distances = row[order], center[order], np.empty(len(row))
+    row, center = row[order], center[order]
+    distances = np.empty(len(row))
     for tile in tiles(len(row), 2 * rows.shape[1], least=1):
         pairs = rows.take(row[tile], axis=0), centers.take(center[tile], axis=0)
         distances[tile] = metric.direct(*pairs)
@@ -265,9 +270,9 @@ def _has_direct_form(rows: Matrix, metric: Metric) -> bool:
 def _mended(measure: formulas.Measure, rows: Matrix, centers: Array, metric: Metric) -> Array:
     distances, sizes = measure(rows)
     if not _has_direct_form(rows, metric):
-        distances[distances < NOISE * sizes[:, None]] = 0.0
+        distances[distances < NOISE_SHARE * sizes[:, None]] = 0.0
         return distances
-    doubtful = np.flatnonzero(distances < _DOUBTFUL * sizes[:, None])
+    doubtful = np.flatnonzero(distances < _CANCELLATION_SHARE * sizes[:, None])
     for tile in tiles(len(doubtful), 2 * rows.shape[1], least=1):
         row, center = np.divmod(doubtful[tile], len(centers))
         distances[row, center] = metric.direct(rows[row], centers[center])

@@ -1,4 +1,8 @@
-"""The engines that run a pass on Spark's executors."""
+"""The datasets whose passes run on Spark's executors.
+
+`DataFrameDataset` caches decoded rows on the executors, and runs each pass as a query. `RddDataset`
+runs its passes as RDD jobs, where the session has them. `StreamedDataset` caches nothing.
+"""
 
 from __future__ import annotations
 
@@ -30,16 +34,12 @@ _logger = logging.getLogger(__name__)
 
 #: The most partial results that meet in one task, or on the driver. Fewer do if they are large.
 FAN_IN = 16
-
-
 # Anything smaller rides in the job's closure, which Spark broadcasts at no further cost.
 _BROADCAST_BYTES = 1 << 19
 # Over TCP, the JVM sends a task's input only once the worker has acknowledged its closure. Linux
 # does so at once for a long message, and after 40 ms for a short one: half of a small pass.
 _PADDING_BYTES = 1 << 17
-
-
-_HELD_ROWS = 1 << 16  #: of an Arrow table, that are decoded at once
+_DECODED_ROWS = 1 << 16  # of an Arrow table at once, which bounds the memory
 
 
 class Reducer:
@@ -47,7 +47,8 @@ class Reducer:
 
     def __init__(self, spark: SparkSession, partitions: int) -> None:
         self._spark, self._partitions = spark, partitions
-        self._fan_in, self._budget = FAN_IN, session.result_budget(spark)
+        self._fan_in = FAN_IN
+        self._budget = session.result_budget(spark)
 
     def reduce(self, frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any]) -> Any:
         function = session.sendable(self._spark, function)
@@ -70,7 +71,8 @@ class Reducer:
         computed, so a job whose results are too large runs again, and later jobs start from there.
         """
         while True:
-            levels, count = [], self._partitions
+            levels = []
+            count = self._partitions
             while count > self._fan_in:
                 count = -(-count // max(self._fan_in, 2))
                 levels.append(count)
@@ -121,7 +123,8 @@ class DataFrameDataset(Dataset):
     def _execute(self, task: Scan) -> Any:
         task = replace(task, is_large=self.is_large)
         with session.described(self.spark, f"pass {self.passes}, {task.label}"):
-            state, rows = None, self._rows
+            state = None
+            rows = self._rows
             if self._folders:
                 scan_cached = partial(tasks.scan_cached, task, self._cache)
                 state, missed, _ = self._run_on_files(self._over_tickets, scan_cached)
@@ -161,13 +164,9 @@ class DataFrameDataset(Dataset):
                 _map(self.spark.range(0, count, 1, count), clear).collect()
 
 
-def _map(
-    frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any], limit: int | None = None
-) -> DataFrame:
-    return frame.mapInArrow(tasks.packing(function, limit), parcels.SCHEMA)
-
-
 class RddDataset(DataFrameDataset):
+    """Reads as its parent does, but a pass over the cached rows is an RDD job."""
+
     def _over_tickets(self, task: tasks.TicketTask) -> Any:
         assert self._tickets is not None
         tickets = self._tickets.rdd
@@ -184,18 +183,6 @@ class RddDataset(DataFrameDataset):
             return self._reducer.joined(partial(_collect, tickets, sparkproto_pass))
 
 
-def _collect(rows: Any, function: Any, levels: list[int], limit: int | None) -> list[Piece]:
-    # These are nested so that they are sent by value: an executor need not import this module.
-    def labelled(step: Any, origin: int, pieces: Iterable[Piece]) -> Iterator[Any]:
-        return (((origin, number), piece) for number, piece in to_pieces(step(pieces)))
-
-    for count in levels:
-        keyed = rows.mapPartitionsWithIndex(partial(labelled, function))
-        ordered = keyed.repartitionAndSortWithinPartitions(count, lambda key: key[0])
-        rows, function = ordered.map(lambda item: (item[0][1], item[1])), tasks.merge_pieces
-    return rows.mapPartitions(lambda pieces: to_pieces(function(pieces), limit)).collect()
-
-
 class StreamedDataset(Dataset):
     """Each pass reads the `rows` again. Its blocks have no keys, so nothing can be drawn from them.
 
@@ -206,7 +193,8 @@ class StreamedDataset(Dataset):
 
     def __init__(self, rows: Rows, columns: Columns, width: int) -> None:
         self._rows, self._columns, self._width = rows, columns, width
-        self._layout, self._left_out = columns.layout(width), Tally()
+        self._layout = columns.layout(width)
+        self._left_out = Tally()
 
     def report(self) -> int:
         """Raise or warn for the rows that the last pass left out, and count them."""
@@ -224,16 +212,14 @@ class StreamedDataset(Dataset):
 
     def _over_table(self, table: pa.Table, work: Callable[..., Any], label: str) -> Any:
         def batches() -> Iterable[pa.RecordBatch]:
-            for start in range(0, len(table), _HELD_ROWS):
-                yield HeldRows.of(table.slice(start, _HELD_ROWS)).batch(self._layout)
+            for start in range(0, len(table), _DECODED_ROWS):
+                yield HeldRows.of(table.slice(start, _DECODED_ROWS)).batch(self._layout)
 
         return work(self._layout, batches())
 
     def _over_frame(self, frame: DataFrame, work: Callable[..., Any], label: str) -> Any:
-        spark, (selected, layout) = (
-            frame.sparkSession,
-            self._columns.select(frame, True, self._width),
-        )
+        spark = frame.sparkSession
+        selected, layout = self._columns.select(frame, True, self._width)
         rows = frame.select(*(found.alias(name) for name, found in selected.items()))
         count = session.task_slots(spark)
         with session.described(spark, f"streaming pass, {label}", row_bytes=row_bytes(layout)):
@@ -243,4 +229,23 @@ class StreamedDataset(Dataset):
 def row_bytes(layout: Layout) -> int:
     """About the size of a row on its way to Python, or 0 where rows may differ widely."""
     is_even = layout.kind != "vector" and not layout.extras
-    return 8 * (layout.width + 2) * is_even
+    return 8 * (layout.width + 2) if is_even else 0
+
+
+def _map(
+    frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Any], limit: int | None = None
+) -> DataFrame:
+    return frame.mapInArrow(tasks.packing(function, limit), parcels.SCHEMA)
+
+
+def _collect(rows: Any, function: Any, levels: list[int], limit: int | None) -> list[Piece]:
+    # These are nested so that they are sent by value: an executor need not import this module.
+    def labelled(step: Any, origin: int, pieces: Iterable[Piece]) -> Iterator[Any]:
+        return (((origin, number), piece) for number, piece in to_pieces(step(pieces)))
+
+    for count in levels:
+        keyed = rows.mapPartitionsWithIndex(partial(labelled, function))
+        ordered = keyed.repartitionAndSortWithinPartitions(count, lambda key: key[0])
+        rows = ordered.map(lambda item: (item[0][1], item[1]))
+        function = tasks.merge_pieces
+    return rows.mapPartitions(lambda pieces: to_pieces(function(pieces), limit)).collect()

@@ -12,9 +12,10 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-_PIECE_BYTES = 4 << 20
-_COMPRESSED, _LENGTH_BYTES = b"Z", 8  # A pickle starts with another byte.
-_WITHHELD = -1
+_PIECE_BYTES = 4 << 20  # small beside a JVM's heap; a result of one piece is not compressed
+_COMPRESSED = b"Z"  # the first byte of a compressed pickle; a plain one starts with another
+_LENGTH_BYTES = 8  # follow that byte, and hold the pickle's length
+_WITHHELD = -1  # the number of a piece that holds only the size of a result
 
 #: A piece's number within its result, and its bytes.
 Piece: TypeAlias = tuple[int, bytes]

@@ -25,9 +25,9 @@ Gather: TypeAlias = Callable[[int, Sequence[Any]], Any]
 #: The rows that Spark moves. A whole piece is one row.
 SCHEMA = "key long, packed binary"
 # Each block sends a piece to most keys, so larger blocks make fewer and larger pieces.
-SHUFFLED_VALUES = 1 << 22
-_BATCH_BYTES = 1 << 20
-_PLACE_BITS = 40
+_SCATTERED_BLOCK_VALUES = 1 << 22
+_OUTPUT_BATCH_BYTES = 1 << 20  # so that a task holds few pieces before it hands them to Spark
+_PLACE_BITS = 40  # of a row's place count the rows of its partition, and the others the partitions
 
 
 class Gathered(NamedTuple):
@@ -37,7 +37,7 @@ class Gathered(NamedTuple):
 
 def in_memory(blocks: Iterable[Block], scatter: Scatter, gather: Gather, keys: int) -> Any:
     pieces: list[list[Any]] = [[] for _ in range(keys)]
-    for key, piece in scattered(scatter, blocks, 0):
+    for key, piece in _scattered(scatter, blocks, 0):
         pieces[key].append(piece)
     return merge_in_order([gather(key, found) for key, found in enumerate(pieces) if found])
 
@@ -47,10 +47,11 @@ def scatter_input(
 ) -> Iterator[pa.RecordBatch]:
     """Key 0 carries the count of the rows left out, and the other keys move up by one."""
     spare_the_collector()
-    batches, left_out = (batch for batch in batches if batch.num_rows), Tally()
+    batches = (batch for batch in batches if batch.num_rows)
+    left_out = Tally()
     if (first := next(batches, None)) is not None:
-        blocks = read_blocks(chain([first], batches), layout, left_out, SHUFFLED_VALUES)
-        pieces = scattered(scatter, blocks, first.column(PART)[0].as_py())
+        blocks = read_blocks(chain([first], batches), layout, left_out, _SCATTERED_BLOCK_VALUES)
+        pieces = _scattered(scatter, blocks, first.column(PART)[0].as_py())
         yield from _packed((key + 1, piece) for key, piece in pieces)
     yield from _packed([(0, left_out)])
 
@@ -88,7 +89,7 @@ def _grouped(batches: Iterable[pa.RecordBatch], span: int) -> Iterator[tuple[int
         yield key, (pickle.loads(packed.as_buffer()) for _, packed in group)
 
 
-def scattered(scatter: Scatter, blocks: Iterable[Block], part: int) -> Iterator[tuple[int, Any]]:
+def _scattered(scatter: Scatter, blocks: Iterable[Block], part: int) -> Iterator[tuple[int, Any]]:
     """The keys and pieces of the blocks of one part of the input."""
     place = part << _PLACE_BITS
     for block in blocks:
@@ -102,7 +103,7 @@ def _packed(pairs: Iterable[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
         keys.append(key)
         items.append(pickle.dumps(item, protocol=5))
         size += len(items[-1])
-        if size >= _BATCH_BYTES:
+        if size >= _OUTPUT_BATCH_BYTES:
             yield _batch(keys, items)
             keys, items, size = [], [], 0
     if keys:

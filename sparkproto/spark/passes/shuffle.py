@@ -1,4 +1,7 @@
-"""A shuffle of packed pieces, by DataFrame operations alone. See `scatter_gather`."""
+"""A shuffle of packed pieces by DataFrame operations alone, and the sample that plans it.
+
+`scatter_gather` has the two sides that run in the tasks.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +31,11 @@ from sparkproto.spark.reading.decode import (
     read_blocks,
 )
 
-_TASK_VALUES = 1 << 22
-
-
-_SAMPLE_ROWS = 1 << 14
-_SAMPLE_VALUES = 1 << 21
-_FEWEST_SAMPLED = 64
+_VALUES_PER_TASK = 1 << 22  # 32 MB of doubles to gather
+# The sample decides only how the work is cut up, so its size changes no result.
+_PLANNING_ROWS = 1 << 14
+_PLANNING_VALUES = 1 << 21  # 16 MB, which bounds a sample of wide rows
+_MIN_PLANNING_ROWS = 64  # With fewer, the caller opens all the rows instead.
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Stream:
         """
         spark = self.rows.sparkSession
         slots = session.task_slots(spark)
-        tasks = max(slots, size // _TASK_VALUES)
+        tasks = max(slots, size // _VALUES_PER_TASK)
         send = partial(scatter_gather.scatter_input, scatter, self.layout)
         pieces = _map(self.rows.coalesce(max(slots, tasks // 4)), send)
         pieces = pieces.repartition(min(tasks, keys), "key").sortWithinPartitions("key")
@@ -80,30 +82,22 @@ class Stream:
         return gathered.result, Tally(gathered.left_out)
 
 
-def _map(
-    frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
-) -> DataFrame:
-    def sparkproto_shuffle(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return function(batches)
-
-    return frame.mapInArrow(sparkproto_shuffle, scatter_gather.SCHEMA)
-
-
 def sampled(frame: DataFrame, columns: Columns, rows: int) -> tuple[Dataset, Shuffle, float] | None:
     """A uniform sample of about `rows` rows, the shuffle of them all, and the sample's share.
 
     Moving the rows to Python costs as much as shuffling them. This way they make that trip only
     once, and are checked on the way into the shuffle. None if no sample can stand for the frame.
     """
-    if rows < 4 * _SAMPLE_ROWS:
+    if rows < 4 * _PLANNING_ROWS:
         return None
     width = _width(frame, columns)
     if session.fits_driver(frame.sparkSession, 8 * rows * width):
         return None
-    share = max(4 * _FEWEST_SAMPLED, min(_SAMPLE_ROWS, _SAMPLE_VALUES // width)) / rows
-    stream, left_out = Stream.of(frame, columns, width), Tally()
+    share = max(4 * _MIN_PLANNING_ROWS, min(_PLANNING_ROWS, _PLANNING_VALUES // width)) / rows
+    stream = Stream.of(frame, columns, width)
+    left_out = Tally()
     sample = stream.sample(share, left_out)
-    if _is_refused(left_out, columns) or sum(map(len, sample.blocks)) < _FEWEST_SAMPLED:
+    if _is_refused(left_out, columns) or sum(map(len, sample.blocks)) < _MIN_PLANNING_ROWS:
         return None
     shuffle = partial(stream.shuffle, int(sample.profile.size / share))
 
@@ -113,6 +107,15 @@ def sampled(frame: DataFrame, columns: Columns, rows: int) -> tuple[Dataset, Shu
         return result
 
     return sample, checking, share
+
+
+def _map(
+    frame: DataFrame, function: Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+) -> DataFrame:
+    def sparkproto_shuffle(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return function(batches)
+
+    return frame.mapInArrow(sparkproto_shuffle, scatter_gather.SCHEMA)
 
 
 def _width(frame: DataFrame, columns: Columns) -> int:

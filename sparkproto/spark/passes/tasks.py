@@ -56,31 +56,23 @@ TicketTask: TypeAlias = Callable[[list[Ticket]], Any]
 
 
 def load(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]) -> Ticket:
-    """`store` for a partition, whose rows carry its number in the input."""
+    """Decode a partition, one block at a time, into the worker's cache. Floats stay floats."""
     spare_the_collector()
     parts = set[int]()
+    left_out = Tally()
+    profile = None
+    is_single = False
 
-    def noting_parts() -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            parts.update(np.unique(batch.column(PART).to_numpy()).tolist())
-            yield batch
-
-    return store(layout, cache, noting_parts())._replace(parts=sorted(parts))
-
-
-def store(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.RecordBatch]) -> Ticket:
-    """Decode rows, one block at a time, into the worker's cache. Floats stay floats."""
-    left_out, profile, is_single = Tally(), None, False
-
-    def noting_type() -> Iterator[pa.RecordBatch]:
+    def noted() -> Iterator[pa.RecordBatch]:
         nonlocal is_single
         for batch in batches:
+            parts.update(np.unique(batch.column(PART).to_numpy()).tolist())
             is_single = pa.types.is_float32(batch.column("values").type.value_type)
             yield batch
 
     def profiled() -> Iterator[Block]:
         nonlocal profile
-        for block in read_blocks(noting_type(), layout, left_out):
+        for block in read_blocks(noted(), layout, left_out):
             profile = merge(profile, Profile.of(block))
             yield block.in_single() if is_single else block
 
@@ -88,7 +80,7 @@ def store(layout: Layout, cache: WorkerCache | None, batches: Iterable[pa.Record
     with compiled.switched(layout.is_large):
         file = cache.write(blocks) if cache else None
         deque(blocks, maxlen=0)  # The rest, if the cache took only part.
-    return Ticket(file, [], profile, left_out)
+    return Ticket(file, sorted(parts), profile, left_out)
 
 
 def summarise(tickets: list[Ticket]) -> Loaded:

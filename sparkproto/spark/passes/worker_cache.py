@@ -28,9 +28,9 @@ from typing import Any, BinaryIO, NamedTuple
 from sparkproto.core.block import Block, Memo
 
 _PREFIX = "sparkproto-"
-_ALIGNMENT = 64
-_ABANDONED_SECONDS = 24 * 3600
-_MOST_HELD_OPEN = 64
+_ALIGNMENT_BYTES = 64  # a line of the processor's cache, at which each mapped array starts
+_ABANDONED_SECONDS = 24 * 3600  # A folder that got no new file for a day is taken for a dead fit's.
+_MAX_OPEN_FILES = 64  # well within the usual limit of 1,024 descriptors
 # Mapping all of a block's pages at once is several times faster than faulting them in.
 _MAP_OPTIONS: dict[str, Any] = (
     {"flags": mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0), "prot": mmap.PROT_READ}
@@ -57,9 +57,11 @@ class WorkerCache:
 
     def write(self, blocks: Iterable[Block]) -> CacheFile | None:
         """Store `blocks`, or stop part of the way and return None if there is no room."""
-        path, extents, saved = None, [], None
+        path = None
+        extents = []
+        saved = None
         try:
-            path = self.new_path()
+            path = self._new_path()
             with open(path, "xb") as file:
                 for block in blocks:
                     if not self.has_room(path.parent, block.values.dtype.itemsize * block.size):
@@ -94,7 +96,7 @@ class WorkerCache:
             _remove_tree(path)
         return found
 
-    def new_path(self) -> Path:
+    def _new_path(self) -> Path:
         """An unused name in this fit's private folder, which is made if need be."""
         folder = self._folder()
         if not folder.exists():
@@ -142,7 +144,8 @@ class _FileMemo(Memo):
             return None
 
     def put(self, slot: str, value: Any) -> None:
-        path, draft = self._path(slot), self._folder / uuid.uuid4().hex
+        path = self._path(slot)
+        draft = self._folder / uuid.uuid4().hex
         is_block = isinstance(value, Block)
         content = b"" if is_block else pickle.dumps(value, protocol=5)
         # An empty file of the memos' joint size lets `has_room` count them in one look.
@@ -177,7 +180,7 @@ def _append(file: BinaryIO, block: Block) -> tuple[tuple[int, int], ...]:
     head = pickle.dumps(block, protocol=5, buffer_callback=arrays.append)
     pieces = []
     for piece in (memoryview(head), *(array.raw() for array in arrays)):
-        file.write(bytes(-file.tell() % _ALIGNMENT))
+        file.write(bytes(-file.tell() % _ALIGNMENT_BYTES))
         pieces.append((file.tell(), file.write(piece)))
     return tuple(pieces)
 
@@ -206,7 +209,7 @@ def _remove_tree(folder: str) -> None:
     held = ExitStack()
     if os.name == "posix":
         with suppress(OSError):
-            for entry in islice(filter(os.DirEntry.is_file, os.scandir(folder)), _MOST_HELD_OPEN):
+            for entry in islice(filter(os.DirEntry.is_file, os.scandir(folder)), _MAX_OPEN_FILES):
                 held.callback(os.close, os.open(entry, os.O_RDONLY))
     shutil.rmtree(folder, ignore_errors=True)
     threading.Thread(target=held.close).start()

@@ -24,7 +24,7 @@ def plan(geometry):
 
 @pytest.mark.parametrize("geometry", [Means(), Directions(), SpatialMedians()], ids=repr)
 def test_a_row_goes_to_the_nearest_center_that_its_cell_lists(geometry, monkeypatch):
-    monkeypatch.setattr(module, "_BATCH_BYTES", 40_000)
+    monkeypatch.setattr(module, "_REGROUPED_BYTES", 40_000)
     task, cells, centers, lists = plan(geometry)
     distances = cdist(X, centers, geometry.metric.name)
     is_listed = np.array([np.isin(np.arange(200), lists[cell]) for cell in range(20)])

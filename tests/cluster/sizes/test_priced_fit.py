@@ -48,7 +48,7 @@ def test_a_grid_is_cut_evenly_although_its_rows_tie():
 
 @pytest.mark.parametrize("metric", GEOMETRIES)
 def test_passes_put_right_what_a_small_sample_got_wrong(metric, monkeypatch):
-    monkeypatch.setattr(priced_refine, "_MARGINS", 500)
+    monkeypatch.setattr(priced_refine, "_MARGIN_ROWS", 500)
     fit, _ = limited(uneven(4000), 4, 1000, 1000, metric, parts=3, sample=300)
     assert fit.sizes.tolist() == [1000] * 4
 

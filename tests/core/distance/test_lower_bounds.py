@@ -38,7 +38,7 @@ def test_the_nearest_center_is_never_ruled_out(seed, count, rest, scale, offset,
     shares = 0.5 + 1e-7 * random.normal(size=(150, 1))
     x = (shares * centers[:150] + (1 - shares) * centers[neighbours]).astype(kind)
     origin = np.zeros(48)
-    bounds = screening.Bounds(origin, *center_factors(centers), axes[:, :count].astype("f"))
+    bounds = screening.ShadowBounds(origin, *center_factors(centers), axes[:, :count].astype("f"))
     row, center = bounds.pairs(x)
     nearest = cdist(x.astype(float), centers).argmin(axis=1)
     is_held = center == nearest[row]
@@ -54,16 +54,16 @@ def test_the_nearest_center_is_never_ruled_out(seed, count, rest, scale, offset,
 def test_bounds_are_used_where_a_few_axes_hold_the_spread(
     power, is_bounded, is_compiled, monkeypatch
 ):
-    monkeypatch.setattr(screening, "_LEAST_WORK", 0)
+    monkeypatch.setattr(screening, "_MIN_WORK_FOR_AXES", 0)
     random = np.random.default_rng(0)
     turn = rotation(random, 120)
     centers, x = (falling(random, count, 120, power) @ turn for count in (1500, 1300))
     centers[700] = centers[3]
     x[:200], x[200], x[201] = near_ties(random, centers, 200), centers[3], np.median(centers, 0)
-    x[202:212] = 50 * random.normal(size=(10, 120))  # Bounds tell little of these,
+    x[202:212] = 50 * random.normal(size=(10, 120))  # ShadowBounds tell little of these,
     x[-1] *= 1e30  # and this one does not fit single precision.
     origin = np.median(centers, axis=0)
-    bounds = screening.for_centers(x, centers, origin)
+    bounds = screening.shadow_bounds(x, centers, origin)
     assert bool(bounds) == is_bounded
     if is_bounded and is_compiled:
         settled = bounds.labels(x, centers) >= 0
