@@ -55,9 +55,9 @@ def open_table(
     The options override what is detected, as the command's flags do. `format="table"` takes `path`
     for the name of a catalog table. `headerLine` counts from 1, and is 0 if there is no header.
     `missingValues` and `missingSpellings` are as in `AutoClustering`.
-    `rawCodes` reads the codes of an SPSS, Stata or SAS
-    file as numbers, but for the `categoricalCols`. `like` is a fitted model, whose spellings,
-    decimal marks and kinds of column settle what the file leaves open.
+    `rawCodes` reads the codes of an SPSS, Stata or SAS file as numbers, but for the
+    `categoricalCols`, which also keep a spelling such as "1.10". `like` is a fitted model, whose
+    spellings, decimal marks and kinds of column settle what the file leaves open.
     """
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character that can part fields, not {delimiter!r}")

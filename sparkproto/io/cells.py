@@ -1,4 +1,4 @@
-"""What a column's cells hold. Runs on the driver and on executors.
+"""What a column's cells hold.
 
 "3,750" is one number with a decimal point and another with a decimal comma. So a column is first
 surveyed under both marks, and converted once the mark is settled.
@@ -18,57 +18,38 @@ import pyarrow.compute as pc
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells import numbers as written
 from sparkproto.core.cells.numbers import MARKS, is_text, to_numbers
-from sparkproto.core.hashing import mix
+from sparkproto.spark.reading.decode import is_number
 
-_KEPT = 512
-
-
+#: A larger count is taken for rough, as a sample's is, so that a table's size changes no guess.
+_MOST_EXACT_COUNT = 511
 _EXAMPLES = 3
 #: Leading zeros, or more digits than a double holds: as a number the cell would lose something.
 _CODE = "^(?:0[0-9]+|[0-9]{16,})$"
+#: The two ways in which programs write whole numbers.
+_WHOLE_STYLES = ("^-?[0-9]+$", r"^-?[0-9]+\.0$")
 
 
 @dataclass(frozen=True)
 class Distinct:
-    """Exact below 512 values, and good to about 5% above. The counts of parts add up."""
+    """How many different values a column has."""
 
-    smallest: bytes = b""  #: ascending uint64 hashes
-    estimate: float = 0.0  #: the count, if the hashes are only those of a sample
+    count: float = 0
+    is_exact: bool = True
 
     @classmethod
     def of(cls, values: Array) -> Distinct:
-        hashes = mix((values + 0.0).view(np.uint64))
-        # Sorting only the low end saves most of the time, wherever that end holds enough.
-        few = np.unique(hashes[hashes < np.uint64(2**64 // max(len(hashes) // (2 * _KEPT), 2))])
-        return cls((few if len(few) >= _KEPT else np.unique(hashes))[:_KEPT].tobytes())
-
-    def __add__(self, other: Distinct) -> Distinct:
-        return Distinct(np.union1d(self._hashes, other._hashes)[:_KEPT].tobytes())
+        count = len(pc.unique(pa.array(values + 0.0)))
+        return cls(count, count <= _MOST_EXACT_COUNT)
 
     def among(self, sample: Array, rows: int) -> Distinct:
-        """The count among so many `rows`, of which these hashes cover only the `sample`.
+        """The count among so many `rows`, if this one is that of their `sample`.
 
         A pair of equal values is drawn with the square of a row's chance. So the sample's pairs
         show how many copies a row's value has, which the sample's own count would hide.
         """
         counts = np.unique(sample, return_counts=True)[1]
         copies = 1 + float(counts @ (counts - 1.0)) * rows / len(sample) ** 2
-        return self if rows / copies <= len(counts) else replace(self, estimate=rows / copies)
-
-    @property
-    def is_exact(self) -> bool:
-        return len(self._hashes) < _KEPT and not self.estimate
-
-    @property
-    def count(self) -> float:
-        if self.estimate:
-            return self.estimate
-        hashes = self._hashes
-        return len(hashes) if self.is_exact else (_KEPT - 1) * 2.0**64 / float(hashes[-1])
-
-    @property
-    def _hashes(self) -> Array:
-        return np.frombuffer(self.smallest, dtype=np.uint64)
+        return self if rows / copies <= len(counts) else Distinct(rows / copies, is_exact=False)
 
 
 @dataclass(frozen=True)
@@ -94,21 +75,10 @@ class NumberTally:
         distinct = Distinct.of(values) if whole else Distinct()
         return cls(len(values), low, high, total, whole, words, distinct)
 
-    def __add__(self, other: NumberTally) -> NumberTally:
-        return NumberTally(
-            self.count + other.count,
-            min(self.low, other.low),
-            max(self.high, other.high),
-            self.total + other.total,
-            self.whole and other.whole,
-            _few(self.words + other.words),
-            self.distinct + other.distinct,
-        )
-
 
 @dataclass(frozen=True)
 class Survey:
-    """What a column holds. The surveys of its parts add up to that of the whole."""
+    """What a column holds."""
 
     filled: int = 0  #: the cells that are not missing
     point: NumberTally = NumberTally()
@@ -121,25 +91,20 @@ class Survey:
     #: The survey of the numbers in cells such as "39.1 mm", with examples of their units.
     measures: Survey | None = None
     largest_unmarked: float = 0.0  #: the size of the largest number that has neither mark
+    #: Whether its numbers are written so that, as labels, "1.10" might be another than "1.1".
+    spelling_matters: bool = False
 
     def under(self, mark: str) -> NumberTally:
         return self.point if mark == "." else self.comma
 
-    def __add__(self, other: Survey) -> Survey:
-        mine, theirs = self.measures, other.measures
-        measures = mine + theirs if mine and theirs else mine or theirs
-        return Survey(
-            self.filled + other.filled,
-            self.point + other.point,
-            self.comma + other.comma,
-            self.both + other.both,
-            _few(self.unsure + other.unsure),
-            self.units | other.units,
-            self.blanks | other.blanks,
-            self.coded or other.coded,
-            measures and replace(measures, units=frozenset(_few(tuple(sorted(measures.units))))),
-            max(self.largest_unmarked, other.largest_unmarked),
-        )
+
+def survey_of(values: pa.Array, missing: Sequence[str]) -> Survey | None:
+    """None for a column that holds neither numbers nor text."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.combine_chunks()
+    if pa.types.is_boolean(values.type):
+        values = values.cast(pa.string())
+    return survey(values, missing) if is_text(values) or is_number(values.type) else None
 
 
 def survey(cells: pa.Array, missing: Sequence[str]) -> Survey:
@@ -169,7 +134,7 @@ def glance(cells: Sequence[Any], missing: Sequence[str]) -> Survey:
     try:
         found = NumberTally.of(np.array([float(cell.replace(",", ".")) for cell in filled]))
     except ValueError:
-        found = NumberTally(words=_few(tuple(filled)))
+        found = NumberTally(words=tuple(dict.fromkeys(filled))[:_EXAMPLES])
     return Survey(len(filled), found, found, found.count)
 
 
@@ -207,8 +172,13 @@ def _survey_filled(filled: pa.Array, missing: Sequence[str]) -> tuple[Survey, pa
         frozenset(signs),
         coded=bool(pc.any(pc.match_substring_regex(both, _CODE)).as_py()),
         largest_unmarked=pc.max(pc.abs(unmarked)).as_py() or 0.0,
+        spelling_matters=not any(_all_match(filled, style) for style in _WHOLE_STYLES),
     )
     return found, filled.filter(pc.invert(pc.or_(*matches)))
+
+
+def _all_match(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
 
 
 def _are_words(filled: pa.Array) -> bool:
@@ -224,7 +194,3 @@ def _are_words(filled: pa.Array) -> bool:
 
 def _examples(cells: pa.Array) -> tuple[str, ...]:
     return tuple(cell[:40] for cell in pc.unique(cells[:1000])[:_EXAMPLES].to_pylist())
-
-
-def _few(examples: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(examples))[:_EXAMPLES]

@@ -46,8 +46,10 @@ def as_rows(frame: Any, mark: str = ".") -> Rows:
     names = [str(name) for name in frame.columns]
     refuse_width(len(names))
     counts = Counter(names if is_pandas(frame) else map(str.lower, names))  # Spark ignores case.
-    for name in (name for name, count in counts.items() if count > 1):
-        raise ValueError(f"more than one column is named {name!r}; rename or drop the others")
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"more than one column is named {repeated[0]!r}; rename or drop the others"
+        )
     if not names or (is_pandas(frame) and not len(frame)):
         raise ValueError(f"the table has no {'rows' if names else 'columns'}")
     return adapt(frame, mark=mark)
@@ -98,7 +100,14 @@ def how_read(frame: Any) -> dict[str, Mapping[str, Any]]:
 def to_frame(table: Table, in_spark: bool) -> Any:
     """Numbers become numbers, and what is missing null. The frame says how it was read."""
     columns, options = table.contents().columns, table.options
-    numbers = [c for c in columns if c.kind == "number" and not (c.problem or c.survey.coded)]
+    labels = {folded_name(name) for name in options.categorical}
+    numbers = [
+        c
+        for c in columns
+        if c.kind == "number"
+        and not (c.problem or c.survey.coded)
+        and not (c.survey.spelling_matters and folded_name(c.name) in labels)
+    ]
     with table.noting():
         note_conventions(numbers, options)
     whole: dict[str, Any] = {"source": table.source, "notes": table.notes}
@@ -114,7 +123,7 @@ def to_frame(table: Table, in_spark: bool) -> Any:
         own.get(name, {})["declared"] = declared
     names = {c.name for c in numbers}
     doubtful = [c.name for c in columns if c.name not in names and "NA" in c.survey.blanks]
-    counts = count_spellings(table.rows(names), doubtful)
+    counts = count_spellings(table.looked_at(names, None)[0], doubtful)
     blanks = {
         c.name: table.missing_in(counts[c.name].listed if c.name in counts else ()) for c in columns
     }

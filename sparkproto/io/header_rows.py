@@ -15,7 +15,8 @@ from sparkproto.core.cells.numbers import MISSING, is_number
 from sparkproto.core.messages import counted, option
 from sparkproto.io.options import ReadOptions, note
 
-_MOST_ABOVE = 20
+#: The lines of titles that may stand above a header.
+MOST_TITLE_LINES = 20
 _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']""")
 _YEAR = re.compile("(19|20)[0-9]{2}")
 #: What SurveyMonkey writes under a question that has no parts.
@@ -24,7 +25,9 @@ _PLACEHOLDERS = {"", "response", "open-ended response"}
 
 #: Spark plans a query in time that grows with every column, whether it is clustered or not.
 MAX_TABLE_COLUMNS = 10_000
-_SAMPLE_ROWS, _SAMPLE_COLUMNS = 200, 200
+#: The corner of the table that shows its layout. More would only slow the guess.
+_LAYOUT_ROWS = 200
+_LAYOUT_COLUMNS = 200
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
@@ -37,12 +40,12 @@ class SurveyHeader(NamedTuple):
 
 def survey_header(rows: Sequence[Sequence[str]]) -> SurveyHeader | None:
     """The header at the top of `rows`, or under their titles, if it is a survey tool's."""
-    for place, row in enumerate(rows[1:_MOST_ABOVE], 1):
+    for place, row in enumerate(rows[1:MOST_TITLE_LINES], 1):
         if 2 * sum(bool(_IMPORT_ID.match(cell)) for cell in row) > len(row):
             note = "skipped the question texts and import ids under the names of a Qualtrics export"
             first = max(place - 2, 0)
             return SurveyHeader(list(rows[first]), first, place + 1, note)
-    for first, row in enumerate(rows[: min(_MOST_ABOVE, len(rows) - 2)]):
+    for first, row in enumerate(rows[: min(MOST_TITLE_LINES, len(rows) - 2)]):
         if names := _questions_and_parts(row, rows[first + 1], rows[first + 2 :]):
             note = "took the names from two rows: questions, and their parts"
             return SurveyHeader(names, first, first + 2, note)
@@ -106,13 +109,13 @@ def find_heading(lines: Sequence[Line], options: ReadOptions) -> Heading:
     if not lines:
         raise ValueError("the file is empty")
     place = _given_place(lines, options.header_line) if options.header_line else 0
-    first_rows = [line.cells for line in lines[place : place + _SAMPLE_ROWS]]
+    first_rows = [line.cells for line in lines[place : place + _LAYOUT_ROWS]]
     if options.header_line != 0 and (survey := survey_header(first_rows)):
         note(survey.note)
         return _heading(lines, survey.names, lines[place + survey.first], place + survey.end)
     header, start = (lines[place], place + 1) if options.header_line else (None, 0)
     if options.header_line is None:
-        header, start = _guess(lines[:_SAMPLE_ROWS], options)
+        header, start = _guess(lines[:_LAYOUT_ROWS], options)
     heading = _heading(lines, header.cells if header else None, header, start)
     skipped = [line for line in lines[:start] if line is not header]
     if skipped and options.header_line is None:
@@ -134,7 +137,7 @@ def _heading(
 ) -> Heading:
     if start == len(lines):
         raise ValueError("the file has a header but no rows")
-    names = names or [""] * _usual_width(lines[start : start + _SAMPLE_ROWS])
+    names = names or [""] * _usual_width(lines[start : start + _LAYOUT_ROWS])
     refuse_width(len(names))
     return Heading(list(names), list(header.cells if header else names), list(lines[:start]))
 
@@ -150,8 +153,7 @@ def body_of(lines: Sequence[Line], heading: Heading) -> list[Line]:
         if any(line.cells[width:]):
             raise ValueError(
                 f"line {line.number} has {len(line.cells)} fields where {width} are expected; "
-                f"quote values that hold the separator, or pass {option('delimiter')} or "
-                f"{option('headerLine')}"
+                f"{layout_advice()}"
             )
     short = [line.number for line in body if len(line.cells) < width]
     if short:
@@ -168,6 +170,14 @@ def footer_of(last: Sequence[Line], width: int) -> Sequence[Line]:
     if footer := last[_end_of_data(last, width) :]:
         note(f"skipped {_listed(footer)}, below the data")
     return footer
+
+
+def layout_advice() -> str:
+    """For a row with too many fields."""
+    return (
+        f"quote values that hold the separator, or pass {option('delimiter')} or "
+        f"{option('headerLine')}"
+    )
 
 
 def describe_short(count: int, width: int) -> str:
@@ -195,16 +205,16 @@ def _guess(lines: Sequence[Line], options: ReadOptions) -> tuple[Line | None, in
     """The header and the place of the first row. A header has words where rows have numbers."""
     blanks = {*MISSING, *options.missing}
     rows = [
-        [_kind(cell, blanks) for cell in line.cells[:_SAMPLE_COLUMNS]] for line in lines
+        [_kind(cell, blanks) for cell in line.cells[:_LAYOUT_COLUMNS]] for line in lines
     ]  # "n" for a number, "w" for a word, "" for a missing value
-    width = min(_usual_width(lines), _SAMPLE_COLUMNS)
+    width = min(_usual_width(lines), _LAYOUT_COLUMNS)
     later = [row for row in rows[len(rows) // 2 :] if len(row) >= width] or rows[-1:]
     counts = [Counter(row[j] for row in later if j < len(row)) for j in range(width)]
     numeric = [j for j, count in enumerate(counts) if count["n"] and count["n"] >= count["w"]]
     used = [j for j, count in enumerate(counts) if count["n"] or count["w"]]
     if not numeric:
         # The corner above the rows' own names is often empty.
-        corners = [len(line.cells) > 2 and not line.cells[0] for line in lines[:20]]
+        corners = [len(line.cells) > 2 and not line.cells[0] for line in lines[:MOST_TITLE_LINES]]
         start = max(range(len(corners)), key=lambda i: _variety(lines[i]) + corners[i])
         return lines[start], start + 1
 
@@ -267,7 +277,7 @@ def _is_above_decimals(first: Sequence[str], below: Sequence[Line], blanks: set[
         cells = [c for line in below for c in line.cells[place : place + 1] if c not in blanks]
         return 2 * sum(bool(re.match(pattern, cell)) for cell in cells) > len(cells)
 
-    kinds = [_kind(cell, blanks) for cell in first[:_SAMPLE_COLUMNS]]
+    kinds = [_kind(cell, blanks) for cell in first[:_LAYOUT_COLUMNS]]
     words = [j for j, kind in enumerate(kinds) if kind == "w" and first[j][0].isalpha()]
     numbers = [j for j, kind in enumerate(kinds) if kind == "n"]
     return (

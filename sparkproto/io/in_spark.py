@@ -1,55 +1,100 @@
-"""Tables that Spark reads. Their rows never pass through the driver."""
+"""Tables that Spark reads. Only a sample of their rows comes to the driver, to be judged."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from sparkproto.cluster.lloyd import rows_needed
+from sparkproto.columns.encoder import zone_of
 from sparkproto.core.cells import numbers
-from sparkproto.core.messages import ReadingWarning, announce, muted, option
-from sparkproto.io import carried, cells, delimited, header_rows
-from sparkproto.io.encoding import decode, decode_cell
-from sparkproto.io.files import HEAD_LINES, Files
-from sparkproto.io.formula_guard import unguarded_name
-from sparkproto.io.on_driver import GLANCED_ROWS, WIDE, previewed
-from sparkproto.io.options import ReadOptions, note
-from sparkproto.io.record_batches import (
-    Conversion,
-    TableSurvey,
-    Tidier,
-    convert_batches,
-    survey_batches,
-)
-from sparkproto.io.sample import Sample, Wish
-from sparkproto.io.spark_sample import sample_in_spark
-from sparkproto.io.table import Column, Contents, GetSpark, Table, about, classify
+from sparkproto.core.cells.names import places_of
+from sparkproto.core.messages import announce, option
+from sparkproto.io import carried, header_rows
+from sparkproto.io.on_driver import GLANCED_ROWS, WIDE, HeldTable, previewed
+from sparkproto.io.options import ReadOptions
+from sparkproto.io.record_batches import Conversion
+from sparkproto.io.table import Column, Contents, Sample, Table, Wish, about
 from sparkproto.spark import session
-from sparkproto.spark.passes.engines import Reducer
-from sparkproto.spark.reading.expressions import column, is_vector
+from sparkproto.spark.reading.expressions import column, is_vector, sort_in
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.row_step import row_based, vectorised
+from sparkproto.spark.sample.odds import STANDS_FOR, Odds
+from sparkproto.spark.sample.of_frame import FrameSampler
 
-_UNICODE = {"utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"}
-#: The files of a folder whose headers are compared, where they can be opened without Spark.
-_MOST_HEADERS = 200
-_HEAD_BYTES = 1 << 20
-_READABLE = (T.NumericType, T.StringType, T.BooleanType, T.NullType)
+_PLAIN = ("null", "boolean", "number", "text", "date", "instant", "timestamp")
+#: The columns are judged on so many bytes even under a lower budget, which so changes no guess.
+_LEAST_SAMPLE_BYTES = 128 << 20
+#: What the columns are judged on where no fit has asked for a sample: the least that one would.
+_ANY_SAMPLE = Wish(lambda width: rows_needed(1, width), 0, None, lambda _: False, is_for_fit=False)
+_WEIGHT = "sparkproto weight"
 
 
-class _InSpark(Table):
-    #: While it is set, `frame` ends with a copy of each column as it came, under `_given_name`.
+class SparkTable(Table):
+    #: While it is set, the rows end with a copy of each column as it came, under its `given_name`.
     _with_given = False
 
-    def rows(self, numeric: set[str], keep: bool = False) -> Rows:
-        return self.frame(numeric) if self._with_given else super().rows(numeric, keep)
+    def _survey(self) -> Contents:
+        self.sample = self._sample(_ANY_SAMPLE)
+        return self.sample.contents()
+
+    @abstractmethod
+    def _sample(self, wish: Wish) -> Sample: ...
+
+    def _draw(
+        self,
+        rows: DataFrame,
+        wish: Wish,
+        hold: Callable[[pa.Table], Table],
+        names: Mapping[str, str],
+        hints: Sequence[str] = (),
+    ) -> Sample:
+        """A sample, or all of a small table, in two reads.
+
+        `names` has the column of `rows` for each of the table's own. The `hints` are columns of
+        numbers that only bear on the draw. `hold` makes a table of the drawn rows.
+        """
+        announce(f"Reading {self.source or 'the rows'}")
+        spark, own = rows.sparkSession, list(names)
+        places = places_of(wish.weight, own) if wish.weight else []
+        weight = names[own[places[0]]] if len(places) == 1 else None
+        used = [names[name] for name in own if names[name] != weight and not wish.is_unused(name)]
+        kept = [name for name in rows.columns if name not in hints]
+        if weight and sort_in(rows, weight) != "number":
+            rows, weight = rows.withColumn(_WEIGHT, _rough_weights(weight)), _WEIGHT
+        sampler = FrameSampler(rows, [*used, *hints], weight, carried=kept)
+        census = sampler.census()
+        row_bytes = census.row_bytes - 8 * len(hints)
+        size = wish.size_for(int(row_bytes) // 8)
+        wanted = census.rows if census.usable <= size.above else size.rows
+        budget = session.sample_budget(spark)
+        count = min(wanted, int(max(budget, _LEAST_SAMPLE_BYTES) / row_bytes))
+        is_whole = count == census.rows
+        if not (is_whole or census.usable):
+            raise ValueError(f"{option('weightCol')} {wish.weight!r} is positive in no row")
+        drawn = rows if is_whole else sampler.sample(Odds.of(census, count), wish.seed)
+        with session.described(spark, "reading" if is_whole else "drawing the sample"):
+            held = _collected(drawn.drop(*hints, _WEIGHT))
+        return Sample(
+            hold(held.select(kept)),
+            len(held) if is_whole else census.rows,
+            None if is_whole else held[STANDS_FOR].to_numpy(),
+            np.zeros(len(held)),
+            wish.is_for_fit and wanted * row_bytes <= budget,
+        )
+
+    def rows(self, numeric: set[str]) -> Rows:
+        return self._rows(numeric)  # A plan is not worth keeping.
 
     def extended(self, extend: Callable[[Table], Rows]) -> DataFrame:
         # Spark cannot join the new columns to the old by their order, so they travel together.
@@ -59,135 +104,12 @@ class _InSpark(Table):
         finally:
             self._with_given = False
         names = [found.name for found in self.contents().columns]
-        given = (column(_given_name(place)).alias(name) for place, name in enumerate(names))
+        given = (column(given_name(place)).alias(name) for place, name in enumerate(names))
         return rows.select(*given, *map(column, rows.columns[2 * len(names) :]))
 
 
-def _given_name(place: int) -> str:
+def given_name(place: int) -> str:
     return f"sparkproto given {place}"
-
-
-class LargeText(_InSpark):
-    """Delimited files. The first lines of the first file tell how to read them all."""
-
-    def __init__(self, files: Files, options: ReadOptions, spark: GetSpark) -> None:
-        super().__init__(options)
-        self._files, self._spark = files, spark
-        lines, self._delimiter, self._encoding, text = _first_lines(files, 0, options)
-        self._code_page = None if self._encoding in _UNICODE else self._encoding
-        if self._delimiter == " ":
-            raise ValueError("a large file cannot be split at spaces; save it with commas or tabs")
-        self._heading = header_rows.find_heading(lines, options)
-        self._names = header_rows.distinct_names(map(unguarded_name, self._heading.names))
-        self._first_rows = lines[len(self._heading.lines) :][:200]
-        # Spark can split a file between tasks only if every line break ends a row.
-        self._multiline = self._encoding.startswith(("utf-16", "utf-32")) or any(
-            "\n" in cell for line in lines for cell in line.cells
-        )
-        # Spaces after the delimiter belong to the cell, unless they are the style of the file.
-        self._is_spaced = self._delimiter != "\t" and delimited.is_spaced(text, self._delimiter)
-        self._headings = [line.cells for line in self._heading.lines]
-        if files.is_local and any(self._heading.names):
-            self._compare_headers()
-        # If so many files of one export have no totals, nor have the others.
-        if self._find_footers(files.paths[:_MOST_HEADERS]):
-            self._find_footers(files.paths[_MOST_HEADERS:])
-
-    def preview(self) -> list[Column]:
-        rows = [[*line.cells, *[""] * len(self._names)] for line in self._first_rows]
-        arrays = [pa.array([row[j] for row in rows], pa.string()) for j in range(len(self._names))]
-        return previewed(pa.table(arrays, self._names), self.options, self._delimiter)
-
-    def _survey(self) -> Contents:
-        self._spark()
-        announce(f"Reading {self.source}")
-        found = _survey_rows(self._records(), self._tidier(), self.options)
-        if found.garbled and self._encoding == "utf-8" and not self.options.encoding:
-            self._code_page = self._later_encoding()
-            found = _survey_rows(self._records(), self._tidier(), self.options)
-        if (found.short or found.long) and not self._multiline:
-            self._multiline = True  # Perhaps a quoted cell further down holds a line break.
-            again = _survey_rows(self._records(), self._tidier(), self.options)
-            self._multiline = again.rows != found.rows and not again.long and not again.short
-            found = again if self._multiline else found
-        width = len(self._names)
-        if found.long:
-            raise ValueError(
-                f"the row {found.long[:60]!r} has more than {width} fields; quote values that "
-                f"hold the separator, or pass {option('delimiter')} or {option('headerLine')}"
-            )
-        if found.short:
-            note(header_rows.describe_short(found.short, width))
-        if found.garbled:
-            note(f"some text is not valid {self._encoding}; pass {option('encoding')}")
-        from_folders = self._records().columns[width + 1 :]
-        names = header_rows.distinct_names([*self._names, *from_folders])
-        columns = classify(names, found.surveys or (), self.options, self._delimiter)
-        return Contents(found.rows, columns)
-
-    def frame(self, numeric: Collection[str]) -> DataFrame:
-        names, wanted = [c.name for c in self.contents().columns], self._conversions(numeric)
-        if self._with_given:
-            names += map(_given_name, range(len(names)))
-        kinds = {place: "long" if to.to_integers else "double" for place, to in wanted.items()}
-        schema = ", ".join(f"c{j} {kinds.get(j, 'string')}" for j in range(len(names)))
-        convert = partial(convert_batches, self._tidier(), wanted, self._with_given)
-        return self._records().mapInArrow(convert, schema).toDF(*names)
-
-    def _compare_headers(self) -> None:
-        """Spark would match the columns of the files by their places, whatever their names."""
-        for place in range(1, min(len(self._files.paths), _MOST_HEADERS)):
-            with muted(ReadingWarning):
-                lines = _first_lines(self._files, place, self.options)[0]
-            above = [list(line.cells) for line in lines[: len(self._headings) + 20]]
-            if self._heading.row in above:
-                titles = above[: above.index(self._heading.row)]
-                self._headings += [title for title in titles if title not in self._headings]
-            elif lines:
-                raise ValueError(
-                    f"{self._files.paths[place]} does not have the header of "
-                    f"{self._files.paths[0]}; give all the files the same columns in the same order"
-                )
-
-    def _find_footers(self, paths: Sequence[str]) -> bool:
-        """Add the totals and footnotes of these files to the headings. False if they have none."""
-        options, footers = replace(self.options, delimiter=self._delimiter), []
-        for tail in self._files.tails(paths, self._encoding.startswith(("utf-16", "utf-32"))):
-            text = decode_cell(tail, self._encoding)
-            text = delimited.from_a_row(text) if self._multiline else text
-            lines = delimited.split(text + "\n.", options, is_whole=False)[0][1:]
-            last = [line._replace(number=line.number - lines[-1].number - 1) for line in lines]
-            footers += [line.cells for line in header_rows.footer_of(last, len(self._names))]
-        self._headings += footers
-        return bool(footers)
-
-    def _later_encoding(self) -> str:
-        """That of the first lines with other bytes than ASCII, wherever in the files they are."""
-        lines = self._files.load(self._spark().read.format("text"))
-        accented = lines.where(F.col("value").rlike(r"[^\x00-\x7f]"))
-        first = accented.selectExpr("cast(value AS binary)").head(HEAD_LINES)
-        encoding = decode(b"\n".join(line[0] for line in first), self.options)[1]
-        return encoding if "".join(self._heading.row).isascii() else "utf-8"
-
-    def _tidier(self) -> Tidier:
-        kept = {j for j, name in enumerate(self._names) if self.options.keeps_guard(name)}
-        return Tidier(len(self._names), self._delimiter, self._headings, self._code_page, kept)
-
-    def _records(self) -> DataFrame:
-        fields = [*(f"_field{place}" for place in range(len(self._names))), "_ragged"]
-        reader = self._spark().read.schema(", ".join(f"{name} string" for name in fields))
-        records = self._files.load(
-            reader.format("csv"),
-            sep=self._delimiter,
-            escape='"',
-            encoding="ISO-8859-1" if self._code_page else _java_name(self._encoding),
-            multiLine=self._multiline,
-            ignoreLeadingWhiteSpace=self._is_spaced and not self._code_page,
-            columnNameOfCorruptRecord="_ragged",
-        )
-        return records.select(
-            *(column(name).cast("string").alias(name) for name in records.columns)
-        )
 
 
 class Loaded(NamedTuple):
@@ -196,7 +118,7 @@ class Loaded(NamedTuple):
     types: Mapping[str, pa.DataType] = {}
 
 
-class TypedTable(_InSpark):
+class TypedTable(SparkTable):
     """Parquet, JSON, a catalog table: any frame whose columns have types already."""
 
     is_typed = True
@@ -211,23 +133,20 @@ class TypedTable(_InSpark):
     ) -> None:
         """The columns that `order` names come first."""
         super().__init__(options)
-        self._load, self._first, self._keeps_names = load, first, keeps_names
+        self._load = load
+        self._first = first
+        self._keeps_names = keeps_names
         self._places = {name: place for place, name in enumerate(order)}
 
     def preview(self) -> list[Column] | None:
         if self._first is not None:
             return self._first
         with self.noting(), about(self.source):
-            fields = self._loaded.schema.fields
-        if len(fields) <= WIDE or not (rows := self._loaded.head(GLANCED_ROWS)):
+            width = len(self._loaded.columns)
+        if width <= WIDE:
             return None
-        return self._classified(
-            {
-                field.name: cells.glance(values, self.options.missing)
-                for field, values in zip(fields, zip(*rows, strict=True), strict=True)
-                if isinstance(field.dataType, _READABLE)
-            }
-        )
+        first = _collected(_readable(self._loaded, _ANY_SAMPLE).limit(GLANCED_ROWS))
+        return previewed(first, self.options) if len(first) else None
 
     @cached_property
     def _given(self) -> Loaded:
@@ -267,38 +186,18 @@ class TypedTable(_InSpark):
         kind = self._given.types.get(name)
         return column(name) if kind is None else carried.analysed(column(name), kind)
 
-    def _sample(self, wish: Wish) -> Sample | None:
-        announce(f"Reading {self.source or 'the rows'}")
-        return sample_in_spark(self._loaded, self.options, wish)
+    def _sample(self, wish: Wish) -> Sample:
+        frame = self._loaded
 
-    def _cache(self) -> None:
-        given = self._given
-        if not session.is_cached(given.frame):  # Releasing the user's own cache would take it away.
-            self._blocks[0].callback(setattr, self, "_given", given)
-            self._given = given._replace(frame=session.keep(given.frame, self._blocks[0])[0])
+        def hold(drawn: pa.Table) -> Table:
+            arrays = [_in_zone(drawn[name], frame, name) for name in frame.columns]
+            return HeldTable(pa.table(arrays, frame.columns), self.options, is_typed=True)
 
-    def _survey(self) -> Contents:
-        fields = self._loaded.schema.fields
-        announce(f"Reading {self.source or 'the rows'}")
-        readable = {
-            field.name: _survey_type(field.dataType)
-            for field in fields
-            if isinstance(field.dataType, _READABLE)
-        }
-        selected = [
-            column(n).cast(kind).alias(f"c{j}") for j, (n, kind) in enumerate(readable.items())
-        ]
-        if selected:
-            found = _survey_rows(self._loaded.select(*selected), None, self.options)
-        elif not (found := TableSurvey(self._loaded.count())).rows:
-            raise ValueError("the table has no rows")
-        surveys = dict(zip(readable, found.surveys or (), strict=True))
-        return Contents(found.rows, self._classified(surveys))
+        names = {name: name for name in frame.columns}
+        return replace(self._draw(_readable(frame, wish), wish, hold, names), frame=frame)
 
-    def _classified(self, surveys: Mapping[str, cells.Survey | None]) -> list[Column]:
-        names = self._loaded.columns
-        columns = classify(names, list(map(surveys.get, names)), self.options)
-        return list(map(_with_type, columns, self._loaded.schema.fields))
+    def _rows(self, numeric: Collection[str]) -> DataFrame:
+        return self.frame(numeric)
 
     def frame(self, numeric: Collection[str]) -> DataFrame:
         """Without `numeric` columns, these are the raw rows, and nothing is surveyed."""
@@ -311,23 +210,37 @@ class TypedTable(_InSpark):
                 changed[name] = F.when(~self._analysed(name).isin(codes), self._analysed(name))
         if not self._with_given:
             return self._changed(changed)
-        given = (column(field.name).alias(_given_name(j)) for j, field in enumerate(fields))
+        given = (column(field.name).alias(given_name(j)) for j, field in enumerate(fields))
         return self._changed(changed, *given)
 
 
-def _survey_type(kind: Any) -> str:
-    if isinstance(kind, T.LongType):  # As a double it could lose digits.
-        return "long"
-    return "double" if isinstance(kind, T.NumericType) else "string"
+def _readable(frame: DataFrame, wish: Wish) -> DataFrame:
+    """A column that may be large and that the fit cannot read comes without its values."""
+
+    def needed(name: str, kind: T.DataType) -> Expression:
+        if is_vector(kind) or isinstance(getattr(kind, "elementType", None), T.NumericType):
+            return F.when(F.lit(not wish.is_unused(name)), column(name))
+        return column(name) if sort_in(frame, name) in _PLAIN else F.lit(None).cast("binary")
+
+    return frame.select(*(needed(f.name, f.dataType).alias(f.name) for f in frame.schema))
 
 
-def _with_type(described: Column, field: Any) -> Column:
-    kind = field.dataType
-    if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType):
-        return replace(described, kind="array")
-    if isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType):
-        return replace(described, is_date=True)
-    return replace(described, kind="vector") if is_vector(kind) else described
+def _rough_weights(name: str) -> Expression:
+    """They only set a row's chance, so 1 will do where the cell is no plain number."""
+    plain = F.regexp_extract(column(name).cast("string"), "^ *([0-9]+(?:[.,][0-9]+)?) *$", 1)
+    return F.when(plain != "", F.translate(plain, ",", ".").cast("double")).otherwise(1.0)
+
+
+def _collected(rows: DataFrame) -> pa.Table:
+    batches = session.collect_arrow(rows)
+    return pa.Table.from_batches(batches).combine_chunks() if batches else pa.table({})
+
+
+def _in_zone(cells: pa.ChunkedArray, frame: DataFrame, name: str) -> pa.ChunkedArray:
+    """Spark may send its instants as UTC, but shows them in the session's zone."""
+    if sort_in(frame, name) != "instant":
+        return cells
+    return cells.cast(pa.timestamp(cells.type.unit, zone_of(frame, name)))
 
 
 def _function(conversion: Conversion) -> Callable[[pa.Array], pa.Array]:
@@ -345,27 +258,3 @@ def _flattened(schema: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, E
         for name in here[1:]:
             found = found.getField(name)
         yield ".".join(here), found
-
-
-def _first_lines(
-    files: Files, place: int, options: ReadOptions
-) -> tuple[list[header_rows.Line], str, str, str]:
-    """The lines, their delimiter, their encoding and their text."""
-    head, is_whole = files.head(place, _HEAD_BYTES if place == 0 else _HEAD_BYTES // 4)
-    text, encoding = decode(head, options, is_whole)
-    return *delimited.split(text, options, is_whole), encoding, text
-
-
-def _java_name(encoding: str) -> str:
-    return encoding.upper().replace("-LE", "LE").replace("-BE", "BE")
-
-
-def _survey_rows(frame: DataFrame, tidy: Tidier | None, options: ReadOptions) -> TableSurvey:
-    spark, survey = frame.sparkSession, partial(survey_batches, tidy, options.missing)
-    tasks = session.task_slots(spark)
-    found: TableSurvey = (
-        Reducer(spark, tasks).reduce(frame.coalesce(tasks), survey) or TableSurvey()
-    )
-    if not found.rows:
-        raise ValueError("the table has no rows")
-    return found

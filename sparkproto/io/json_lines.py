@@ -13,13 +13,12 @@ from pyspark.sql import types as T
 
 from sparkproto.core.messages import ReadingWarning, muted
 from sparkproto.io import header_rows
-from sparkproto.io.encoding import decode
 from sparkproto.io.files import HEAD_LINES, Files
 from sparkproto.io.in_spark import Loaded, TypedTable
-from sparkproto.io.on_driver import held_as_text
+from sparkproto.io.on_driver import WrittenNumber, as_column, as_given, held_as_text
 from sparkproto.io.options import ReadOptions
 from sparkproto.io.table import GetSpark, Table
-from sparkproto.io.typed_cells import WrittenNumber, as_column, as_given
+from sparkproto.io.text import decode
 
 _HEAD_BYTES = 16 << 20
 

@@ -98,7 +98,7 @@ def _clock(seconds: float) -> str:
     """Such a time may be a duration, so its hours go on past 24."""
     minutes, rest = divmod(round(abs(seconds), 3), 60)
     fraction = f"{rest:06.3f}".removesuffix(".000")
-    return f"{'-' * (seconds < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{fraction}"
+    return f"{'-' if seconds < 0 else ''}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{fraction}"
 
 
 def read_labelled(files: Files, kind: str, options: ReadOptions) -> HeldTable:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import json
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,14 +12,13 @@ import pyarrow as pa
 import pyspark
 
 from sparkproto.core.cells.names import places_of
-from sparkproto.core.cells.numbers import is_text
-from sparkproto.io import carried, cells, delimited, header_rows
-from sparkproto.io.encoding import decode
+from sparkproto.core.cells.numbers import MARKS, is_text
+from sparkproto.io import carried, cells, header_rows, text
+from sparkproto.io.cells import survey_of
 from sparkproto.io.formula_guard import unguarded_name
 from sparkproto.io.options import ReadOptions
-from sparkproto.io.record_batches import converted, nulled, survey_of, tidied
-from sparkproto.io.sample import Sample, Wish
-from sparkproto.io.table import Column, Contents, GetSpark, Table, classify
+from sparkproto.io.record_batches import converted, nulled, tidied
+from sparkproto.io.table import Column, Contents, GetSpark, Sample, Table, Wish, classify
 from sparkproto.spark.reading.decode import is_number
 from sparkproto.spark.reading.held import VECTOR, Rows, as_arrow
 from sparkproto.spark.sample.odds import Odds
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 #: A wider table may be refused, so it gets a glance before a survey of milliseconds a column.
-WIDE, GLANCED_ROWS = 2000, 50
+WIDE = 2000
+GLANCED_ROWS = 50
 
 
 class HeldTable(Table):
@@ -46,7 +48,10 @@ class HeldTable(Table):
     ) -> None:
         """`given` has the same columns as they came, if `held` has changed any."""
         super().__init__(options)
-        self._held, self._spark, self._delimiter, self.is_typed = held, spark, delimiter, is_typed
+        self.is_typed = is_typed
+        self._held = held
+        self._spark = spark
+        self._delimiter = delimiter
         self._given = held if given is None else given
 
     def preview(self) -> list[Column] | None:
@@ -62,7 +67,7 @@ class HeldTable(Table):
         held, names = self._held, self._held.column_names
         size = wish.size_for(held.nbytes // max(8 * len(held), 1))
         weights = [names[at] for at in places_of(wish.weight, names)] if wish.weight else [None]
-        if len(held) <= size.above or not self.is_typed or len(weights) != 1:
+        if len(held) <= size.above or not (self.is_typed and wish.is_for_fit) or len(weights) != 1:
             return None
         if (weight := weights[0]) and not is_number(held[weight].type):
             return None
@@ -166,7 +171,7 @@ def _is_vector(kind: pa.DataType) -> bool:
 
 
 def read_csv(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
-    lines, delimiter = delimited.split(decode(data, options)[0], options)
+    lines, delimiter = text.split(text.decode(data, options)[0], options)
     heading = header_rows.find_heading(lines, options)
     names = list(map(unguarded_name, heading.names))
     columns = zip(*(line.given for line in header_rows.body_of(lines, heading)), strict=True)
@@ -188,3 +193,56 @@ def held_as_text(
     names = header_rows.distinct_names(names)
     held, as_given = (pa.table({names[j]: own[j] for j in kept}) for own in (arrays, given))
     return HeldTable(held, options, spark, delimiter, given=as_given)
+
+
+class WrittenNumber(float):
+    """A number that remembers its digits, of which a double may not hold all."""
+
+    text: str
+
+    def __new__(cls, text: str) -> WrittenNumber:
+        number = super().__new__(cls, text)
+        number.text = text
+        return number
+
+
+def as_given(values: Sequence[Any], column: pa.Array) -> pa.Array:
+    """The `values` as they came, where their `as_column` has changed a spelling."""
+    if not is_text(column) and WrittenNumber not in map(type, values):
+        return column
+
+    def spelt(value: Any) -> str | None:
+        if isinstance(value, float):
+            return getattr(value, "text", repr(value))
+        if isinstance(value, str):
+            return value if value.strip() or is_text(column) else None
+        return as_text(value, ReadOptions()) or None
+
+    return pa.array(map(spelt, values), pa.string())
+
+
+def as_column(values: Sequence[Any], options: ReadOptions) -> pa.Array:
+    """From cells that each have a type of their own, as in JSON and in workbooks.
+
+    Numbers stay numbers, so no decimal mark is in doubt. A word among them makes text.
+    """
+    plain = [None if isinstance(v, str) and not v.strip() else v for v in values]
+    are_lists = {type(value) for value in plain} - {type(None)} == {list}
+    entries = [entry for value in plain for entry in value or ()] if are_lists else plain
+    kinds = {float if isinstance(v, float) else type(v) for v in entries} - {type(None)}
+    if kinds and kinds <= {int, float} and all(abs(v) < 2**53 for v in entries if type(v) is int):
+        kind = pa.float64() if float in kinds else pa.int64()
+        return pa.array(plain, pa.list_(kind) if are_lists else kind, from_pandas=True)
+    return pa.array([as_text(value, options) or None for value in values], pa.string())
+
+
+def as_text(value: Any, options: ReadOptions) -> str:
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    if isinstance(value, float):
+        # The exponent keeps 1.234 from being read as a thousand and more.
+        digits = repr(value).replace(".", options.decimal or ".")
+        return digits + "e0" if digits[-4:-3] in MARKS and "e" not in digits else digits
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | bool) else str(value)

@@ -8,10 +8,11 @@ from sparkproto.core.messages import collected
 from sparkproto.io import delta
 from sparkproto.io.delta import open_delta
 from sparkproto.io.files import Files, data_files, format_of, list_files, no_spark
-from sparkproto.io.in_spark import LargeText, TypedTable
+from sparkproto.io.in_spark import TypedTable
 from sparkproto.io.json_lines import open_large_jsonl, read_jsonl
 from sparkproto.io.labelled import read_labelled
 from sparkproto.io.labelled_parser import PROGRAMS, labelled_format
+from sparkproto.io.large_text import LargeText
 from sparkproto.io.on_driver import read_csv
 from sparkproto.io.options import ReadOptions
 from sparkproto.io.parquet import open_parquet, whole_parquet

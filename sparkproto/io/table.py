@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
+from sparkproto.core.arrays import Array
 from sparkproto.core.cells.names import folded_name, unused_name
 from sparkproto.core.cells.numbers import MARKS, NumberFormat, missing_levels
 from sparkproto.core.messages import collected, option
 from sparkproto.io.cells import NumberTally, Survey
 from sparkproto.io.options import ReadOptions, note
 from sparkproto.io.record_batches import Conversion
-from sparkproto.io.sample import Sample, Wish
-from sparkproto.spark import session
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import ROW
-from sparkproto.spark.sample.odds import STANDS_FOR
+from sparkproto.spark.sample.odds import STANDS_FOR, SampleSize
 from sparkproto.spark.sample.of_table import with_weights
 
 if TYPE_CHECKING:
@@ -62,37 +62,107 @@ class Contents:
     columns: list[Column]
     is_exact: bool = True  #: false if the columns were judged on a sample
 
-    def as_numbers(self, used: Sequence[Column]) -> set[str]:
-        """The plain columns that are `used` so, and the others that lose nothing as numbers."""
-        return {column.name for column in used if column.kind not in PACKED} | {
+    def as_numbers(self, used: Sequence[Column], labels: Collection[str] = ()) -> set[str]:
+        """The plain columns that are `used` so, and the others that surely lose nothing."""
+        others = self.plain_numbers(labels) if self.is_exact else set()
+        return others | {column.name for column in used if column.kind not in PACKED}
+
+    def plain_numbers(self, labels: Collection[str] = ()) -> set[str]:
+        """The columns that lose nothing as numbers.
+
+        Those that are `labels`, as categories and group keys are, must not lose a spelling either.
+        A sample cannot show that none would.
+        """
+        doubtful = {c.name for c in self.columns if c.survey.spelling_matters or not self.is_exact}
+        spelt = doubtful.intersection(labels)
+        return {
             column.name
             for column in self.columns
-            if self.is_exact
-            and column.kind == "number"
+            if column.kind == "number"
             and not (column.problem or column.survey.coded or column.survey.units - {""})
+            and column.name not in spelt
         }
 
 
+class Wish(NamedTuple):
+    """What sample a fit wants."""
+
+    size_for: Callable[[int], SampleSize]  #: given about how many numbers a row holds
+    seed: int
+    weight: str | None
+    is_unused: Callable[[str], bool]  #: whether the fit will not read a column of this name
+    is_for_fit: bool  #: false if the fit takes all the rows, and only the columns are judged on it
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows that stand in for a table on the driver. They may be all of a small one."""
+
+    held: Table
+    rows: int  #: in the whole table
+    stands_for: Array | None  #: None if these are all the rows
+    numbers: Array  #: each row's number in the table, from 1, or 0 if the table has no order
+    is_for_fit: bool = True  #: false if the fit wants more rows than these
+    frame: Any = None  #: in Spark, the table, whose metadata names the entries of a Vector
+
+    def contents(self) -> Contents:
+        """What the whole table holds. Counts, totals and distinct values are estimates."""
+        found = self.held.contents()
+        if self.stands_for is None:
+            return found
+        readable = {c.name for c in found.columns if c.kind == "number" and not c.problem}
+        numbers = self.held.rows(readable)
+        columns = [
+            self._scaled(c, numbers[c.name] if c.name in readable else None) for c in found.columns
+        ]
+        return Contents(self.rows, columns, is_exact=False)
+
+    def _scaled(self, column: Column, cells: pa.ChunkedArray | None) -> Column:
+        assert self.stands_for is not None
+        if column.problem:
+            sample = f"a sample of {len(self.stands_for):,} of the {self.rows:,} rows"
+            return replace(column, problem=f"in {sample}, {column.problem}")
+        if cells is None:
+            return column
+        values = cells.cast(pa.float64(), safe=False).to_numpy()
+        is_known = ~np.isnan(values)
+        shares = self.stands_for / self.stands_for.sum()
+        count = round(self.rows * (1 - shares[~is_known].sum()))
+        count = count if is_known.all() else min(count, self.rows - 1)
+        with np.errstate(all="ignore"):
+            total = float(count * np.average(values[is_known], weights=shares[is_known]))
+        tally = replace(column.numbers, count=count, total=total)
+        if tally.whole:
+            tally = replace(tally, distinct=tally.distinct.among(values[is_known], count))
+        survey = replace(column.survey, filled=count, point=tally, comma=tally, both=count)
+        return replace(column, survey=survey)
+
+
 class Table(ABC):
-    """A file, folder or catalog table. What a `with` block caches of it is released at the end."""
+    """A file, folder or catalog table. A `with` block releases its sample at the end."""
 
     is_small = False  #: whether it was read on the driver
     is_typed = False  #: whether its columns came with types, as in Parquet
 
     def __init__(self, options: ReadOptions) -> None:
-        self.options, self.source = options, ""
+        self.options = options
+        self.source = ""
         self.notes: list[str] = []  #: on how it was read
+        self.sample: Sample | None = None  #: what `contents` comes from, if not from all the rows
+        self.is_kept = False  #: whether a fit has read it within the open `with` block
         self._contents: Contents | None = None
-        self._blocks: list[ExitStack] = []
-        self._kept: tuple[set[str], Rows] | None = None
-        self.sample: Sample | None = None  #: see `prepare`
+        self._open_blocks = 0
+        self._last_rows: tuple[set[str], Rows] | None = None
 
     def __enter__(self) -> Self:
-        self._blocks.append(ExitStack())
+        self._open_blocks += 1
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._blocks.pop().close()
+        self._open_blocks -= 1
+        if not self._open_blocks:
+            self.sample = self._last_rows = None
+            self.is_kept = False
 
     def read_with(self, options: ReadOptions) -> Table:
         if options == self.options:
@@ -124,66 +194,38 @@ class Table(ABC):
         return None
 
     def contents(self) -> Contents:
-        """What all the rows hold."""
+        """What the rows hold."""
         if self._contents is None:
             with self.noting(), about(self.source):
                 self._contents = self._survey()
         return self._contents
 
-    def prepare(self, wish: Wish | None) -> None:
-        """Get ready for a fit, until the outermost `with` block ends.
-
-        If the driver can hold the `sample` that is wished for, `contents` comes from it. Otherwise
-        all the rows are surveyed, and what is read of them is kept for `rows`.
-        """
-        self._forget_sample()
-        with self.noting(), about(self.source):
-            self.sample = wish and self._sample(wish)
-            if self.sample:
-                self._contents = self.sample.contents()
-                self._blocks[0].callback(self._forget_sample)
-            else:
-                self._cache()
-
-    def _sample(self, wish: Wish) -> Sample | None:
-        return None
-
-    def _forget_sample(self) -> None:
+    def prepare(self, wish: Wish) -> None:
+        """Get ready for a fit. If the table is large, `contents` then comes from its `sample`."""
         if self._contents and not self._contents.is_exact:
             self._contents = None
-        self.sample = None
+        self._last_rows = None
+        self.is_kept = True
+        with self.noting(), about(self.source):
+            self.sample = self._sample(wish)
+            if self.sample:
+                self._contents = self.sample.contents()
 
-    def _cache(self) -> None:  # noqa: B027 (most tables have nothing to do)
-        pass
-
-    def looked_at(self, numeric: set[str], weight: str | None) -> tuple[Rows, str | None]:
-        """What a prepared fit looks at, as `rows` has it, and its column of weights."""
+    def looked_at(self, numeric: set[str], weight: str | None) -> tuple[pa.Table, str | None]:
+        """The rows that `contents` comes from, as `rows` has them, and their column of weights."""
         if not self.sample:
-            return self.rows(numeric, keep=True), weight
+            return self.rows(numeric), weight
         rows: pa.Table = self.sample.held.rows(numeric)
         rows = rows.append_column(ROW, pa.array(self.sample.numbers))
         if self.sample.stands_for is None:
             return rows, weight
         return with_weights(rows, weight, self.sample.stands_for), STANDS_FOR
 
-    def rows(self, numeric: set[str], keep: bool = False) -> Rows:
-        """Every row, with at least the columns named as numbers. With `keep`, see `prepare`."""
-        if self._kept and numeric <= self._kept[0]:
-            return self._kept[1]
-        rows = self._rows(numeric)
-        if keep:
-            if not isinstance(rows, pa.Table) and not session.is_cached(rows):
-                rows = session.keep(rows, self._blocks[0])[0]
-            self._kept = numeric, rows
-            self._blocks[0].callback(setattr, self, "_kept", None)
-        return rows
-
-    @property
-    def is_kept(self) -> bool:
-        return self._kept is not None or self.sample is not None
-
-    def _rows(self, numeric: Collection[str]) -> Rows:
-        return self.frame(numeric)
+    def rows(self, numeric: set[str]) -> Rows:
+        """Every row, with the named columns as numbers."""
+        if self._last_rows is None or self._last_rows[0] != numeric:
+            self._last_rows = numeric, self._rows(numeric)
+        return self._last_rows[1]
 
     def _conversions(self, numeric: Collection[str]) -> dict[int, Conversion]:
         """By the column's place. Where the file has no types, whole numbers become integers."""
@@ -209,6 +251,12 @@ class Table(ABC):
 
     @abstractmethod
     def _survey(self) -> Contents: ...
+
+    @abstractmethod
+    def _sample(self, wish: Wish) -> Sample | None: ...
+
+    @abstractmethod
+    def _rows(self, numeric: Collection[str]) -> Rows: ...
 
     @abstractmethod
     def frame(self, numeric: Collection[str]) -> DataFrame:
@@ -267,9 +315,9 @@ def note_conventions(columns: Sequence[Column], options: ReadOptions) -> None:
     if has_commas and not options.decimal:
         note("numbers were read with a decimal comma")
     guessed = [c for c in columns if c.survey.unsure and not _shown_mark(c.survey)]
-    for column in [] if options.decimal else guessed:
+    for column in guessed:
         example = column.survey.unsure[0]
-        if column.mark not in example:
+        if column.mark not in example and not options.decimal:
             note(
                 f"in {column.name!r}, {example!r} was read with a thousands separator; "
                 f"{option('decimal')} changes that"

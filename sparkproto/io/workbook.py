@@ -15,10 +15,9 @@ from sparkproto.core.cells import numbers
 from sparkproto.core.messages import ReadingWarning, counted, muted, option
 from sparkproto.io import header_rows
 from sparkproto.io.header_rows import Line
-from sparkproto.io.on_driver import HeldTable, held_as_text
+from sparkproto.io.on_driver import HeldTable, as_column, as_given, as_text, held_as_text
 from sparkproto.io.options import ReadOptions, note
 from sparkproto.io.table import GetSpark
-from sparkproto.io.typed_cells import as_column, as_given, as_text
 
 _STRICT = b"purl.oclc.org/ooxml/spreadsheetml/main"
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)["']""")

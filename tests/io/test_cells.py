@@ -1,3 +1,4 @@
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -21,14 +22,9 @@ def test_formatted_numbers_come_back(cents, style):
     assert survey.both == 0
 
 
-@given(st.lists(st.text("0123456789.,+-e %$−NA", max_size=7), max_size=12), st.integers(0, 12))
-def test_the_survey_agrees_with_the_parser_however_the_column_is_cut(texts, cut):
-    def survey(part):
-        return cells.survey(pa.array(part, pa.string()), [])
-
-    whole, joined = survey(texts), survey(texts[:cut]) + survey(texts[cut:])
-    facts = [(s.filled, s.both, s.units, s.point.count, s.comma.low) for s in (whole, joined)]
-    assert facts[0] == facts[1]
+@given(st.lists(st.text("0123456789.,+-e %$−NA", max_size=7), max_size=12))
+def test_the_survey_agrees_with_the_parser(texts):
+    whole = cells.survey(pa.array(texts, pa.string()), [])
     numbers = sum(is_number(text.strip()) for text in texts)
     assert whole.point.count + whole.comma.count - whole.both == numbers
 
@@ -51,3 +47,12 @@ def test_spellings(text, value):
 @pytest.mark.parametrize("text", ["1,23,4", "1.2.3", "2024-05-01", "12:30", "1 2", "e5", "<5", "%"])
 def test_what_is_no_number(text):
     assert not is_number(text)
+
+
+@pytest.mark.parametrize("distinct", [20, 20_000, 300_000])
+def test_a_sample_shows_how_many_values_the_table_has(distinct):
+    values = np.arange(300_000.0) % distinct
+    sample = np.random.default_rng(0).choice(values, 10_000, replace=False)
+    assert cells.Distinct.of(values).count == distinct
+    estimate = cells.Distinct.of(sample).among(sample, len(values))
+    assert estimate.count == pytest.approx(distinct, rel=0.1)

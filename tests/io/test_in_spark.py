@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from sparkproto import AutoClustering
-from sparkproto.io import in_spark, opening
+from sparkproto.io import in_spark, large_text, opening
 from tests.io.saving import (
     BODY,
     DELIMITED,
@@ -77,7 +77,7 @@ def test_totals_are_skipped_however_the_file_is_stored(spark, tmp_path, scheme, 
 
 @pytest.mark.slow
 def test_and_in_every_file_of_a_folder_whose_cells_have_line_breaks(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(in_spark, "_MOST_HEADERS", 2)
+    monkeypatch.setattr(large_text, "_MOST_HEADERS", 2)
     for n in range(4):
         text = "note,x\n" + '"three\nshort\nlines",1\n' * (100 + n) + f"Total,{100 + n}\n"
         saved(tmp_path, f"{n}.csv.gz", gzip.compress(text.encode()))
@@ -118,19 +118,22 @@ def test_what_lies_far_below_the_first_lines_is_still_noticed(spark, tmp_path):
     with pytest.raises(ValueError, match="more than 8 fields"):
         read(saved(tmp_path, "long.csv", f"{start}a,b,1,5,2,3,4,c,2007\n"), spark)
     assert "1 row has fewer" in read(saved(tmp_path, "cut.csv", f"{start}a,b,1"), spark)[2]
-    assert (
-        "--encoding"
-        in read(saved(tmp_path, "e.csv", f"{start}é,,1,2,3,4,,5".encode("cp1252")), spark)[2]
-    )
+    with pytest.raises(ValueError, match=r"quote in the row .* is not closed"):
+        read(saved(tmp_path, "open.csv", f'{start}"a,b,1,2,3,4,c,2007\n{BODY}'), spark)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
-def test_the_first_accents_may_come_late(spark, tmp_path, monkeypatch, encoding):
-    monkeypatch.setattr(in_spark, "_HEAD_BYTES", 1000)
+def test_a_code_page_that_the_first_lines_do_not_show_has_to_be_named(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(large_text, "_HEAD_BYTES", 1000)
     text = f"{TEXT}Müller,a,1,2,3,4,b,2007\nMöller,a,1,2,3,4,b,2007\n"
-    rows = read(saved(tmp_path, "t.csv", text.encode(encoding)), spark)[0]
-    assert rows["species"].tolist()[-2:] == ["Müller", "Möller"]
+    legacy = saved(tmp_path, "legacy.csv", text.encode("cp1252"))
+    with pytest.raises(ValueError, match=r"'M.ller' is not in the encoding.*--encoding"):
+        read(legacy, spark)
+    for rows, *_ in (
+        read(legacy, spark, encoding="cp1252"),
+        read(saved(tmp_path, "t.csv", text), spark),
+    ):
+        assert rows["species"].tolist()[-2:] == ["Müller", "Möller"]
 
 
 @pytest.mark.slow
@@ -158,8 +161,8 @@ def test_parquet_keeps_its_types_and_its_numbers_in_text_are_found(spark, tmp_pa
 
 
 @pytest.mark.slow
-def test_too_many_columns_are_refused_before_spark_surveys_them(spark, monkeypatch):
-    monkeypatch.setattr(in_spark, "_survey_rows", lambda *_: pytest.fail("surveyed"))
+def test_too_many_columns_are_refused_before_spark_samples_them(spark, monkeypatch):
+    monkeypatch.setattr(in_spark, "FrameSampler", lambda *_, **__: pytest.fail("sampled"))
     frame = spark.range(0, 30, 1, 1).selectExpr(*(f"id / 4 AS x{j}" for j in range(3000)))
     with pytest.raises(ValueError, match="3,000 columns are past the limit"):
         AutoClustering().fit(frame)

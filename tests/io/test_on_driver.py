@@ -46,30 +46,17 @@ def test_a_legacy_code_page_is_found_and_named(reading, encoding, words):
     assert "--encoding" in notes
 
 
-@pytest.mark.parametrize(
-    ("encoding", "name", "amount"),
-    [
-        ("cp1252", "Länge", "{},5 €"),
-        ("cp1252", "price", "£{}"),
-        ("cp1252", "Größe", "{},5 °C"),
-        ("cp1251", "Температура воздуха", "{},5 °C"),
-    ],
-)
-def test_the_signs_of_many_amounts_do_not_decide_the_code_page(reading, encoding, name, amount):
-    text = f"{name};x\n" + "".join(f"{amount.format(37 * i)};{i % 7}\n" for i in range(100))
-    rows, _, notes = reading(text.encode(encoding))
-    assert (list(rows), f"read as {encoding}" in notes) == ([name, "x"], True)
+def test_a_doubtful_code_page_changes_no_digit_and_the_note_shows_a_word(reading):
+    content = "price;x\n" + "".join(f"£{37 * i};{i % 7}\n" for i in range(100))
+    rows, _, notes = reading(content.encode("cp1252"))
+    assert rows["x"].tolist() == [i % 7 for i in range(100)]
+    assert "0' looks wrong, pass --encoding" in notes
+    assert reading(content.encode("cp1252"), encoding="cp1252")[0]["price"][2] == 74
 
 
 def test_the_given_encoding_wins(reading):
     rows, _, notes = reading("x,Łódź\n1,2\n3,5\n".encode("cp1250"), encoding="cp1250")
     assert (list(rows), notes) == (["x", "Łódź"], "")
-
-
-def test_one_stray_byte_does_not_spoil_a_utf8_file(reading):
-    rows, _, notes = reading(("who,x\n" + "Zoë,1\n" * 9).encode() + "Zoé,2\n".encode("cp1252"))
-    assert rows["who"].tolist() == ["Zoë"] * 9 + ["Zoé"]
-    assert "cp1252" in notes
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sparkproto as sp
-from sparkproto.io import in_spark, json_lines, on_driver, opening
+from sparkproto.io import in_spark, json_lines, large_text, on_driver, opening
 from tests.io.saving import no_spark
 
 WORDS = ["Åbo", "Évry", "Eze", "Zürich", "São Tomé", "Ax", "None", "a, b", 'the "old"', "Çeşme"]
@@ -120,7 +120,7 @@ def test_past_every_size_at_which_the_reading_changes(spark, tmp_path, monkeypat
     monkeypatch.setattr(on_driver, "WIDE", 2)
     monkeypatch.setattr(in_spark, "WIDE", 2)
     monkeypatch.setattr(json_lines, "_HEAD_BYTES", 1000)
-    monkeypatch.setattr(in_spark, "_HEAD_BYTES", 1000)
+    monkeypatch.setattr(large_text, "_HEAD_BYTES", 1000)
     assert_same(made(seed), tmp_path, [n for n in WRITERS if n not in ALWAYS_HELD], spark)
 
 

@@ -84,10 +84,10 @@ def test_dates_and_times_are_left_out(tmp_path, form):
     assert left_out(chosen(tmp_path, [*days] * 15)[1]) == {"it": "dates"}
 
 
-def test_the_parts_of_a_large_table_must_agree_on_the_unit():
+def test_all_the_cells_must_agree_on_the_unit():
     def unit_of(*parts):
-        surveys = [cells.survey(pa.array(part, pa.string()), ()) for part in parts]
-        return classify(["it"], [sum(surveys, cells.Survey())], ReadOptions())[0].unit
+        survey = cells.survey(pa.chunked_array(parts, pa.string()).combine_chunks(), [])
+        return classify(["it"], [survey], ReadOptions())[0].unit
 
     assert unit_of(["1.5 mm"], [None], ["2 mm", ""]) == "mm"
     assert unit_of(["1.5 mm"], ["2 cm"]) is None

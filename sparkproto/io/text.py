@@ -1,21 +1,60 @@
-"""CSV, TSV and their relatives: from text to lines of cells."""
+"""Files of text: from bytes to text, and from CSV and its relatives to lines of cells."""
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 from sparkproto.core.cells.numbers import is_number
+from sparkproto.core.messages import option
 from sparkproto.io.header_rows import Line
-from sparkproto.io.options import ReadOptions
+from sparkproto.io.options import ReadOptions, note
 
-#: The comma comes last, as it also turns up inside the numbers of files that use another.
-_DELIMITERS = "\t;|,"
-_SAMPLE_LINES = 200
+UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+#: What spreadsheets write. Rarer code pages only make the detector's guess worse.
+_CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1258), 932, 949, 950)), "gb18030")
+_DELIMITERS = ["\t", ";", "|", ","]
+#: Enough for the rows to outnumber any titles above them.
+_SNIFFED_LINES = 100
+
+
+def decode(data: bytes, options: ReadOptions, is_whole: bool = True) -> tuple[str, str]:
+    """The text and its encoding. Unless `is_whole`, the bytes may end inside a character."""
+    import chardet
+
+    encoding = (
+        options.encoding
+        or chardet.detect(
+            data,
+            max_bytes=len(data) + 1,
+            include_encodings=UNICODE + _CODE_PAGES,
+            compat_names=False,
+        )["encoding"]
+    )
+    if encoding is None:
+        raise ValueError(f"the file is not a table of text; name its kind with {option('format')}")
+    try:
+        "".encode(encoding)  # Refuses codecs such as base64, which are not for text.
+        text = codecs.getincrementaldecoder(encoding)().decode(data, is_whole)
+    except LookupError:
+        raise ValueError(
+            f"{option('encoding')} {encoding!r} is not known; try utf-8, utf-16 or cp1252"
+        ) from None
+    except UnicodeError as error:
+        raise ValueError(
+            f"the file is not valid {encoding} ({error}); name its encoding with "
+            f"{option('encoding')}"
+        ) from None
+    if not options.encoding and encoding not in UNICODE:
+        example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+        shown = f" if {example[0]!r} looks wrong," if example else ""
+        note(f"the file is not UTF-8 and was read as {encoding};{shown} pass {option('encoding')}")
+    name = codecs.lookup(encoding).name.removesuffix("-sig").replace("ascii", "utf-8")
+    return text.removeprefix("\ufeff").replace("\0", "").rstrip("\x1a"), name
 
 
 def split(text: str, options: ReadOptions, is_whole: bool = True) -> tuple[list[Line], str]:
@@ -68,19 +107,14 @@ def _lines(text: str, delimiter: str) -> Iterator[Line]:
 
 
 def _sniff(text: str) -> str:
-    """The delimiter that cuts the most lines into the same number of fields.
+    """Spaces part only an even grid with numbers, since one column of names has spaces too."""
+    from clevercsv import Sniffer  # Titles and decimal commas mislead the standard library's.
 
-    `csv.Sniffer` goes by the frequency of characters, so titles and decimal commas mislead it.
-    """
-    agreement = {}
-    for delimiter in _DELIMITERS:
-        widths = [len(line.cells) for line in islice(_lines(text, delimiter), _SAMPLE_LINES)]
-        counts = Counter(width for width in widths if width > 1)
-        if 3 * counts.total() > len(widths):
-            agreement[delimiter] = (max(counts.values()) + counts.total()) / len(widths)
-    if agreement:
-        return max(agreement, key=agreement.__getitem__)
-    spaced = [line.cells for line in islice(_lines(text, " "), _SAMPLE_LINES)]
+    first = "".join(islice(io.StringIO(text, newline=None), _SNIFFED_LINES))
+    dialect = Sniffer().sniff(first, _DELIMITERS) if first.strip() else None
+    if dialect and dialect.delimiter:
+        return str(dialect.delimiter)
+    spaced = [line.cells for line in _lines(first, " ")]
     is_even = len({len(cells) for cells in spaced}) == 1 and len(spaced[0]) > 1
     return " " if is_even and any(map(is_number, spaced[-1])) else ","
 
