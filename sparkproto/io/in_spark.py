@@ -57,24 +57,26 @@ class SparkTable(Table):
         wish: Wish,
         hold: Callable[[pa.Table], Table],
         names: Mapping[str, str],
-        hints: Sequence[str] = (),
+        hints: Mapping[str, Expression],
     ) -> Sample:
-        """A sample, or all of a small table, in two reads.
+        """A sample of `rows`, or all of them if they are few, in two reads.
 
-        `names` has the column of `rows` for each of the table's own. The `hints` are columns of
-        numbers that only bear on the draw. `hold` makes a table of the drawn rows.
+        The `hints` are further columns of numbers, which only bear on the draw. For each of the
+        table's own columns, `names` has the one that speaks for it there. `hold` makes a table of
+        the drawn rows.
         """
         announce(f"Reading {self.source or 'the rows'}")
         spark, own = rows.sparkSession, list(names)
+        hinted = rows.withColumns(dict(hints)) if hints else rows
         places = places_of(wish.weight, own) if wish.weight else []
         weight = names[own[places[0]]] if len(places) == 1 else None
         used = [names[name] for name in own if names[name] != weight and not wish.is_unused(name)]
-        kept = [name for name in rows.columns if name not in hints]
-        if weight and sort_in(rows, weight) != "number":
-            rows, weight = rows.withColumn(_WEIGHT, _rough_weights(weight)), _WEIGHT
-        sampler = FrameSampler(rows, [*used, *hints], weight, carried=kept)
+        used += [name for name in hints if name not in names.values()]
+        if weight and sort_in(hinted, weight) != "number":
+            hinted, weight = hinted.withColumn(_WEIGHT, _rough_weights(weight)), _WEIGHT
+        sampler = FrameSampler(hinted, used, weight, carried=rows.columns)
         census = sampler.census()
-        row_bytes = census.row_bytes - 8 * len(hints)
+        row_bytes = census.row_bytes - 8 * len(hints.keys() & used)
         size = wish.size_for(int(row_bytes) // 8)
         wanted = census.rows if census.usable <= size.above else size.rows
         budget = session.sample_budget(spark)
@@ -86,7 +88,7 @@ class SparkTable(Table):
         with session.described(spark, "reading" if is_whole else "drawing the sample"):
             held = _collected(drawn.drop(*hints, _WEIGHT))
         return Sample(
-            hold(held.select(kept)),
+            hold(held.select(rows.columns)),
             len(held) if is_whole else census.rows,
             None if is_whole else held[STANDS_FOR].to_numpy(),
             np.zeros(len(held)),
@@ -194,7 +196,7 @@ class TypedTable(SparkTable):
             return HeldTable(pa.table(arrays, frame.columns), self.options, is_typed=True)
 
         names = {name: name for name in frame.columns}
-        return replace(self._draw(_readable(frame, wish), wish, hold, names), frame=frame)
+        return replace(self._draw(_readable(frame, wish), wish, hold, names, {}), frame=frame)
 
     def _rows(self, numeric: Collection[str]) -> DataFrame:
         return self.frame(numeric)

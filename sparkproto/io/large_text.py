@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +31,7 @@ _PREVIEW_ROWS = 200
 #: The text of a record that has another number of fields than the header.
 _RAGGED = "_ragged"
 #: A cell without these is its shape: "-1.5" and "-20.25" have one, and "n/a" another.
-_DIGITS = "0123456789 "
+_DIGITS = "[0-9 ]"
 
 
 class LargeText(SparkTable):
@@ -105,28 +105,35 @@ class LargeText(SparkTable):
             is_short.extend(own is not None and len(tidy.fields_of(own)) < width for own in ragged)
             return HeldTable(pa.table(arrays, names), self.options, delimiter=self._delimiter)
 
-        hints = {f"_odd{at}": F.when(is_odd, 1.0) for at, is_odd in enumerate(self._oddities)}
-        named = dict(zip(names, fields, strict=True))
-        sample = self._draw(records.withColumns(hints), wish, hold, named, list(hints))
+        hints, named = self._hints(), dict(zip(names, fields, strict=True))
+        named |= {name: f"{own}_number" for name, own in named.items() if f"{own}_number" in hints}
+        sample = self._draw(records, wish, hold, named, hints)
         if any(is_short):
             count = np.dot(is_short, is_short if sample.stands_for is None else sample.stands_for)
             note(header_rows.describe_short(round(float(count)), width))
         return sample
 
-    @cached_property
-    def _oddities(self) -> list[Expression]:
-        """Whether a record is ragged, and whether each of its numbers has a shape that is new.
+    def _hints(self) -> dict[str, Expression]:
+        """Marks for a ragged record and for a number of a new shape, and the plain numbers.
 
-        A sample takes every row that has a value in a column that is nearly always empty. By these
-        it sees a lone word, fraction or unit among millions of numbers, as a survey of all would.
+        A sample takes every row that has a value in a column that is nearly always empty. By the
+        marks it so sees a lone word, fraction or unit among millions of numbers. A plain number is
+        cast, which takes a fraction of the time that the sampler would spend on its text.
         """
-        found = [column(_RAGGED).isNotNull()]
-        digits = str.maketrans("", "", _DIGITS)
+        hints = {"_is_ragged": F.when(column(_RAGGED).isNotNull(), 1.0)}
         for place, first in enumerate(self.preview()):
-            if first.kind == "number":
-                shapes = {self._as_read(row[place]).translate(digits) for row in self._first_rows}
-                found.append(~F.translate(self._fields[place], _DIGITS, "").isin(sorted(shapes)))
-        return found
+            if first.kind != "number":
+                continue
+            field, cells = self._fields[place], {row[place] for row in self._first_rows}
+            shapes = {re.sub(_DIGITS, "", self._as_read(cell)) for cell in cells}
+            known = (f"{_DIGITS}*".join(["", *map(re.escape, shape), ""]) for shape in shapes)
+            is_known = column(field).rlike(f"^(?:{'|'.join(sorted(known))})$")
+            hints[f"{field}_is_odd"] = F.when(~is_known, 1.0)
+            plain = re.compile(f"[-+]?[0-9]*[{first.mark}]?[0-9]*([eE][-+]?[0-9]+)?")
+            if all(map(plain.fullmatch, cells - first.survey.blanks)):
+                number = f"try_cast(replace({field}, ',', '.') AS double)"
+                hints[f"{field}_number"] = F.expr(number)
+        return hints
 
     def _compare_headers(self) -> None:
         """Spark would match the columns of the files by their places, whatever their names."""
