@@ -19,8 +19,7 @@ from sparkproto.auto.options import MAX_K, AnalysisParams
 from sparkproto.core.messages import collected
 from sparkproto.core.progress import progress_bar
 from sparkproto.io.frames import as_table
-from sparkproto.io.sample import Wish
-from sparkproto.io.table import note_conventions
+from sparkproto.io.table import Wish, note_conventions
 from sparkproto.selection.selector import k_range
 from sparkproto.spark.settings import Setting, integer, setting
 
@@ -70,13 +69,10 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
         model._stages, model._findings, model._record = stages, findings, record | {"notes": notes}
         return model
 
-    def _wish(self, selection: Selection) -> Wish | None:
-        if not self.takes_sample():
-            return None
+    def _wish(self, selection: Selection) -> Wish:
         k = (self.getMaxK() or MAX_K) if self.getK() == "auto" else self.getK()
-        return Wish(
-            partial(self.sample_size_for, k), self.getSeed(), selection.weight, selection.leaves_out
-        )
+        size_for, seed = partial(self.sample_size_for, k), self.getSeed()
+        return Wish(size_for, seed, selection.weight, selection.leaves_out, self.takes_sample())
 
     @contextmanager
     def _inspected(self, data: Any, notes: list[str]) -> Iterator[Inspection]:

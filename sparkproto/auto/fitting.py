@@ -131,7 +131,7 @@ def _opened(
 ) -> Iterator[Source]:
     """The rows to learn from: the table's sample, one that is drawn now, or all."""
     table, numeric = found.table, found.choice.numeric
-    if sample := table.sample:
+    if (sample := table.sample) and sample.is_for_fit:
         rows = table.looked_at(numeric, columns.weight)[0]
         is_whole = sample.stands_for is None
         with nullcontext() if is_whole else muted(LeftOutWarning):

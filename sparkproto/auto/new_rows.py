@@ -108,7 +108,10 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
             encoding.formats[name].refuse_other_unit(column.name, column.format().unit)
     spelt = {used[name].name for name, kind in encoding.kinds.items() if not kind.takes_numbers}
     spelt |= {used[n].name for n in encoding.categorical if encoding.levels[n].parts_equal_numbers}
-    rows = table.rows(contents.as_numbers(list(numbers.values())) - spelt)
+    # A level that is a number is found under any spelling but that with a decimal comma.
+    commas = {used[n].name for n in encoding.categorical if used[n].mark == ","}
+    carried = contents.as_numbers(list(numbers.values())) | (commas & contents.plain_numbers())
+    rows = table.rows(carried - spelt)
     if not table.is_kept:  # Otherwise these are the rows that were just fitted.
         note_conventions(list(numbers.values()), table.options)
         # What the executors warn of stays in their logs.

@@ -187,7 +187,8 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
     weight = named.weight[0] if named.weight else None
     if weight and not selection.skip_invalid:
         _check_weights(weight, contents.rows)
-    carried = contents.as_numbers(numbers) - {n for n in kinds if not kinds[n].takes_numbers}
+    carried = contents.as_numbers(numbers, categorical)
+    carried -= {n for n in kinds if not kinds[n].takes_numbers}
     given = {*named.specs, *codes}
     return ColumnChoice(
         clustered,

@@ -68,7 +68,10 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
         if isinstance(dataset, Table):
             columns = table.contents().columns
             keys = [column.name for column in find_all(columns, keys, "groupCols")]
-            rows = rows_of_file(table)
+            kinds = inner.value_of("kinds") or {}
+            labels = [*keys, *(inner.value_of("categoricalCols") or ())]
+            labels += [name for name in kinds if kinds[name] == "category"]
+            rows = rows_of_file(table, labels, inner.value_of("excludeCols") or ())
             marks = {folded_name(column.name): column.mark for column in columns}
             options = replace(table.options, marks=marks, blanks=table.blanks())
         elif isinstance(inner, AutoClustering) and not is_pandas(dataset):

@@ -133,11 +133,17 @@ def _record(about: dict[str, Any], model: bytes) -> bytes:
     return json.dumps(about).encode() + b"\n" + model
 
 
-def rows_of_file(table: Table, as_written: Sequence[str] = ()) -> Rows:
-    """Its numbers are read once for all the groups, some of which may not show their mark."""
+def rows_of_file(table: Table, labels: Sequence[str], as_written: Sequence[str]) -> Rows:
+    """Its numbers are read once for all the groups, some of which may not show their mark.
+
+    The `labels` are keys and categories, which keep a spelling such as "1.10".
+    """
     names = [column.name for column in table.contents().columns]
-    kept = {names[at] for name in as_written for at in places_of(name, names)}
-    return table.rows(table.contents().as_numbers([]) - kept)
+
+    def found(wanted: Sequence[str]) -> set[str]:
+        return {names[at] for name in wanted for at in places_of(name, names)}
+
+    return table.rows(table.contents().plain_numbers(found(labels)) - found(as_written))
 
 
 def fit_groups(

@@ -28,6 +28,7 @@ from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.model import ClusteringParams, HasCertaintyCols
 from sparkproto.columns.params import HasOutlierCols
 from sparkproto.core.arrays import Array
+from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.types import Reader
 from sparkproto.export.scorer import flattened
 from sparkproto.io.table import Table
@@ -217,7 +218,9 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         types = zip(self.getGroupCols(), self._finder.types or (), strict=False)
         texts = [name for name, fitted in types if fitted.sort == "text"]
         texts += [name for name, own in step.readers.items() if any(map(_needs_text, own))]
-        rows = rows_of_file(table, texts)
+        read = step.columns.inputs
+        texts += [c.name for c in table.contents().columns if not places_of(c.name, read)]
+        rows = rows_of_file(table, (), texts)
         if not isinstance(rows, pa.Table):
             step.warn_of_unserved(rows)
         return rows

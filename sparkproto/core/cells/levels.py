@@ -164,7 +164,7 @@ class Levels(Reader):
     def parts_equal_numbers(self) -> bool:
         """Whether a double would lose what tells a level from another, as "1.10" from "1.1"."""
         numbers = {_number_key(key) for key in self._code_of_seen} - {None}
-        return not numbers <= self.code_of_number.keys()
+        return self.holds == "text" or not numbers <= self.code_of_number.keys()
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
