@@ -127,10 +127,6 @@ class Geometry(ABC):
         """The prototypes of clusters that hold one complete point each."""
         return points
 
-    def length(self, distance: float) -> float:
-        """A distance in the units of the coordinates."""
-        return distance
-
     def is_leaving_a_row(self, before: Totals, after: Totals) -> bool:
         """Whether a small gain in cost only means that a prototype is slow to leave a row."""
         return False
@@ -151,9 +147,6 @@ class Means(Geometry):
     """Squared Euclidean distance and the weighted mean."""
 
     metric: ClassVar[Metric] = SQEUCLIDEAN
-
-    def length(self, distance: float) -> float:
-        return float(np.sqrt(distance))
 
     def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Sums:
         return available_sums(block, labels, block.weights, len(centers))

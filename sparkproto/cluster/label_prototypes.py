@@ -6,14 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sparkproto.cluster.geometry import (
-    Geometry,
-    Grouping,
-    Means,
-    Medians,
-    SpatialMedians,
-    Totals,
-)
+from sparkproto.cluster.geometry import Geometry, Grouping, Means, Medians, SpatialMedians, Totals
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan

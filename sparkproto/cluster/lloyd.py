@@ -13,13 +13,7 @@ from pyspark.sql import DataFrame
 
 from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.fit import Recipe, cluster
-from sparkproto.cluster.geometry import (
-    Directions,
-    Geometry,
-    Means,
-    Medians,
-    SpatialMedians,
-)
+from sparkproto.cluster.geometry import Directions, Geometry, Means, Medians, SpatialMedians
 from sparkproto.cluster.model import ClusteringModel
 from sparkproto.cluster.outliers.policy import Outliers, Policy
 from sparkproto.cluster.refine import Fit, StopRule

@@ -169,7 +169,7 @@ def _find_far_rows(block: Block, geometry: Geometry, centers: Array, count: int)
 
 
 def _is_unmoved(geometry: Geometry, fit: Fit, centers: Array) -> bool:
-    radius = geometry.length(fit.cost / fit.weights.sum())
+    radius = geometry.metric.lengths(fit.cost / fit.weights.sum())
     # In runs, since the first center that moved settles it.
     k, width = centers.shape
     runs = ((centers[tile], fit.centers[tile]) for tile in tiles(k, width, least=1))

@@ -39,16 +39,6 @@ def to_dense(values: Matrix) -> Array:
     return values.toarray() if is_sparse(values) else values
 
 
-def run_of(values: Matrix, rows: slice) -> Matrix:
-    """`values[rows]`, which SciPy would copy one entry at a time."""
-    if not is_sparse(values):
-        return values[rows]
-    starts = values.indptr[rows.start : rows.stop + 1]
-    held = slice(starts[0], starts[-1])
-    parts = values.data[held], values.indices[held], starts - starts[0]
-    return sparse.csr_array(parts, shape=(len(starts) - 1, values.shape[1]))
-
-
 def stack(parts: Sequence[Matrix]) -> Matrix:
     if any(is_sparse(part) for part in parts):
         return sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts]))
@@ -132,12 +122,6 @@ def group_sums(values: Matrix, labels: Array, weights: Array, groups: int) -> Ar
         members[labels, np.arange(rows)] = weights
         return members @ values
     return sparse.csc_array((weights, labels, np.arange(rows + 1)), shape=(groups, rows)) @ values
-
-
-def sparse_product(rows: Matrix, right: Array) -> Array:
-    """`rows @ right`, by columns if that keeps the scattered accesses in the smaller array."""
-    is_wide = 2 * rows.shape[0] <= rows.shape[1] <= rows.nnz // 4
-    return (rows.tocsc() if is_wide and right.size > 8 * _TILE_VALUES else rows) @ right
 
 
 def tiles(rows: int, row_width: int, least: int = 256) -> Iterator[slice]:

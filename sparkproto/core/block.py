@@ -8,15 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkproto.core.arrays import (
-    Array,
-    Matrix,
-    is_sparse,
-    row_sums,
-    split_holes,
-    stack,
-    stored,
-)
+from sparkproto.core.arrays import Array, Matrix, is_sparse, row_sums, split_holes, stack, stored
 from sparkproto.core.hashing import row_keys
 
 

@@ -130,10 +130,10 @@ class Dataset(ABC):
     passes = 0
     is_large = False  #: enough for the compiled loops, which then also serve a plan's samples
 
-    @property
-    @abstractmethod
+    @cached_property
     def profile(self) -> Profile:
         """Counts and sums of all the rows."""
+        return self._execute(scan(Profile.of))
 
     @abstractmethod
     def _execute(self, task: Scan) -> Any: ...
@@ -164,10 +164,6 @@ class LocalDataset(Dataset):
         self.blocks = [block for block in blocks if len(block)]
         self.is_large = compiled.is_large(sum(map(len, blocks)), sum(b.size for b in blocks))
 
-    @cached_property
-    def profile(self) -> Profile:
-        return self._execute(scan(Profile.of))
-
     def _execute(self, task: Scan) -> Any:
         return (replace(task, is_large=True) if self.is_large else task).over(self.blocks)
 
@@ -185,10 +181,6 @@ class DerivedDataset(Dataset):
         self._name = new_slot()
         self.is_large = parent.is_large
         self._view = partial(remembered, view, self._name) if remember else view
-
-    @cached_property
-    def profile(self) -> Profile:
-        return self._execute(scan(Profile.of))
 
     def _execute(self, task: Scan) -> Any:
         step = partial(_step_view, self._view, self._name, task)

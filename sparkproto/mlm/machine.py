@@ -227,7 +227,7 @@ def _find_targets(block: Block, keys: Array) -> tuple[Sums, Bounds]:
     """The targets of the rows with each of the ascending `keys`, and the range of all targets."""
     targets = _targets(block)
     places = np.minimum(np.searchsorted(keys, block.keys), len(keys) - 1)
-    weights = block.weights * (keys[places] == block.keys)
+    weights = np.where(keys[places] == block.keys, block.weights, 0.0)
     return available_sums(targets, places, weights, len(keys)), Bounds.of(targets)
 
 

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sparkproto.core.arrays import Array, Matrix, is_sparse, tiles
 from sparkproto.core.hashing import derive_seed, uniforms
 
 _REPLICATES_PER_BYTE = 4  # of two bits each; see `Weights.bits`
 # The rest decide only the speed.
-_MIN_COUNTING_SORT = 1024  # values; for fewer, setting it up takes longer than NumPy's sort
-_SORT_WINDOW = 256  # values, which is short enough for NumPy's sorting networks
+_MIN_COMPARED_VALUES = 1024  # For fewer, a binary search takes less than a call for each bound.
 _MAX_COMPARED_BOUNDS = 48  # Past this many, a binary search is faster than comparing with each.
 # Places in a piece, spaced by the golden ratio so that no period in the rows can hide from them.
 _TIE_PROBES = np.arange(128) * 0.6180339887498949 % 1
@@ -141,7 +139,8 @@ class Piece(NamedTuple):
         many = shape.groups * max(4, shape.replicates // 2)
         if len(self.values) <= many or not _seems_tied(self.values):
             return self
-        order, values = sort_with_order(self.values)
+        order = self.values.argsort()
+        values = self.values[order]
         starts, lengths = _runs(values)
         is_long = lengths > many
         is_tied = np.repeat(is_long, lengths)
@@ -244,7 +243,8 @@ def rank_sums(pieces: Sequence[Piece], shape: Shape, weighted_ranks: bool) -> Ra
     """
     ties = Ties.concat([piece.ties for piece in pieces])
     values = np.concatenate([ties.values, *(piece.values for piece in pieces)])
-    order, values = sort_with_order(values)
+    order = values.argsort()
+    values = values[order]
     groups = np.concatenate([ties.groups, *(piece.groups for piece in pieces)])[order]
     blanks = Weights(
         np.zeros(len(ties.values), dtype=np.uint8),
@@ -293,65 +293,11 @@ def by_range(values: Array, bounds: Array) -> tuple[Array, Array]:
     Each of the ascending `bounds` is the top of a range, and one more lies above. NaN comes last.
     """
     tops = np.append(bounds, np.inf)
-    if len(values) < _MIN_COUNTING_SORT or len(tops) > _MAX_COMPARED_BOUNDS:
-        cells = tops.searchsorted(values)
+    if len(values) < _MIN_COMPARED_VALUES or len(tops) > _MAX_COMPARED_BOUNDS:
+        cells = tops.searchsorted(values).astype(np.min_scalar_type(len(tops)))
     else:
         cells = np.full(len(values), len(tops), dtype=np.uint8)
         for top in tops:
             cells -= (values <= top).view(np.uint8)
-    order, edges = _by_cell(cells, len(tops) + 1)
-    return order, edges[:-1]
-
-
-def sort_with_order(values: Array) -> tuple[Array, Array]:
-    """An order that sorts `values`, which are finite float64, and the sorted values.
-
-    NumPy's own sort takes 60 ns a value on processors where AVX-512 partitions slowly, such as
-    Zen 4. Its sorting networks for short rows take 2 ns, and counting gets the values near enough.
-    """
-    count = len(values)
-    if count < _MIN_COUNTING_SORT:
-        order = values.argsort()
-        return order, values[order]
-    index_bits = count.bit_length()
-    cell_bits = min(index_bits - 2, 16)
-    keys = _positions(values, 63 - index_bits)
-    order = _by_cell(keys >> (63 - index_bits - cell_bits), 1 << cell_bits)[0]
-    # A value's position shares an integer with its index, so that one sort moves both.
-    keys = keys.take(order)
-    keys <<= index_bits
-    keys |= order
-    for start in (
-        0,
-        _SORT_WINDOW // 2,
-    ):  # Any cell of up to half a window lies whole in one of them.
-        end = count - (count - start) % _SORT_WINDOW
-        keys[start:end].reshape(-1, _SORT_WINDOW).sort(axis=1)
-        keys[end:].sort()
-    keys &= (1 << index_bits) - 1
-    values = values.take(keys)
-    if (values[1:] < values[:-1]).any():  # A cell was crowded, or two values shared a position.
-        mend = values.argsort(kind="stable")  # Takes linear time when nearly all is in order.
-        return keys.take(mend), values.take(mend)
-    return keys, values
-
-
-def _positions(values: Array, bits: int) -> Array:
-    """Where each value lies between the least and the greatest, as an integer of `bits` bits."""
-    shares = values / 2  # The gap between whole values could overflow.
-    shares -= shares.min()
-    shares /= shares.max() or 1.0
-    shares *= 0.999 * 2.0**bits
-    return shares.astype(np.int64)
-
-
-def _by_cell(cells: Array, count: int) -> tuple[Array, Array]:
-    """A stable order by cell, and the `count` + 1 edges of the cells."""
-    if len(cells) < _MIN_COUNTING_SORT:
-        order = cells.argsort(kind="stable")
-        return order, cells[order].searchsorted(np.arange(count + 1))
-    # Transposing a sparse matrix is a counting sort, which NumPy lacks.
-    rows = np.arange(len(cells) + 1, dtype=np.int32)
-    entries = np.ones(len(cells), dtype=bool), cells.astype(np.int32), rows
-    columns = sparse.csr_array(entries, shape=(len(cells), count)).tocsc()
-    return columns.indices.astype(np.intp), columns.indptr
+    order = cells.argsort(kind="stable")  # NumPy sorts short integers by radix.
+    return order, cells[order].searchsorted(np.arange(len(tops) + 1, dtype=cells.dtype))

@@ -20,16 +20,15 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sparkproto.cluster.geometry import Geometry, Means
 from sparkproto.cluster.refine import ROUGH
 from sparkproto.cluster.seeding.swap_search import SwapSearch
 from sparkproto.columns.smoothing import LOW_FLOOR, unrounded
-from sparkproto.core.arrays import Array, is_sparse, row_squares, split_holes
+from sparkproto.core.arrays import Array, is_sparse, split_holes
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import merge
-from sparkproto.core.distance.formulas import inverse_root
+from sparkproto.core.distance.formulas import inverse_root, unit_rows
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import pairwise
 from sparkproto.core.hashing import derive_seed
@@ -77,10 +76,7 @@ def valley_depth(geometry: Geometry, rows: Block, most: int, seed: int) -> float
 
 def as_points(geometry: Geometry, rows: Block) -> Block:
     """`rows` placed so that straight lines suit the geometry: at length 1 under cosine distance."""
-    if not geometry.metric.is_directional:
-        return rows
-    scales = inverse_root(row_squares(split_holes(rows.values)[0]))
-    return replace(rows, values=sparse.dia_array((scales, 0), (len(rows),) * 2) @ rows.values)
+    return unit_rows(rows) if geometry.metric.is_directional else rows
 
 
 class Count(NamedTuple):

@@ -10,7 +10,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,11 +19,10 @@ from sparkproto.cluster.geometry import Geometry
 from sparkproto.cluster.outliers.rule import OutlierRule, Region
 from sparkproto.cluster.outliers.strays import Screening, find_strays
 from sparkproto.cluster.refine import Fit, StopRule, refine
-from sparkproto.cluster.seeding.swap_search import sample_size
 from sparkproto.columns.missing_codes import Codes, far_values, profiled
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.dataset import Plan, new_slot, once, scan, together, viewing
+from sparkproto.core.dataset import Plan, new_slot, scan, together, viewing
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import nearest
 from sparkproto.core.moments import Profile, deviations, one_group
@@ -39,7 +38,6 @@ T = TypeVar("T")
 Planner = Callable[[Profile], Plan[T]]
 
 _KEEP_ALL = Screening(OutlierRule(), is_clean=True)
-_MAX_K_TO_START_EARLY = 500  # beyond this, a wasted start costs more than two passes
 
 
 class Outliers(NamedTuple):
@@ -86,11 +84,6 @@ class Policy:
         elif self.choice != "auto":
             codes = (yield from far_values(profile)).codes if self.finds_codes else Codes()
             screening = Screening(OutlierRule(codes=codes), is_clean=not len(codes.values))
-        elif k <= _MAX_K_TO_START_EARLY and profile.rows > sample_size(profile, k):
-            # Most often there are no strays, so the plan starts in the passes that look for them.
-            screening, rest = yield from _ahead(self._find_strays(profile), planner(profile))
-            if screening.is_clean:
-                return (yield from rest), screening
         else:
             started = time.perf_counter()
             screening = yield from self._find_strays(profile)
@@ -127,8 +120,9 @@ class Policy:
         started = time.perf_counter()
         views = [(yield from self._find_strays(profile))]
         if (region := views[0].rule.region) is not None:
-            central = yield from trimmed_around(region.centers[:1], region.metric, self._share)
-            views.append(Screening(central, is_clean=False))
+            middle = region.centers[:1]
+            limit = yield from _Distances(middle, region.metric).limit(self._share)
+            views.append(Screening(_rule(middle, limit, region.metric), is_clean=False))
         recipe = yield from _on_inliers(views[0], self.recipe, profile)
         found = yield from together(
             [_on_inliers(view, lambda rows: seeds(recipe, rows, k), profile) for view in views]
@@ -197,11 +191,6 @@ def trimmed_refine(
         centers, is_done = fit.centers, fit.converged
 
 
-def trimmed_around(centers: Array, metric: Metric, share: float) -> Plan[OutlierRule]:
-    """The rule that leaves out the `share` of the weight that is farthest from `centers`."""
-    return _rule(centers, (yield from _Distances(centers, metric).limit(share)), metric)
-
-
 def _rule(centers: Array, limit: float, metric: Metric) -> OutlierRule:
     return OutlierRule(Region(centers, np.full(len(centers), limit), metric))
 
@@ -249,31 +238,3 @@ def _on_inliers(screening: Screening, planner: Planner[T], profile: Profile) -> 
         return (yield from planner((yield from profiled())))
 
     return planner(profile) if screening.is_clean else viewing(screening.rule.inliers, planned())
-
-
-def _ahead(search: Plan[Screening], plan: Plan[T]) -> Plan[tuple[Screening, Plan[T]]]:
-    """Run `search` with `plan` in its passes. Also returns a plan for what is left of `plan`."""
-    answer = reply = None
-    while True:
-        try:
-            task = search.send(answer)
-        except StopIteration as finished:
-            return finished.value, _resumed(plan, reply)
-        try:
-            answer, reply = yield from together([once(task), once(plan.send(reply))])
-        except StopIteration as finished:
-            return (yield from _resumed(search, (yield task))), _done(finished.value)
-
-
-def _done(result: T) -> Plan[T]:
-    yield from ()
-    return result
-
-
-def _resumed(plan: Plan[T], reply: Any) -> Plan[T]:
-    while True:
-        try:
-            task = plan.send(reply)
-        except StopIteration as finished:
-            return finished.value
-        reply = yield task

@@ -18,19 +18,17 @@ from sparkproto.columns.missing_codes import Codes, draw_marked, find_codes
 from sparkproto.core.arrays import (
     Array,
     Matrix,
-    entry_rows,
     fill_holes,
     is_sparse,
     row_squares,
     row_sums,
     split_holes,
     to_dense,
-    with_stored,
 )
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, fold
 from sparkproto.core.disclosure import coarsened
-from sparkproto.core.distance.formulas import inverse_root
+from sparkproto.core.distance.formulas import unit_rows
 from sparkproto.core.distance.metrics import COSINE, SQEUCLIDEAN, Metric
 from sparkproto.core.distance.to_centers import pairwise
 from sparkproto.core.draws import DistinctRows, affordable_rows
@@ -77,10 +75,7 @@ class Points:
 
     def with_rows(self, rows: Block) -> Points:
         """Other rows of the same table."""
-        if self.is_directional:
-            scales = inverse_root(row_squares(split_holes(rows.values)[0]))
-            rows = replace(rows, values=_scaled(rows.values, scales))
-        return replace(self, rows=rows)
+        return replace(self, rows=unit_rows(rows) if self.is_directional else rows)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -167,10 +162,13 @@ def find_strays(
 
     outside = replace(rule, region=None).inliers(far.rows.take(rule.flags(far.rows)))
     # A heavy row stands for several ordinary ones, whatever the unit of the weights.
+    # An ordinary one has 1% of the table, held within the middle 80% of the rows' own weights.
     unit = np.clip(profile.weight / 100, *np.quantile(sample.rows.weights, [0.1, 0.9]))
     counts = np.maximum(outside.weights / unit, 1.0) * (1 + 1e-9)
+    # Chance links more rows in a larger table, so a group needs more, by the root of its rows.
     enough = np.clip(round(np.sqrt(len(rows)) / 3) + 1, *_RULE.group_rows)
     groups = _groups(points.with_rows(outside), counts, enough) if counts.sum() >= enough else []
+    # Twice a group's reach covers its rows from their mean, and leaves room for new ones.
     balls = [(points.middle, fence), *((center, 2 * max(reach, usual)) for center, reach in groups)]
     rule = replace(rule, region=points.region(*zip(*balls, strict=True)))
     return Screening(
@@ -188,6 +186,7 @@ def _usual_and_fence(distances: Array, weights: Array) -> tuple[float, float]:
     )
     edge = edge or float(distances.max())
     fence = edge * float(np.clip((edge / usual) ** 2 if usual else np.inf, *_RULE.fence_ratios))
+    # Six doublings reach past the farthest fence.
     steps = edge * 2.0 ** np.arange(1, 7)
     beyond = (distances > steps[:, None]) @ weights / weights.sum()
     is_level = beyond[1:] > (1 - _RULE.min_thinning) * beyond[:-1]
@@ -210,8 +209,8 @@ def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]
     is_free = np.ones(len(far), dtype=bool)
     for link in _RULE.links:
         parts = connected_components(gaps <= link * nearer, directed=False)[1]
-        is_many = np.bincount(parts, counts * is_free) >= enough
-        loose = counts * (is_free & ~is_many[parts])
+        is_many = np.bincount(parts, np.where(is_free, counts, 0.0)) >= enough
+        loose = np.where(is_free & ~is_many[parts], counts, 0.0)
         for part in np.flatnonzero(is_many):
             members = np.flatnonzero(parts == part)
             within = lengths[np.ix_(members, members)]
@@ -227,12 +226,6 @@ def _groups(far: Points, counts: Array, enough: int) -> list[tuple[Array, float]
     return [
         (far.mean(rows), reach) for rows, reach in found[: _RULE.max_ball_values // far.rows.width]
     ]
-
-
-def _scaled(values: Matrix, scales: Array) -> Matrix:
-    if is_sparse(values):
-        return with_stored(values, values.data * scales[entry_rows(values)])
-    return values * scales[:, None]
 
 
 def _middle_of(rows: Block) -> Array:

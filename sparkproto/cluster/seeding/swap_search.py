@@ -26,11 +26,7 @@ from sparkproto.cluster.refine import (
     refine,
     rows_as_centers,
 )
-from sparkproto.cluster.weighted_sample import (
-    Guide,
-    covering_sample,
-    subsample,
-)
+from sparkproto.cluster.weighted_sample import Guide, covering_sample, subsample
 from sparkproto.core.arrays import Array, fill_holes, is_sparse, row_sums, split_holes, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan
@@ -131,10 +127,12 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     size = max(
         int(_BUDGET.work_per_pass / _work(geometry, rows, k)), _BUDGET.part_rows_per_cluster * k
     )
+    # A part of over two thirds of the rows would save too little to make up for its noise.
     is_affordable = len(rows) <= 1.5 * size
     if not on_rows.is_worth_swapping(start, k, is_whole, is_affordable):
         centers = start
     elif is_affordable:
+        # A table that is its own sample has no long passes to come, so its search gets more work.
         centers = on_rows.improve(start, _BUDGET.work_per_search * (3 if is_whole else 1)).centers
         if is_whole:  # Polishing a small table to the end leaves nothing for the full passes to do.
             polish = EXHAUSTIVE
@@ -142,6 +140,7 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
         part = subsample(
             rows, size, derive_seed(seed, "part"), Guide.measured(geometry, start, rows)
         )
+        # A part gets half the work, since its gains may not hold on the whole sample.
         swapped = (
             SwapSearch(geometry, part, seed).improve(start, _BUDGET.work_per_search / 2).centers
         )
@@ -188,11 +187,13 @@ class SwapSearch:
         if not self.cut_work(k):
             return self.greedy(k)
         fine, rows, count = self._cut(k)
+        # Half of the cells go by weight, for the bulk, and half by cost, for small, far groups.
         cells = fine.as_centers(self._completed(rows.take(self._draw(rows.weights, count // 2))))
         costs = rows.weights * nearest(rows, cells, fine.metric)[1]
         if costs.any():
             far = rows.take(self._draw(costs, count - len(cells)))
             cells = np.concatenate([cells, rows_as_centers(fine, far, cells)])
+        # The cells are merged next, so they need only be rough.
         cut = LocalDataset(rows).run(refine(fine, cells, StopRule(max_iter=5, tol=2e-3)))
         used = cut.weights > 0
         # Overlapping cells cost about their squared distance to merge, whatever the geometry.
@@ -206,6 +207,7 @@ class SwapSearch:
     def cut_work(self, k: int) -> float:
         """The work of one pass over the cells of `start`, or 0 where it has none."""
         fine, rows, count = self._cut(k)
+        # With under two cells a cluster, merging would have nothing to choose from.
         work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
         # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
         return 0.0 if is_sparse(rows.values) and work > _BUDGET.work_per_cut else work
@@ -222,6 +224,7 @@ class SwapSearch:
         """Swap until many swaps in a row fail, or `effort` units of work are done."""
         k = len(centers)
         work = len(self._rows) * _work(self._geometry, self._rows, k)
+        # However slow the passes are, thirty leave room for the start and a swap or so.
         last_pass = self._data.passes + max(effort / work, 30)
 
         def goes_on(best: Fit, failures: int) -> bool:
@@ -229,6 +232,7 @@ class SwapSearch:
             return has_time and (failures > 0 or not self.is_clear_cut(best.centers))
 
         def swapped(best: Fit) -> Fit:
+            # Moving several centers saves trials, but among many, a bad move hides a good one.
             count = int(self._random.integers(np.clip(k // 4, 2, 8))) + 1
             grown = self.refined(self.grow(best.centers, count), BRIEF).centers
             return self.contender(self.prune(grown, k), BRIEF)
@@ -258,13 +262,13 @@ class SwapSearch:
         is_lone = fit.sizes == 1
         if is_lone.all() or not is_lone.any():
             return fit
-        geometry = self._geometry
+        metric = self._geometry.metric
         lone = fit.centers[is_lone]
         others = fit.centers[~is_lone]
-        distances = nearest(Block.of(lone), others, geometry.metric)[1]
-        usual = geometry.length(fit.cost / fit.weights[~is_lone].sum())
-        is_ordinary = np.vectorize(geometry.length)(distances) <= _ORDINARY_DISTANCE_RATIO * usual
-        saving = float(fit.weights[is_lone] @ (distances * is_ordinary))
+        distances = nearest(Block.of(lone), others, metric)[1]
+        usual = metric.lengths(fit.cost / fit.weights[~is_lone].sum())
+        is_ordinary = metric.lengths(distances) <= _ORDINARY_DISTANCE_RATIO * usual
+        saving = float(fit.weights[is_lone] @ np.where(is_ordinary, distances, 0.0))
         return replace(fit, costs=(*fit.costs[:-1], fit.cost + saving))
 
     def grow(self, centers: Array, count: int, splits: bool = True) -> Array:
@@ -276,6 +280,8 @@ class SwapSearch:
         goal = len(centers) + count
         labels, distances = nearest(rows, centers, geometry.metric)
         while len(centers) < goal and distances.any():
+            # A batch shares one draw, so it stays small beside the centers that set the odds.
+            # Greedy k-means++ needs only a few candidates for each center: three, and three spare.
             batch = min(goal - len(centers), max(1, len(centers) // 4), 8)
             drawn = self._draw(rows.weights * distances, 3 * batch + 3)
             candidates = rows_as_centers(geometry, rows.take(drawn), centers)
@@ -309,6 +315,7 @@ class SwapSearch:
                 kept[least] = False
                 losses[least] = np.inf
                 # Two centers in one cluster both look useless, but only one of them is.
+                # So those that inherit a good part of the rows are spared until the next round.
                 heirs = np.bincount(other[own == least], minlength=len(centers))
                 losses[heirs > heirs.max() / 3] = np.inf
             centers = centers[kept]
@@ -326,6 +333,7 @@ class SwapSearch:
         """The geometry of the cells, the rows to cut, and the number of cells."""
         # Means make good enough cells for the robust geometries too, and cost less.
         fine = GEOMETRIES[self._geometry.metric.quadratic]
+        # A cell of under eight rows would have a mean that is mostly noise.
         count = min(_BUDGET.cells_per_cluster * k, len(self._rows) // 8, _BUDGET.max_cells)
         # Few features need few rows a cell. The rows are in the order of their hashes.
         return fine, self._rows.take(slice(count * (12 + 2 * self._rows.width))), count
@@ -389,5 +397,6 @@ def _work(geometry: Geometry, rows: Block, k: int) -> float:
     stored = rows.size / len(rows)
     # Matrix products do about 25 features in the time that one distance is written and compared.
     per_center = 1 + stored / (4 if geometry.metric.is_absolute or stored < rows.width else 25)
+    # A row also has a fixed cost, and medians take about ten times as long to update as means.
     updates = 4 * k * rows.width / len(rows)
     return k * per_center + 20 + stored * (10 if geometry.metric.is_absolute else 1) + updates

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkproto.cluster.assignment import cluster_totals
 from sparkproto.cluster.geometry import Geometry, SpatialMedians
 from sparkproto.cluster.outliers.policy import Outliers
 from sparkproto.cluster.outliers.rule import OutlierRule
@@ -37,10 +38,9 @@ from sparkproto.cluster.weighted_sample import Guide, draw_sample, subsample
 from sparkproto.core.arrays import Array, smallest
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan, scan, viewing
-from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import nearest, pairwise
 from sparkproto.core.hashing import derive_seed
-from sparkproto.core.moments import ClusterTotals, Profile
+from sparkproto.core.moments import Profile
 
 #: The name, among a sample's extras, of the mask of the rows that move the centers.
 _INLIERS = "inlier"
@@ -98,7 +98,7 @@ class Limiter:
         centers = plain.centers
         k = len(plain.centers)
         is_whole = profile.rows <= size
-        if not is_whole:
+        if not is_whole:  # A hundred rows a cluster give each load to about a tenth.
             size = min(size, max(_TUNING.sample_distances // k, 100 * k))
         # Outliers would take the draws that go by distance.
         guide = None if rule.region else Guide(geometry, centers, plain.cost)
@@ -127,8 +127,8 @@ class Limiter:
                 return (yield from plan)
             found = yield from viewing(heavy.capped, plan)
         # The sample holds identical rows as one, and overweight ones have counted for less.
-        tally = yield scan(_count_within_limits, found.centers, geometry.metric, found.prices, rule)
-        return found._replace(tally=tally)
+        priced = Priced(found.centers, geometry.metric, prices=found.prices, rule=rule)
+        return found._replace(tally=(yield scan(cluster_totals, priced)))
 
     def _breaking_ties(self, sample: Block, centers: Array, amounts: Array) -> Prices:
         metric = self.geometry.metric
@@ -136,10 +136,12 @@ class Limiter:
             _typical(nearest(sample, centers, kind)[1]) for kind in (metric, metric.quadratic)
         )
         random = np.random.default_rng(derive_seed(self.seed, "anchors"))
+        # A tenth of a usual distance breaks any symmetry, and keeps an anchor in its cluster.
         offsets = 0.1 * np.sqrt(squared / centers.shape[1]) * random.normal(size=centers.shape)
         return Prices(amounts, centers + offsets, _TUNING.tie_share * typical / squared)
 
     def _overweight(self, sample: Block) -> Plan[_Overweight]:
+        # A sample's weights are estimates, so all that reach half the limit are weighed exactly.
         keys = np.sort(sample.keys[sample.weights > self.limits.most / 2])
         weights = (yield scan(_weigh_copies, keys)) if len(keys) else np.zeros(0)
         is_over = weights > self.limits.most
@@ -164,6 +166,7 @@ def search(
     start = on_sample.refined(start, BRIEF)
     if not roam or start.cost < unlimited * (1 + _TUNING.min_cost_rise):
         return on_sample.refined(start, POLISH)
+    # Every trial solves for prices, so swaps run on just enough rows to show each border.
     part = subsample(sample, max(4000, 60 * k), derive_seed(seed, "part"))
     if part is sample:
         return on_sample.refined(on_sample.improve(start), POLISH)
@@ -194,7 +197,7 @@ class PricedSearch:
             if has_rows and self._work < _TUNING.work / 3:
                 drawn = self._drawn(self._inlier_weights, k, best.centers)[1]
                 best = cheaper(best, self.refined(Draft(drawn, np.zeros(k), 0), SETTLE))
-        rule = replace(_SWAPS, patience=min(_SWAPS.patience, 2 * k))
+        rule = replace(_SWAPS, patience=min(_SWAPS.patience, 2 * k))  # two tries for each center
         settled = partial(self.refined, stop=SETTLE)
         return rule.search(best, self._swapped, settled, lambda *_: self._work < _TUNING.work)
 
@@ -212,8 +215,10 @@ class PricedSearch:
             if best is None:
                 margin = choices.typical_margin(prices)
                 typical = np.median(smallest(distances)[1]) or margin
+                # Ties shrink the margin and wide gaps swell it, so a usual distance bounds it.
                 temperature = _TUNING.temperature * np.clip(margin, 0.1 * typical, typical)
             prices, shares, work = soft_prices(choices, limits, prices, temperature)
+            # Beside the prices: two sweeps of the scores, the update, and the distances.
             self._work += work + 2 * distances.size + rows.size * (2 + k / 30)
             labels = (distances + prices).argmin(axis=1)
             cost = self._inlier_weights @ distances[np.arange(len(rows)), labels]
@@ -240,6 +245,7 @@ class PricedSearch:
         missed = np.bincount(labels, self._inlier_weights * (smallest(scores)[1] - least), k)
         loads = np.bincount(labels, self._rows.weights, k)
         worth = missed + draft.prices * loads
+        # Mostly one of the least missed quarter, and by chance, so that a failure is not repeated.
         leaving = worth.argsort()[min(self._random.geometric(min(0.5, 4 / k)), k) - 1]
         centers, prices = draft.centers.copy(), draft.prices.copy()
         rates = self._inlier_weights * np.maximum(least - prices.min(), 1e-300)
@@ -271,13 +277,6 @@ class _Overweight(NamedTuple):
 def _weigh_copies(block: Block, keys: Array) -> Array:
     rows = np.flatnonzero(np.isin(block.keys, keys))
     return np.bincount(np.searchsorted(keys, block.keys[rows]), block.weights[rows], len(keys))
-
-
-def _count_within_limits(
-    block: Block, centers: Array, metric: Metric, prices: Prices, rule: OutlierRule
-) -> ClusterTotals:
-    places, distances = Priced(centers, metric, prices=prices).measure(block)
-    return ClusterTotals.of(block, places, distances, rule.flags(block), len(centers))
 
 
 def _typical(distances: Array) -> float:

@@ -18,12 +18,7 @@ from sparkproto.cluster.assignment import least_columns
 from sparkproto.cluster.geometry import Geometry, Totals
 from sparkproto.cluster.outliers.rule import OutlierRule
 from sparkproto.cluster.refine import StopRule
-from sparkproto.cluster.sizes.prices import (
-    Prices,
-    all_scores,
-    cheapest_labels,
-    scored_tiles,
-)
+from sparkproto.cluster.sizes.prices import Priced, Prices, all_scores, scored_tiles
 from sparkproto.cluster.sizes.transport import Choices, Limits, carried_prices, hard_prices
 from sparkproto.core.arrays import Array, smallest
 from sparkproto.core.block import Block
@@ -163,7 +158,8 @@ class PricedRefiner:
                 tally, prices = yield from self._finish(centers, prices, seen)
                 return Refined(centers, prices, tally, tuple(costs), converged)
             costs.append(seen.tally.cost)
-            labels = partial(_labels, centers, self.geometry.metric, prices, slot, len(costs))
+            priced = Priced(centers, self.geometry.metric, prices=prices)
+            labels = partial(_labels, priced, slot, len(costs))
             update = moved_centers(self.geometry, centers, labels, seen.totals)
             moved = yield from viewing(self.rule.inliers, update)
             prices = self._carried(seen, centers, moved, prices)
@@ -271,11 +267,9 @@ def _assign_within_limits(
     return _Pass(tally, totals, margins)
 
 
-def _labels(
-    centers: Array, metric: Metric, prices: Prices, slot: str, iteration: int, block: Block
-) -> Array:
+def _labels(priced: Priced, slot: str, iteration: int, block: Block) -> Array:
     kept = block.memo.get(slot)
     if not kept or kept[0] != iteration:
-        kept = iteration, cheapest_labels(centers, metric, prices, block)
+        kept = iteration, priced.places(block)
         block.memo.put(slot, kept)
     return kept[1]

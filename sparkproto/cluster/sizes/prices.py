@@ -95,9 +95,5 @@ def scored_tiles(
         yield tile, distances, scores
 
 
-def cheapest_labels(centers: Array, metric: Metric, prices: Prices, block: Block) -> Array:
-    return Priced(centers, metric, prices=prices).places(block)
-
-
 def all_scores(block: Block, centers: Array, metric: Metric, prices: Prices) -> Array:
     return np.concatenate([part for *_, part in scored_tiles(block, centers, metric, prices)])

@@ -93,6 +93,7 @@ class Choices:
         return self.fixed + np.bincount(labels, self.weights, len(prices))
 
     def typical_margin(self, prices: Array) -> float:
+        # It only sets a scale, for which the median of some 2,000 rows will do.
         scores = self.scores(prices, slice(None, None, len(self.weights) // 2000 + 1))
         margins = np.diff(np.partition(scores, 1, axis=1)[:, :2])
         return float(np.median(margins[margins > 0])) if margins.any() else 1.0
@@ -139,7 +140,7 @@ class SmoothDual:
             side = np.sign(np.where(prices == 0, slope, prices))
             step = temperature * self._newton_step(slope, side, prices / temperature, limits)
             left = _SOLVER.stride * temperature - np.abs(prices - self._origin).max()
-            if np.abs(step).max() > 4 * left:
+            if np.abs(step).max() > 4 * left:  # So little of it fits that listing anew gains more.
                 return prices, False
             step *= min(1.0, left / max(np.abs(step).max(), 1e-300))
             for _ in range(_SOLVER.max_backtracks):
@@ -148,7 +149,7 @@ class SmoothDual:
                 gained, trial_loads = self.evaluate(trial, limits)
                 if gained > value:
                     break
-                step /= 3
+                step /= 3  # Any factor above 1 converges; a larger one takes fewer tries.
             else:
                 self.evaluate(prices, limits)
                 break
@@ -182,6 +183,7 @@ class SmoothDual:
 
     def evaluate(self, prices: Array, limits: Limits) -> tuple[float, Array]:
         """The dual, in temperatures and up to a constant, and the loads."""
+        # In options scored: the exponentials, the fixed cost of the calls, and a k × k solve.
         self.work += 12 * len(self._gaps) + 80_000 + self._k**3 / 20
         moved = (prices - self._origin) / self._temperature
         odds = np.exp(-self._gaps - moved[self._clusters])
@@ -208,7 +210,7 @@ class SmoothDual:
         has_kink = limits.least < limits.most
         step = np.zeros(self._k)
         free = (side != 0) | ~has_kink
-        for _ in range(4):
+        for _ in range(4):  # Each round is a solve. The line search stops any later crossing.
             pull = (slope - curvature[:, ~free] @ step[~free])[free]
             step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
             crossing = free & has_kink & ((prices + step) * side < 0)
@@ -228,6 +230,7 @@ def soft_prices(
 
     A unit of work is about what it takes to score one option.
     """
+    # The centers move next, so loads within 1% of the mean load will do.
     tolerance = 1e-2 * (choices.weights.sum() + choices.fixed.sum()) / len(prices)
     prices, dual = _annealed(choices, limits, prices, temperature, tolerance)
     return prices, dual.shares(), dual.work
@@ -245,6 +248,7 @@ def carried_prices(
     temperature = _SOLVER.first_temperature * old.typical_margin(prices)
     unseen = loads - SmoothDual(old, prices, temperature).evaluate(prices, limits)[1]
     new = Choices(after, None, weights, unseen)
+    # To 0.2% of a load, which is well within what a pass may misplace.
     return _annealed(new, limits, prices, temperature, 2e-3 * loads.mean())[0]
 
 
@@ -269,6 +273,7 @@ def hard_prices(choices: Choices, limits: Limits, prices: Array) -> Array:
         misses = np.maximum([-excess, excess], 0.0)
         if not (room[misses.any(axis=1)] > 1e-9 * total).any():
             break
+        # By more than the miss, and at least doubling, so that a few rounds are enough.
         drawn_in += np.where(misses > 0, np.maximum(1.5 * misses, drawn_in), 0.0)
         drawn_in = np.minimum(drawn_in, (limits.most - limits.least) / 2)
         drawn_in *= np.minimum(room / np.maximum(drawn_in.sum(axis=1), 1e-300), 1.0)[:, None]
@@ -278,6 +283,7 @@ def hard_prices(choices: Choices, limits: Limits, prices: Array) -> Array:
 
 def _cooled(choices: Choices, aim: Limits, limits: Limits, prices: Array, scale: float) -> Array:
     """Cool until whole rows meet the `limits` and load the clusters about as their shares do."""
+    # A small part of a light row, so that the error cannot move a whole one.
     tolerance = 0.02 * np.quantile(choices.weights, 0.1)
     temperature = _SOLVER.first_temperature * scale
     guess = prices
@@ -287,10 +293,12 @@ def _cooled(choices: Choices, aim: Limits, limits: Limits, prices: Array, scale:
         if moves.max() > choices.exact_within and temperature < 0.1 * moves.mean():
             return prices  # The sample cannot tell finer differences this far from the guess.
         loads = dual.whole_loads()
+        # Loads within a thousandth of their aim leave next to no cost to gain.
         is_settled = np.abs(aim.slope(loads, prices)).max() <= 1e-3 * loads.mean()
         is_met = is_settled and not limits.excess(loads).any()
         if is_met or temperature < _SOLVER.min_temperature * scale or dual.is_frozen():
             # A row that is split in halves ties exactly, and rounding errors would place it.
+            # A thousandth of the temperature decides that, and moves no row that is not shared.
             nudges = uniforms(mix(np.arange(len(prices), dtype=np.uint64)), 0)
             return prices + np.sign(prices) * 1e-3 * temperature * nudges
         temperature /= _SOLVER.cooling
@@ -312,7 +320,7 @@ def _annealed(
         if not (has_arrived or is_cooling or dual.is_everything):
             # A higher temperature gives each row more options to score, so it rises by degrees.
             temperature *= min(strides, _SOLVER.cooling)
-        elif has_arrived or strides >= 4:
+        elif has_arrived or strides >= 4:  # Four strides cover one at the last temperature.
             if temperature <= goal:
                 dual.work = work
                 return prices, dual

@@ -6,6 +6,7 @@ formulas subtract large terms, so each also reports their size; `to_centers` men
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -15,14 +16,14 @@ from sparkproto.core import compiled
 from sparkproto.core.arrays import (
     Array,
     Matrix,
+    entry_rows,
     is_sparse,
     middle_of,
     product,
     row_squares,
     row_sums,
-    sparse_product,
     split_holes,
-    tiles,
+    stored,
     with_stored,
     zero_holes,
 )
@@ -35,24 +36,6 @@ class Measure(Protocol):
 
     def __call__(self, rows: Matrix) -> tuple[Array, Array]:
         """Distances (n, k), and for each row the size of the terms that were subtracted (n,)."""
-
-
-def origin_for(block: Block, centers: Array) -> Array:
-    """A point among the centers; zero if moving there would save a typical row under a digit."""
-    middle = middle_of(centers)
-    few = block.values[:: len(block) // 8 + 1]
-    if not block.complete:
-        return middle
-    lie_around_zero = middle @ middle < 4 * row_squares(few - middle)
-    return np.zeros(block.width) if 2 * np.count_nonzero(lie_around_zero) > len(few) else middle
-
-
-def _transposed(centers: Array) -> Array:
-    """A copy, made in runs that stay in the cache."""
-    columns = np.empty(centers.shape[::-1])
-    for tile in tiles(len(columns), 4 * len(centers)):
-        columns[tile] = centers[:, tile].T
-    return columns
 
 
 def _full_columns(values: Matrix) -> Array:
@@ -78,7 +61,7 @@ class _Centred:
         else:
             self.origin = middle_of(centers)
         self.moves = self.origin.any()
-        self.columns = _transposed(centers)  #: (d, k)
+        self.columns = centers.T.copy()  #: (d, k)
         if self.moves:
             self.columns -= self.origin[:, None]
 
@@ -93,10 +76,8 @@ class DenseSquares:
 
     def __init__(self, block: Block, centers: Array) -> None:
         self.complete = block.complete
-        self.origin = origin_for(block, centers)
-        # Copying a row takes half the time of subtracting from it.
-        self.moves = self.origin.any()
-        centers = centers - self.origin if self.moves else centers
+        self.origin = middle_of(centers)
+        centers = centers - self.origin
         width = block.width
         factors = np.empty((len(centers), width + (1 if self.complete else width) + 1))
         np.multiply(centers, -2, out=factors[:, :width])
@@ -110,12 +91,10 @@ class DenseSquares:
         width = rows.shape[1]
         left = np.empty((len(rows), len(self.right)))
         values, marks = left[:, :width], left[:, width:-1]
-        if not self.complete:
-            values[:] = zero_holes(rows - self.origin)
-        elif self.moves:
+        if self.complete:
             np.subtract(rows, self.origin, out=values)
         else:
-            values[:] = rows
+            values[:] = zero_holes(rows - self.origin)
         marks[:] = 1.0 if self.complete else rows == rows
         norms = left[:, -1] = row_squares(values)
         return product(left, self.right), norms
@@ -138,7 +117,7 @@ class SparseSquares(_Centred):
             values, holes = split_holes(values)
             hidden = holes @ self.squares
         norms = row_squares(values)
-        distances = sparse_product(values, self.columns)
+        distances = values @ self.columns
         distances *= -2
         distances += self.norms - hidden
         distances += norms[:, None]
@@ -203,3 +182,10 @@ class Cosine:
 def inverse_root(squares: Array) -> Array:
     """1 / √x, and 0 for 0."""
     return np.divide(1.0, np.sqrt(squares), out=np.zeros(squares.shape), where=squares > 0)
+
+
+def unit_rows(rows: Block) -> Block:
+    """Each row at length 1 over the features that it has."""
+    scales = inverse_root(row_squares(split_holes(rows.values)[0]))
+    spread = scales[entry_rows(rows.values)] if is_sparse(rows.values) else scales[:, None]
+    return replace(rows, values=with_stored(rows.values, stored(rows.values) * spread))

@@ -9,16 +9,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from sparkproto.core import compiled
-from sparkproto.core.arrays import (
-    Array,
-    Matrix,
-    is_sparse,
-    middle_of,
-    row_squares,
-    run_of,
-    smallest,
-    tiles,
-)
+from sparkproto.core.arrays import Array, Matrix, is_sparse, middle_of, row_squares, smallest, tiles
 from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.distance import formulas, screening
 from sparkproto.core.distance.metrics import NOISE_SHARE, SQEUCLIDEAN, TIE, Metric
@@ -43,7 +34,7 @@ def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tup
         return
     measure = metric.formula(block, centers)
     for tile in tiles(len(block), measure.scratch):
-        yield tile, metric.finish(_mended(measure, run_of(block.values, tile), centers, metric))
+        yield tile, metric.finish(_mended(measure, block.values[tile], centers, metric))
 
 
 def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
@@ -101,7 +92,7 @@ def _nearest_in_double(block: Block, centers: Array, metric: Metric) -> tuple[Ar
     labels = np.empty(len(block), dtype=np.int32)
     least, sizes = np.empty((2, len(block)))
     for tile in tiles(len(block), measure.scratch):
-        rows = run_of(block.values, tile)
+        rows = block.values[tile]
         distances, sizes[tile] = measure(rows)
         if is_direct and metric.tie:
             labels[tile], least[tile] = _settled(distances, sizes[tile], rows, centers, metric)

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -20,8 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from sparkproto.core.compiled import is_large
-from sparkproto.core.dataset import Dataset, Scan, merge, scan
-from sparkproto.core.moments import Profile
+from sparkproto.core.dataset import Dataset, Scan, merge
 from sparkproto.spark import session
 from sparkproto.spark.passes import parcels, tasks
 from sparkproto.spark.passes.parcels import Parcel, Piece, from_pieces, to_pieces, unpack
@@ -112,13 +111,9 @@ class DataFrameDataset(Dataset):
             cleanup.callback(session.quietly, self._clear_workers)
             # Reading is a query on either engine: an RDD job would not get the smaller batches.
             loaded = self._run_on_files(self._query_tickets, tasks.summarise)
-        self._profile: Profile = loaded.profile
+        self.profile = loaded.profile
         self.left_out: Tally = loaded.left_out
-        self.is_large = bool(self._profile) and is_large(self._profile.rows, self._profile.size)
-
-    @property
-    def profile(self) -> Profile:
-        return self._profile
+        self.is_large = bool(self.profile) and is_large(self.profile.rows, self.profile.size)
 
     def _execute(self, task: Scan) -> Any:
         task = replace(task, is_large=self.is_large)
@@ -199,10 +194,6 @@ class StreamedDataset(Dataset):
     def report(self) -> int:
         """Raise or warn for the rows that the last pass left out, and count them."""
         return self._layout.report(self._left_out, True, self._columns.skip_invalid)
-
-    @cached_property
-    def profile(self) -> Profile:
-        return self._execute(scan(Profile.of))
 
     def _execute(self, task: Scan) -> Any:
         task = replace(task, is_large=self.is_large)

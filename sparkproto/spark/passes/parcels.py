@@ -1,7 +1,7 @@
 """Tasks and partial results on their way between processes. This runs on the executors too.
 
 The sums and centers of sparse rows are dense arrays that hold mostly zeros, so anything large is
-compressed if it shrinks. It travels in pieces, so that no JVM has to hold it as one record.
+compressed. It travels in pieces, so that no JVM has to hold it as one record.
 """
 
 from __future__ import annotations
@@ -73,14 +73,7 @@ def from_pieces(pieces: Iterable[Piece]) -> Iterator[Any]:
 
 
 def _compressed(pickled: bytes) -> bytes:
-    if len(pickled) <= _PIECE_BYTES or not _shrinks(pickled):
+    if len(pickled) <= _PIECE_BYTES:
         return pickled
     length = len(pickled).to_bytes(_LENGTH_BYTES, "big")
     return b"".join([_COMPRESSED, length, pa.compress(pickled, "lz4")])
-
-
-def _shrinks(pickled: bytes) -> bool:
-    """Judged by short runs from all over. Dense numbers do not shrink, and trying takes long."""
-    starts = range(0, len(pickled), len(pickled) // 64)
-    excerpt = b"".join(pickled[start : start + 4096] for start in starts)
-    return len(pa.compress(excerpt, "lz4")) < 0.8 * len(excerpt)

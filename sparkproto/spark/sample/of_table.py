@@ -119,7 +119,7 @@ class HeldSampler:
         places = places[first]
         chances = np.minimum(chances[places] * np.minimum(counts, reach[places]), 1.0)
         times = np.ceil(counts * odds.share).astype(np.intp)
-        repeats = times * (draws[places] < chances)
+        repeats = np.where(draws[places] < chances, times, 0)
         return np.repeat(places, repeats), np.repeat(counts / chances / times, repeats)
 
 

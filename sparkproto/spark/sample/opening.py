@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import TypeAlias
 
 import pyarrow as pa
@@ -76,7 +75,9 @@ def open_sample(
             shape = survey_cache(steady, layout) or survey_frame(rows, layout, read.skip_invalid)
         check_width(shape.width)
 
-        opened = partial(_open, width, engine, check_width, storage, cleanup)
+        def opened(rows: DataFrame, columns: Columns, shape: InputShape) -> Source:
+            return open_frame(rows, columns, width, engine, check_width, storage, cleanup, shape)
+
         source, size = None, size_for(shape.width)
         if shape.rows > size.above:
             entries = read.made_by.width if read.made_by else shape.width
@@ -105,12 +106,15 @@ def open_streamed_sample(
     """
     started, frame = time.perf_counter(), None if isinstance(rows, pa.Table) else rows
     with ExitStack() as cleanup:
+
+        def opened(rows: DataFrame, read: Columns, shape: InputShape) -> Source:
+            return open_frame(rows, read, 0, "auto", check_width, "MEMORY_AND_DISK", cleanup, shape)
+
         if frame is None:
             source = _held_sample(rows, columns, size, seed, check_width)
         else:
             require_batch(frame)
             selected_rows(frame, columns, 0)  # It names a column that is absent or of a wrong type.
-            opened = partial(_open, 0, "auto", check_width, "MEMORY_AND_DISK", cleanup)
             sampler = FrameSampler(frame, columns.inputs, columns.weight)
             census = sampler.census()
             width = width or int(census.row_bytes) // 8
@@ -131,19 +135,6 @@ def standing_for(sample: Source, rows: Rows, columns: Columns) -> Source:
 def for_sample(columns: Columns) -> Columns:
     """A sample's invalid rows are skipped, since only the whole table can count them."""
     return replace(columns, weight=STANDS_FOR, skip_invalid=True)
-
-
-def _open(
-    width: int,
-    engine: str,
-    check_width: Callable[[int], None],
-    storage: str,
-    cleanup: ExitStack,
-    frame: DataFrame,
-    columns: Columns,
-    shape: InputShape,
-) -> Source:
-    return open_frame(frame, columns, width, engine, check_width, storage, cleanup, shape)
 
 
 def _checked_sample(

@@ -78,14 +78,14 @@ def test_strays_have_no_say_whatever_the_seeding(estimator, mode):
 
 
 @pytest.mark.parametrize("params", [{"k": 3}, {"initialCenters": blobs(3), "maxIter": 0}])
-def test_a_large_clean_table_gets_the_centers_of_keep_in_shared_passes(params):
+def test_a_large_clean_table_gets_the_centers_of_keep_in_two_more_passes(params):
     x = blobs(45_000)
     auto, keep = (model_of(KMeans(outliers=choice, **params), x) for choice in ("auto", "keep"))
     np.testing.assert_array_equal(auto.clusterCenters(), keep.clusterCenters())
-    assert auto.summary.numPasses == max(keep.summary.numPasses, 2)
+    assert auto.summary.numPasses == keep.summary.numPasses + 2
 
 
-def test_a_large_table_starts_again_without_its_strays():
+def test_a_large_table_is_fitted_without_its_strays():
     x = with_strays(45_000)
     model = model_of(KMeans(k=3, outliers="auto"), x, parts=4)
     means = [x[n:-2:3].mean(axis=0) for n in range(3)]

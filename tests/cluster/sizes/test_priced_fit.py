@@ -10,7 +10,7 @@ from sparkproto.cluster.seeding.swap_search import swap_seeds
 from sparkproto.cluster.sizes import priced_refine
 from sparkproto.cluster.sizes.limits import SizeLimits
 from sparkproto.cluster.sizes.priced_fit import Limiter
-from sparkproto.cluster.sizes.prices import cheapest_labels
+from sparkproto.cluster.sizes.prices import Priced
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import CITYBLOCK, EUCLIDEAN, SQEUCLIDEAN
 from tests.support import blobs, labelled_set, local
@@ -24,7 +24,7 @@ def limited(
     plain = data.run(cluster(Recipe(geometry, swap_seeds), data.profile, k))
     limiter = Limiter(geometry, SizeLimits(least, most), StopRule(), roam=roam)
     fit, _, prices = data.run(limiter.refit(data.profile, plain, Outliers.none(k), sample))
-    labels = cheapest_labels(fit.centers, metric, prices, Block.of(x))
+    labels = Priced(fit.centers, metric, prices=prices).places(Block.of(x))
     np.testing.assert_allclose(np.bincount(labels, weights, k), fit.weights)
     return fit, labels
 
