@@ -42,6 +42,7 @@ def open_table(
     missingValues: Sequence[Any] = (),
     missingSpellings: str = "auto",
     rawCodes: bool = False,
+    keepTotals: bool = False,
     categoricalCols: Sequence[str] = (),
     like: Any = None,
 ) -> Table:
@@ -55,6 +56,7 @@ def open_table(
     The options override what is detected, as the command's flags do. `format="table"` takes `path`
     for the name of a catalog table. `headerLine` counts from 1, and is 0 if there is no header.
     `missingValues` and `missingSpellings` are as in `AutoClustering`.
+    `keepTotals` reads rows of totals, subtotals and averages as data.
     `rawCodes` reads the codes of an SPSS, Stata or SAS file as numbers, but for the
     `categoricalCols`, which also keep a spelling such as "1.10". `like` is a fitted model, whose
     spellings, decimal marks and kinds of column settle what the file leaves open.
@@ -86,6 +88,7 @@ def open_table(
         missing,
         one_of("auto", "none")("missingSpellings", missingSpellings) == "auto",
         rawCodes,
+        keepTotals,
         **known,
     )
     return open_file(

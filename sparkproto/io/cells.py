@@ -22,6 +22,7 @@ from sparkproto.spark.reading.decode import is_number
 
 #: A larger count is taken for rough, as a sample's is, so that a table's size changes no guess.
 _MOST_EXACT_COUNT = 511
+#: The cells that a message quotes, and that show whether a column holds dates or degrees.
 _EXAMPLES = 3
 #: Leading zeros, or more digits than a double holds: as a number the cell would lose something.
 _CODE = "^(?:0[0-9]+|[0-9]{16,})$"

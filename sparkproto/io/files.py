@@ -36,7 +36,9 @@ _SUFFIXES = {
     **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
     ".orc": "orc",
 }
+#: The first lines that are fetched of a remote file, and that give the order of JSON's keys.
 HEAD_LINES = 2000
+#: Enough of a file's end for its footnotes and some rows above them.
 _TAIL_BYTES = 1 << 18
 _WILDCARD = re.compile(r"[*?\[{]")
 

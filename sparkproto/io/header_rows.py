@@ -1,4 +1,4 @@
-"""Finds the table in a grid of cells: its header, and the titles and notes around it."""
+"""Finds the table in a grid of cells: its header, and the titles and units around that."""
 
 from __future__ import annotations
 
@@ -27,8 +27,12 @@ _PLACEHOLDERS = {"", "response", "open-ended response"}
 MAX_TABLE_COLUMNS = 10_000
 #: The corner of the table that shows its layout. More would only slow the guess.
 _LAYOUT_ROWS = 200
+#: Likewise across.
 _LAYOUT_COLUMNS = 200
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+#: A column whose values come so many times each, on average, has few others to come.
+_LEAST_REPEATS = 3
+#: A scale from 0 to 10 has so many answers. A column with more holds measurements.
+_MOST_ANSWERS = 11
 
 
 class SurveyHeader(NamedTuple):
@@ -113,16 +117,40 @@ def find_heading(lines: Sequence[Line], options: ReadOptions) -> Heading:
     if options.header_line != 0 and (survey := survey_header(first_rows)):
         note(survey.note)
         return _heading(lines, survey.names, lines[place + survey.first], place + survey.end)
-    header, start = (lines[place], place + 1) if options.header_line else (None, 0)
+    top = _with_corner(lines[: place + _LAYOUT_ROWS], place)
+    header, start = (top[place], place + 1) if options.header_line else (None, 0)
     if options.header_line is None:
-        header, start = _guess(lines[:_LAYOUT_ROWS], options)
-    heading = _heading(lines, header.cells if header else None, header, start)
-    skipped = [line for line in lines[:start] if line is not header]
+        header, start = _guess(top, options)
+    written = lines[top.index(header)] if header else None
+    if header is not written:
+        note(
+            "the header has one name too few, so the first column was taken for the names of the "
+            "rows, as R writes them; if it is not, give it a name"
+        )
+    heading = _heading(lines, header.cells if header else None, written, start)
+    skipped = [line for line in lines[:start] if line is not written]
     if skipped and options.header_line is None:
-        note(f"skipped {_listed(skipped)}, above the data; {option('headerLine')} sets the header")
+        note(f"skipped {listed(skipped)}, above the data; {option('headerLine')} sets the header")
     if header is None and options.header_line is None:
         note("found no header, so the columns are named column1, column2, ...")
     return heading
+
+
+def _with_corner(lines: Sequence[Line], start: int) -> list[Line]:
+    """R writes no name above the names of the rows, which all differ. This adds an empty one."""
+    width = _usual_width(lines[start:])
+    first = next((i for i in range(start, len(lines)) if len(lines[i].cells) == width), start)
+    rows = [line.cells for line in lines[first:] if len(line.cells) == width]
+    # Above two columns, one name may be a title, or stand above numbers with a decimal comma.
+    if first == start or width < 3:
+        return list(lines)
+    above = lines[first - 1]
+    lacks_one = len(above.cells) == width - 1 and all(above.cells)
+    are_names = len({row[0] for row in rows} - {""}) == len(rows) > 1
+    is_next = lines[first].number == above.number + 1
+    if not (lacks_one and is_next and are_names and any(row[-1] for row in rows)):
+        return list(lines)
+    return [*lines[: first - 1], above._replace(cells=["", *above.cells]), *lines[first:]]
 
 
 def _given_place(lines: Sequence[Line], number: int) -> int:
@@ -140,49 +168,6 @@ def _heading(
     names = names or [""] * _usual_width(lines[start : start + _LAYOUT_ROWS])
     refuse_width(len(names))
     return Heading(list(names), list(header.cells if header else names), list(lines[:start]))
-
-
-def body_of(lines: Sequence[Line], heading: Heading) -> list[Line]:
-    """The rows of data, all as wide as the header."""
-    width = len(heading.names)
-    body = [line for line in lines[len(heading.lines) :] if list(line.cells) != heading.row]
-    body = body[: len(body) - len(footer_of(body, width))]
-    if not body:
-        raise ValueError("the file has a header but no rows")
-    for line in body:
-        if any(line.cells[width:]):
-            raise ValueError(
-                f"line {line.number} has {len(line.cells)} fields where {width} are expected; "
-                f"{layout_advice()}"
-            )
-    short = [line.number for line in body if len(line.cells) < width]
-    if short:
-        note(f"{describe_short(len(short), width)} (first on line {short[0]})")
-
-    def filled(cells: Sequence[str]) -> Sequence[str]:
-        return cells if len(cells) == width else [*cells, *[""] * width][:width]
-
-    return [Line(line.number, filled(line.cells), filled(line.given)) for line in body]
-
-
-def footer_of(last: Sequence[Line], width: int) -> Sequence[Line]:
-    """The totals and footnotes among the `last` lines of a table."""
-    if footer := last[_end_of_data(last, width) :]:
-        note(f"skipped {_listed(footer)}, below the data")
-    return footer
-
-
-def layout_advice() -> str:
-    """For a row with too many fields."""
-    return (
-        f"quote values that hold the separator, or pass {option('delimiter')} or "
-        f"{option('headerLine')}"
-    )
-
-
-def describe_short(count: int, width: int) -> str:
-    rows = "1 row has" if count == 1 else f"{count:,} rows have"
-    return f"{rows} fewer than {width} fields; the last ones were read as missing"
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
@@ -228,9 +213,19 @@ def _guess(lines: Sequence[Line], options: ReadOptions) -> tuple[Line | None, in
         return is_full(i) and among_numeric(i, "n") > among_numeric(i, "w")
 
     def holds_units(i: int) -> bool:
-        """No number, and words above numbers: several, or with nothing else in the row."""
-        words = among_numeric(i, "w")
-        return "n" not in rows[i] and (words > 1 or 0 < words == rows[i].count("w"))
+        """Words above numbers, and no number but a scale such as 1000. Or else only dashes."""
+        cells, words = lines[i].cells, among_numeric(i, "w")
+        if not words:
+            has_blank = not all(cells[j] for j in used if j < len(cells))
+            return has_blank and not "".join(cells).strip("-–—")
+        if any(is_number(cell) and not re.fullmatch("10*", cell) for cell in cells):
+            return False
+        # One word may be a bad cell in a row of data. That row would have a known level or a name.
+        texts = [j for j, kind in enumerate(rows[i]) if kind == "w" and j not in numeric]
+        is_alone = "n" not in rows[i] and all(
+            _is_foreign(cells[j], lines[first:], j) for j in texts
+        )
+        return words > 1 or is_alone
 
     first = next(filter(is_data, range(len(lines))), len(lines))
     labels = [i for i in range(first) if among_numeric(i, "w") >= max(among_numeric(i, "n"), 1)]
@@ -256,7 +251,8 @@ def _guess(lines: Sequence[Line], options: ReadOptions) -> tuple[Line | None, in
             f"one with decimal commas; for one column pass {option('delimiter', ';')}, or else "
             "delete the line"
         )
-    if _is_above_decimals(lines[start].cells, lines[start + 1 :], blanks):
+    top, below = lines[start].cells, lines[start + 1 :]
+    if _is_above_decimals(top, below, blanks) or _is_above_answers(top, below):
         note(
             f"line {lines[start].number} was taken for the header, though it holds numbers; "
             f"{option('headerLine', 0)} reads it as data"
@@ -287,6 +283,30 @@ def _is_above_decimals(first: Sequence[str], below: Sequence[Line], blanks: set[
     )
 
 
+def _is_above_answers(first: Sequence[str], below: Sequence[Line]) -> bool:
+    """As in `name,party,1,4,5,9` above votes: different whole numbers that their columns lack."""
+    first = first[:_LAYOUT_COLUMNS]
+    numbers = [j for j, cell in enumerate(first) if is_number(cell)]
+    if len(set(first)) < len(first) or not all(first[j].isdigit() for j in numbers):
+        return False
+    words = [j for j, cell in enumerate(first) if cell and j not in numbers]
+    if any(first[j] in _column(below, j) for j in words):
+        return False
+    scales = [j for j in numbers if len(set(_column(below, j))) <= _MOST_ANSWERS]
+    foreign = sum(_is_foreign(first[j], below, j) for j in scales)
+    return foreign > 1 and 2 * foreign >= len(numbers)
+
+
+def _is_foreign(cell: str, rows: Sequence[Line], place: int) -> bool:
+    """Whether a column keeps to a few values, of which the `cell` is none."""
+    cells = _column(rows, place)
+    return cell not in cells and 0 < _LEAST_REPEATS * len(set(cells)) <= len(cells)
+
+
+def _column(rows: Sequence[Line], place: int) -> list[str]:
+    return [line.cells[place] for line in rows if place < len(line.cells) and line.cells[place]]
+
+
 def _numbers_are_names(
     first: Sequence[str], second: Sequence[str], blanks: set[str], line: int
 ) -> bool:
@@ -314,31 +334,6 @@ def _numbers_are_names(
     return False
 
 
-def _end_of_data(body: Sequence[Line], width: int) -> int:
-    """Where the totals and footnotes begin."""
-    end = len(body)
-    while end > 1 and width > 1 and _is_remark(body[end - 1]):
-        end -= 1
-    # A row with only its first cell filled is data, unless it is set apart from the table.
-    while end < len(body) and len(body[end].cells) > 1 and not _follows_gap(body, end):
-        end += 1
-    if end > 2:
-        labels = [
-            next(cell for cell in line.cells if cell) for line in body[max(end - 50, 0) : end]
-        ]
-        if _TOTAL.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
-            end -= 1
-    return end
-
-
-def _is_remark(line: Line) -> bool:
-    return not any(line.cells[1:]) and not is_number(line.cells[0])
-
-
-def _follows_gap(body: Sequence[Line], place: int) -> bool:
-    return body[place].number > body[place - 1].number + 1
-
-
 def _kind(cell: str, blanks: set[str]) -> str:
     return "" if cell in blanks else "n" if is_number(cell) else "w"
 
@@ -352,7 +347,7 @@ def _variety(line: Line) -> int:
     return len(set(line.cells) - {""})
 
 
-def _listed(lines: Sequence[Line]) -> str:
+def listed(lines: Sequence[Line]) -> str:
     first = " ".join(cell for cell in lines[0].cells if cell)[:40]
     if lines[0].number < 0:
         return f"{counted(len(lines), 'line')} at the end ({first!r})"

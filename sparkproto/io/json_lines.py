@@ -20,6 +20,7 @@ from sparkproto.io.options import ReadOptions
 from sparkproto.io.table import GetSpark, Table
 from sparkproto.io.text import decode
 
+#: As much as the driver reads whole, so that a large file has its keys in the same order.
 _HEAD_BYTES = 16 << 20
 
 

@@ -34,7 +34,7 @@ _SAS_SECONDS = (
     "|NLDATM[A-Z]*|EURDFDT"
 )
 _SAS_TIMES = "TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(B|E|IS)8601(T[MXZ]|LZ)|NLTIM(E|AP)"
-_DAY = 86_400
+_SECONDS_A_DAY = 86_400
 #: For each program: formats, what they show, and the seconds or months in a stored unit.
 _FORMATS: dict[str, list[tuple[str, str, float]]] = {
     "spss": [
@@ -45,13 +45,17 @@ _FORMATS: dict[str, list[tuple[str, str, float]]] = {
     "stata": [
         ("%-?t[cC][Hh]{1,2}:MM(:SS)?", "time", 0.001),
         ("%-?t[cC].*", "moment", 0.001),
-        ("%-?t?d.*", "day", _DAY),
+        ("%-?t?d.*", "day", _SECONDS_A_DAY),
         ("%-?tw.*", "week", 1),
         ("%-?tm.*", "month", 1),
         ("%-?tq.*", "month", 3),
         ("%-?th.*", "month", 6),
     ],
-    "sas": [(_SAS_DAYS, "day", _DAY), (_SAS_SECONDS, "moment", 1), (_SAS_TIMES, "time", 1)],
+    "sas": [
+        (_SAS_DAYS, "day", _SECONDS_A_DAY),
+        (_SAS_SECONDS, "moment", 1),
+        (_SAS_TIMES, "time", 1),
+    ],
 }
 _EPOCHS = {"spss": "1582-10-14", "stata": "1960-01-01", "sas": "1960-01-01"}
 _FIRST, _LAST = np.datetime64("0001-01-01"), np.datetime64("9999-12-31T23:59:59")

@@ -36,6 +36,7 @@ _SUFFIXES = {"sav": "spss", "zsav": "spss", "dta": "stata", "sas7bdat": "sas"}
 
 #: Spark has no reader for these formats, so the driver holds the whole table.
 MAX_BYTES = 256 << 20
+#: The parser makes a Python object of each cell, so this many take about a gigabyte.
 MAX_CELLS = 30_000_000
 #: The parser gets this many seconds, and one more for each megabyte of the file.
 _PATIENCE = 20

@@ -12,21 +12,33 @@ import pyarrow as pa
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from sparkproto.core.messages import ReadingWarning, muted, option
-from sparkproto.io import header_rows, text
+from sparkproto.io import body_rows, header_rows, text
 from sparkproto.io.files import Files
 from sparkproto.io.formula_guard import unguarded_name
+from sparkproto.io.header_rows import Line
 from sparkproto.io.in_spark import SparkTable, given_name
 from sparkproto.io.on_driver import HeldTable, previewed
 from sparkproto.io.options import ReadOptions, note
-from sparkproto.io.record_batches import BrokenRecord, Conversion, Tidier, convert_batches
+from sparkproto.io.record_batches import (
+    BrokenRecord,
+    Conversion,
+    Tidier,
+    convert_batches,
+    numbers_among,
+)
 from sparkproto.io.table import Column, GetSpark, Sample, Table, Wish
+from sparkproto.spark import session
 from sparkproto.spark.reading.expressions import column
+from sparkproto.spark.row_step import vectorised
 
 #: The files of a folder whose headers are compared, where they can be opened without Spark.
 _MOST_HEADERS = 200
+#: Enough for the titles, the header and the first rows, even of a very wide table.
 _HEAD_BYTES = 1 << 20
+#: The rows that show which columns hold numbers, and how those are usually written.
 _PREVIEW_ROWS = 200
 #: The text of a record that has another number of fields than the header.
 _RAGGED = "_ragged"
@@ -46,9 +58,6 @@ class LargeText(SparkTable):
         self._heading = header_rows.find_heading(lines, options)
         self._names = header_rows.distinct_names(map(unguarded_name, self._heading.names))
         self._fields = [f"_field{place}" for place in range(len(self._names))]
-        self._first_rows = [
-            self._padded(line.cells) for line in lines[len(self._heading.lines) :][:_PREVIEW_ROWS]
-        ]
         self._is_wide = self._encoding.startswith(("utf-16", "utf-32"))
         # Spark can split a file between tasks only if every line break ends a row.
         self._multiline = self._is_wide or any("\n" in cell for n in lines for cell in n.cells)
@@ -58,6 +67,9 @@ class LargeText(SparkTable):
         self._skipped: list[Sequence[str]] = [[], *(line.cells for line in self._heading.lines)]
         if files.is_local and any(self._heading.names):
             self._compare_headers()
+        self._subtotals: body_rows.Subtotals | None = None
+        first = self._data_among(lines, may_be_cut=False)
+        self._first_rows = [line.cells for line in first[:_PREVIEW_ROWS]]
         # If so many files of one export have no totals, nor have the others.
         if self._find_footers(files.paths[:_MOST_HEADERS]):
             self._find_footers(files.paths[_MOST_HEADERS:])
@@ -110,7 +122,7 @@ class LargeText(SparkTable):
         sample = self._draw(records, wish, hold, named, hints)
         if any(is_short):
             count = np.dot(is_short, is_short if sample.stands_for is None else sample.stands_for)
-            note(header_rows.describe_short(round(float(count)), width))
+            note(body_rows.describe_short(round(float(count)), width))
         return sample
 
     def _hints(self) -> dict[str, Expression]:
@@ -152,15 +164,49 @@ class LargeText(SparkTable):
 
     def _find_footers(self, paths: Sequence[str]) -> bool:
         """Skip the totals and footnotes of these files too. False if they have none."""
-        footers = []
+        known, candidates = len(self._skipped), []
         for tail in self._files.tails(paths, self._is_wide):
             end = tail.decode(self._encoding, "replace")
             end = text.from_a_row(end) if self._multiline else end
             lines = text.split(end + "\n.", self._as_detected(), is_whole=False)[0][1:]
             last = [line._replace(number=line.number - lines[-1].number - 1) for line in lines]
-            footers += [line.cells for line in header_rows.footer_of(last, len(self._names))]
-        self._skipped += footers
-        return bool(footers)
+            footer = body_rows.footer_of(last, len(self._names), self.options)
+            rows = self._data_among(last[: len(last) - len(footer)], may_be_cut=True)
+            self._skipped += [line.cells for line in footer]
+            if not self.options.keeps_totals and (marks := body_rows.may_sum_up(rows)):
+                candidates.append((rows[-1], marks))
+        if candidates:
+            by_file = self._tallies({j: mark for _, own in candidates for j, mark in own.items()})
+            self._skipped += [
+                line.cells
+                for line, marks in candidates
+                if any(body_rows.sums_up(line, marks, tallies) for tallies in by_file)
+            ]
+        return len(self._skipped) > known
+
+    def _data_among(self, lines: Sequence[Line], may_be_cut: bool) -> list[Line]:
+        """Without the headings and any subtotals, which are skipped everywhere from now on."""
+        headings = [line.cells for line in self._heading.lines]
+        width = len(self._names)
+        rows = [body_rows.padded(line, width) for line in lines if line.cells not in headings]
+        if not (self.options.keeps_totals or self._subtotals):
+            self._subtotals = body_rows.subtotals_in(rows, may_be_cut)
+        return [line for line in rows if not (self._subtotals and self._subtotals.has(line))]
+
+    def _tallies(self, marks: Mapping[int, str]) -> list[dict[int, body_rows.Tally]]:
+        """Of these columns in each file. It costs a read, which only a likely last row brings."""
+
+        def numbers(place: int) -> Expression:
+            mark = marks[place]
+            read = vectorised(lambda cells: numbers_among(cells, mark), T.DoubleType())
+            return read(column(self._fields[place])).alias(f"n{place}")
+
+        named = self._records().withColumn("_file", F.input_file_name())
+        figures = (F.expr(f"struct(sum(n{j}), count(n{j}), min(n{j}), max(n{j}))") for j in marks)
+        with session.described(self._spark(), "checking the last row"):
+            found = named.select("_file", *map(numbers, marks)).groupBy("_file").agg(*figures)
+            rows = [zip(marks, row[1:], strict=True) for row in found.collect()]
+        return [{place: body_rows.Tally(*own) for place, own in row} for row in rows]
 
     def _as_detected(self) -> ReadOptions:
         return replace(self.options, delimiter=self._delimiter, encoding=self._encoding)
@@ -172,7 +218,7 @@ class LargeText(SparkTable):
             self._multiline,
             self._code_page,
             {place for place, name in enumerate(self._names) if self.options.keeps_guard(name)},
-            header_rows.layout_advice(),
+            body_rows.layout_advice(),
             None if self.options.encoding else f"name its encoding with {option('encoding')}",
         )
 
@@ -191,6 +237,12 @@ class LargeText(SparkTable):
         )
         # The first field alone rules out nearly every row, in far less time.
         is_skipped = self._starts_as_skipped(1) & self._starts_as_skipped(len(self._fields))
+        if self._subtotals:
+            label, blanks = self._subtotals
+            is_subtotal = F.coalesce(self._fields[label], F.lit("")).rlike(body_rows.SUBTOTAL)
+            for place in blanks:
+                is_subtotal &= F.expr(f"coalesce(trim({self._fields[place]}), '') = ''")
+            is_skipped |= is_subtotal
         texts = (column(name).cast("string").alias(name) for name in records.columns)
         return records.where(~is_skipped).select(*texts)
 
@@ -214,7 +266,7 @@ class LargeText(SparkTable):
 
 def _first_lines(
     files: Files, place: int, options: ReadOptions
-) -> tuple[list[header_rows.Line], str, str, str]:
+) -> tuple[list[Line], str, str, str]:
     """The lines, their delimiter, their encoding and their text."""
     data, is_whole = files.head(place, _HEAD_BYTES if place == 0 else _HEAD_BYTES // 4)
     head, encoding = text.decode(data, options, is_whole)

@@ -14,6 +14,7 @@ import pyspark
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import MARKS, is_text
 from sparkproto.io import carried, cells, header_rows, text
+from sparkproto.io.body_rows import body_of
 from sparkproto.io.cells import survey_of
 from sparkproto.io.formula_guard import unguarded_name
 from sparkproto.io.options import ReadOptions
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 #: A wider table may be refused, so it gets a glance before a survey of milliseconds a column.
 WIDE = 2000
+#: Enough to tell numbers from words.
 GLANCED_ROWS = 50
 
 
@@ -174,7 +176,7 @@ def read_csv(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
     lines, delimiter = text.split(text.decode(data, options)[0], options)
     heading = header_rows.find_heading(lines, options)
     names = list(map(unguarded_name, heading.names))
-    columns = zip(*(line.given for line in header_rows.body_of(lines, heading)), strict=True)
+    columns = zip(*(line.given for line in body_of(lines, heading, options)), strict=True)
     given = [nulled(pa.array(column, pa.string())) for column in columns]
     arrays = list(map(tidied, given, map(options.keeps_guard, names)))
     return held_as_text(names, arrays, given, options, spark, delimiter)

@@ -27,6 +27,7 @@ class ReadOptions:
     missing: Sequence[str] = ()
     guesses_missing: bool = True  #: whether the usual spellings count in text columns too
     raw_codes: bool = False  #: whether a file's value labels are passed over
+    keeps_totals: bool = False  #: whether rows of totals and averages are data
     categorical: Sequence[str] = ()  #: columns that are read by their value labels in any case
     numeric: Sequence[str] = ()  #: columns that are read by their codes in any case
     #: By folded name, the decimal mark of a column whose own cells do not show it.

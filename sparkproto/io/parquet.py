@@ -23,6 +23,7 @@ from sparkproto.io.options import ReadOptions
 from sparkproto.io.table import Column, Table
 from sparkproto.spark.row_step import vectorised
 
+#: Enough to tell numbers from words, and to estimate a row's size in memory.
 _PREVIEW_ROWS = 200
 _LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
 #: Spark's timestamps reach the year 9999, and Arrow's default of nanoseconds overflows in 2262.

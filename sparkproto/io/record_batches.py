@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from sparkproto.core.cells import numbers
 from sparkproto.io.formula_guard import unguarded
 
+#: Enough of a file's end for its footnotes and some rows above them.
 _TAIL_LINES = 200
 
 
@@ -101,6 +102,13 @@ def tidied(given: pa.Array, keeps_guard: bool) -> pa.Array:
     """Cells of a delimited file as they are analysed."""
     trimmed = pc.utf8_trim_whitespace(given)
     return nulled(trimmed if keeps_guard else unguarded(trimmed))
+
+
+def numbers_among(cells: pa.Array, mark: str) -> pa.Array:
+    """Doubles, with null for every cell that is no number."""
+    bare = numbers.tidied(numbers.without_units(pc.utf8_trim_whitespace(cells)))
+    is_number = pc.match_substring_regex(bare, numbers.GRAMMAR[mark])
+    return numbers.parsed(pc.if_else(is_number, bare, pa.scalar(None, bare.type)), mark, ())
 
 
 def nulled(texts: pa.Array) -> pa.Array:

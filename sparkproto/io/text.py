@@ -115,7 +115,10 @@ def _sniff(text: str) -> str:
     if dialect and dialect.delimiter:
         return str(dialect.delimiter)
     spaced = [line.cells for line in _lines(first, " ")]
-    is_even = len({len(cells) for cells in spaced}) == 1 and len(spaced[0]) > 1
+    widths = [len(cells) for cells in spaced] or [0]
+    # R writes no name above the names of the rows.
+    has_header = widths[0] > 1 and widths[-1] - widths[0] in (0, 1)
+    is_even = has_header and len(set(widths[1:])) <= 1
     return " " if is_even and any(map(is_number, spaced[-1])) else ","
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from sparkproto.core.cells import numbers
 from sparkproto.core.messages import ReadingWarning, counted, muted, option
 from sparkproto.io import header_rows
+from sparkproto.io.body_rows import body_of
 from sparkproto.io.header_rows import Line
 from sparkproto.io.on_driver import HeldTable, as_column, as_given, as_text, held_as_text
 from sparkproto.io.options import ReadOptions, note
@@ -36,7 +37,7 @@ def read_xlsx(data: bytes, options: ReadOptions, spark: GetSpark) -> HeldTable:
     # Titles, group names and footnotes are told by their empty cells, so they are found first.
     lines = [Line(number, row) for number, row in enumerate(texts, 1) if any(row)]
     heading = header_rows.find_heading(lines, options)
-    body = [line.number for line in header_rows.body_of(lines, heading)]
+    body = [line.number for line in body_of(lines, heading, options)]
     above = heading.lines[-1].number if heading.lines else 0
     names, filled = list(heading.names), 0
     for left, top, right, bottom in _merged_regions(sheet):
