@@ -56,6 +56,7 @@ READING = [
     "headerLine",
     "sheet",
     "rawCodes",
+    "keepTotals",
     "missingValues",
     "missingSpellings",
     "categoricalCols",
@@ -302,6 +303,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     add("sheet", metavar="NAME", help="of a workbook (default: the first with numbers)")
     add("rawCodes", action="store_true", help="read labelled codes, as in SPSS, as numbers")
+    add("keepTotals", action="store_true", help="read rows of totals and averages as data")
     add(
         "missingValues",
         action="append",
