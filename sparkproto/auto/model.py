@@ -15,12 +15,14 @@ from pyspark.ml import Model
 from sparkproto.auto.aggregates import findings_without_rows, record_without_rows
 from sparkproto.auto.columns.inspection import columns_table
 from sparkproto.auto.findings import Findings, rejudged
-from sparkproto.auto.new_rows import transformed
+from sparkproto.auto.new_rows import explained, transformed
 from sparkproto.auto.options import AnalysisParams
 from sparkproto.auto.report.report import Report
 from sparkproto.auto.report.summary import alignment_of, record_of
-from sparkproto.auto.segments.continuing import refitted, with_batch
+from sparkproto.auto.segments import editing
+from sparkproto.auto.segments.continuing import Analysis, refitted, with_batch
 from sparkproto.auto.segments.drift import Drift, drift_in
+from sparkproto.auto.segments.flows import Flows, compared
 from sparkproto.auto.segments.names import checked, name_output, names_of
 from sparkproto.auto.segments.profile import profile_of
 from sparkproto.auto.segments.rules import rules_for
@@ -143,7 +145,8 @@ class AutoClusteringModel(AnalysisParams, Model):
         now = dict(
             zip(self._stages.assignment.numbers, model._stages.assignment.numbers, strict=True)
         )
-        names = {str(now[int(n)]): own for n, own in self._record.get("names", {}).items()}
+        given = self._record.get("names", {})
+        names = {str(new): given[str(old)] for old, new in now.items() if str(old) in given}
         if isinstance(previous, AutoClusteringModel) and previous.getNameCol():
             names = {str(n): own for n, own in previous.names.items() if n in now.values()} | names
             model.setNameCol(self.getNameCol() or previous.getNameCol())
@@ -169,6 +172,55 @@ class AutoClusteringModel(AnalysisParams, Model):
         given = checked({} if names is None else names, list(self.names))
         model._record = self._record | {"names": self._record.get("names", {}) | given}
         return model
+
+    def merge(
+        self, clusters: Sequence[int | str], name: str | None = None, frame: Any = None
+    ) -> Self:
+        """A new model in which these clusters, given by number or name, are one.
+
+        It takes the next unused number, and `name` or else the names of its parts. No other row
+        changes its number or name. Edits are saved, and last through `refit` and `update`.
+
+        The report lacks the new cluster's medians, unless `frame` is the whole table. The report
+        and `drift` then describe that table.
+        """
+        numbers = editing.numbers_to_merge(clusters, self.names)
+        joint = " + ".join(self.names[number] for number in numbers) if name is None else name
+        checked({numbers[0]: joint}, numbers)
+        found = editing.merged(self, self._to_edit("merge"), numbers, joint, frame)
+        return self._with(found) if name is None else self._with(found).withNames()
+
+    def split(self, frame: Any, cluster: int | str, k: int = 2) -> Self:
+        """A new model in which one cluster, given by number or name, is clustered again into `k`.
+
+        `frame` is the whole table, which the report and `drift` then describe. The pieces take the
+        next unused numbers, the largest first. No other row changes its number or name.
+        """
+        number, k = editing.number_of(cluster, self.names), integer(2)("k", k)
+        return self._with(editing.divided(self, self._to_edit("split"), number, k, frame))
+
+    def explain(self, frame: Any) -> Any:
+        """What `transform` gives, and why each row is in its cluster. It takes the same frames.
+
+        - `runnerUp`: the next best cluster, and `runnerUpName` if the model has a `nameCol`.
+        - `lead`: by how much the row's own cluster wins, in the units of `distanceCol`.
+        - `reasons`: a map from each column to its part of the lead. A negative part speaks for the
+          runner-up, and a missing value has none. Size limits and a mixture add `(cluster size)`.
+        - `outlierReasons`: null but for an outlier, and then each column's share of how far out
+          it lies.
+
+        A column whose name is taken gets a number, as in `lead_2`.
+        """
+        return explained(self._configured(), self.names if self.getNameCol() else None, frame)
+
+    def compare(self, other: Any, frame: Any) -> Flows:
+        """How this model (from) and `other` (to) divide the rows of `frame`, in one pass.
+
+        `other` is any of our clustering models, or a pipeline that ends in one. The result is as
+        that of `migration`. Its `moved` is the share of the rows outside the best one-to-one
+        pairing of the clusters, so their numbers do not matter. Weights are not applied.
+        """
+        return compared(self, other, frame)
 
     def profile(
         self, frame: Any, totals: Sequence[str] = (), words: Sequence[str] = ()
@@ -222,14 +274,9 @@ class AutoClusteringModel(AnalysisParams, Model):
         A note says if a fresh fit would be clearly better. The report's `summary["refit"]` has that
         as `freshIsBetter`, beside the share of the rows that were `relabelled`.
         """
-        model, record = self.copy(), self._record.copy()
-        record.pop("updates", None)
-        if self._findings:
-            record["names"] = {str(number): name for number, name in self.names.items()}
         verdict = self._findings.verdict if self._findings else None
-        found = refitted(self, self._configured(), record, frame, verdict)
-        model._stages, model._findings, model._record = found
-        return model
+        record = self._named_record if self._findings else self._record
+        return self._with(refitted(self, self._configured(), record, frame, verdict))
 
     def update(
         self,
@@ -279,6 +326,21 @@ class AutoClusteringModel(AnalysisParams, Model):
                 "them"
             )
         return self._findings
+
+    @property
+    def _named_record(self) -> dict[str, Any]:
+        """With the suggested names too, which new findings would otherwise change."""
+        return self._record | {"names": {str(number): own for number, own in self.names.items()}}
+
+    def _to_edit(self, verb: str) -> Analysis:
+        if self._findings is None or "baseline" not in self._record:
+            raise ValueError(_TOO_OLD.format(verb))
+        return Analysis(self._configured(), self._findings, self._named_record)
+
+    def _with(self, analysis: Analysis) -> Self:
+        model = self.copy()
+        model._stages, model._findings, model._record = analysis
+        return model
 
     def _configured(self) -> Stages:
         shared = {"handleInvalid": self.getHandleInvalid()}

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
 from sparkproto.auto.columns.choice import require_numbers
+from sparkproto.auto.segments.names import name_output
 from sparkproto.auto.stages import Stages
+from sparkproto.cluster.explanation import Explainer, has_rest
 from sparkproto.cluster.lloyd import HasSampling
-from sparkproto.core.cells.names import find
+from sparkproto.core.arrays import Array
+from sparkproto.core.cells.names import find, unused_name
 from sparkproto.core.cells.numbers import NumberFormat
 from sparkproto.core.cells.types import Reader
 from sparkproto.io.frames import as_rows, how_read
 from sparkproto.io.table import PACKED, Column, Table, note_conventions
 from sparkproto.io.writing import OutputRows
 from sparkproto.spark.reading.categories import count_spellings
-from sparkproto.spark.reading.frames import require_either_frame
+from sparkproto.spark.reading.frames import names_in, require_either_frame
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import Source, open_source
-from sparkproto.spark.row_step import RowStep
+from sparkproto.spark.row_step import DOUBLES, Output, RowStep
 from sparkproto.spark.sample.opening import open_streamed_sample
 
 
@@ -125,12 +134,53 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
     return rows
 
 
-def transformed(stages: Stages, data: Any) -> Any:
-    """See `AutoClusteringModel.transform`."""
+def transformed(stages: Stages, data: Any, step: RowStep | None = None) -> Any:
+    """See `AutoClusteringModel.transform`. A `step` takes the place of the stages' own."""
     if not isinstance(data, Table):
         require_either_frame(data)
         refuse_other_units(stages, data)
-    return with_clusters(stages.row_step(), partial(rows_of_table, stages), data)
+    return with_clusters(step or stages.row_step(), partial(rows_of_table, stages), data)
+
+
+def explained(stages: Stages, names: Mapping[int, str] | None, data: Any) -> Any:
+    """See `AutoClusteringModel.explain`. With `names`, the runner-up's is given too."""
+    if isinstance(data, Table):
+        taken = [column.name for column in data.contents().columns]
+    else:
+        require_either_frame(data)
+        taken = names_in(data)
+    step, assignment, encoding = stages.row_step(), stages.assignment, stages.encoding
+    if len(assignment.centers) < 2:
+        raise ValueError("the model has one cluster, so no row has a runner-up; split it first")
+    columns, starts = encoding.used, np.unique(encoding.sources, return_index=True)[1]
+    rest = [unused_name("(cluster size)", columns)] if has_rest(assignment) else []
+    added = [Output("", "runnerUp", {"runnerUp": T.IntegerType()})]
+    if names:
+        added.append(replace(name_output("runnerUpName", names), results=added[0].results))
+    added += [
+        Output("", "lead", {"lead": T.DoubleType()}),
+        _by_column("reasons", [*columns, *rest]),
+        _by_column("outlierReasons", columns),
+    ]
+    taken += [output.name for output in step.outputs]
+    outputs = [*step.outputs, *(replace(own, name=unused_name(own.name, taken)) for own in added)]
+    kernel = Explainer(assignment, step.kernel, starts, bool(rest))
+    return transformed(stages, data, replace(step, kernel=kernel, outputs=outputs))
+
+
+def _by_column(name: str, keys: Sequence[str]) -> Output:
+    """A map from the `keys` to a row's list of values, or null if that is empty."""
+
+    def in_spark(values: Any) -> Any:
+        listed = F.from_json(F.lit(json.dumps(keys)), T.ArrayType(T.StringType()))
+        return F.when(F.size(values) > 0, F.map_from_arrays(listed, values))
+
+    def in_memory(found: Any) -> Array:
+        maps = (dict(zip(keys, values, strict=False)) or None for values in found.tolist())
+        return np.fromiter(maps, object, len(found))
+
+    kind = pa.map_(pa.string(), pa.float64())
+    return Output("", name, {name: DOUBLES}, in_spark, in_memory, arrow_type=kind)
 
 
 def with_clusters(step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:

@@ -78,6 +78,8 @@ _FLAGS = {
     "kinds": "--kind",
     "probabilityCol": "--probability",
     "coverageCol": "--coverage",
+    "keyCol": "--key",
+    "clusterCol": "--cluster-column",
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -124,6 +126,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"sparkproto {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     judging = _add_model, _add_json
+    editing = _add_model, _add_output
     layout = {
         "cluster": (
             "scale, choose k, cluster, rank the features and write a report",
@@ -138,6 +141,11 @@ def parser() -> argparse.ArgumentParser:
         "rules": ("show a few conditions that pick out the clusters", (*judging, _add_rules)),
         "sql": ("print a saved model as one SQL expression", (_add_model, _add_names, _add_sql)),
         "drift": ("say whether new rows still look like those of the fit", judging),
+        "merge": ("join some of a saved model's clusters", (*editing, _add_merging, _add_names)),
+        "split": ("divide one of a saved model's clusters", (*editing, _add_splitting, _add_names)),
+        "explain": ("say why each row is in its cluster", (*editing, _add_names)),
+        "compare": ("show how two saved models divide the same rows", (*judging, _add_other)),
+        "migration": ("show who moved between two scored tables", (_add_json, _add_migration)),
         "update": (
             "move a saved model's centers towards new rows",
             (_add_model, _add_output, _add_decay, _add_names),
@@ -270,6 +278,37 @@ def _add_totals(command: argparse.ArgumentParser) -> None:
     _adder(command)("words", help="columns of free text to find telling words in", **_SEVERAL)
 
 
+def _add_merging(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--clusters", required=True, nargs="+", type=_cluster, metavar="N", help="numbers or names")
+    add("--into", metavar="TEXT", help="the name of the merged cluster")
+
+
+def _add_splitting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--cluster", required=True, type=_cluster, metavar="N", help="its number or name")
+    add("--k", type=_at_least(2), metavar="N", help="the number of pieces (default: 2)")
+
+
+def _add_other(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--other", required=True, metavar="DIR", help="another run's output")
+    _add_page(command)
+
+
+def _add_migration(command: argparse.ArgumentParser) -> None:
+    command.add_argument("before", metavar="BEFORE", help="the earlier rows; FILE has the later")
+    add = _adder(command)
+    add("keyCol", required=True, help="the columns that identify a row", **_SEVERAL)
+    add("totals", help="columns of amounts to add up, such as revenue", **_SEVERAL)
+    add("clusterCol", metavar="NAME", help="(default: cluster_name, or else cluster)")
+    _add_page(command)
+
+
+def _add_page(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--html", metavar="PATH", help="also write a page with a picture")
+    command.add_argument("--overwrite", action="store_true", help="replace that file")
+
+
 def _add_rules(command: argparse.ArgumentParser) -> None:
     _adder(command)("maxRules", type=_at_least(1), metavar="N", help="(default: 10)")
 
@@ -390,6 +429,10 @@ def _name(text: str) -> tuple[int, str]:
     if not re.fullmatch("[0-9]{1,9}", number) or not name.strip():
         raise argparse.ArgumentTypeError(f"{text!r} is not a cluster's number and name, as 0=Loyal")
     return int(number), name
+
+
+def _cluster(text: str) -> int | str:
+    return int(text) if re.fullmatch("[0-9]{1,9}", text) else text
 
 
 def _weight(text: str) -> tuple[str, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import sys
 from argparse import Namespace
@@ -97,7 +98,9 @@ class Run:
         names = getattr(self.arguments, "names", None)
         return model if names is None else model.withNames(names)
 
-    def write_rows(self, model: Any, table: Any, output: OutputFolder) -> tuple[str, int]:
+    def write_rows(
+        self, model: Any, table: Any, output: OutputFolder, explains: bool = False
+    ) -> tuple[str, int]:
         """The entry's name and its rows. The model is left with the names of the new columns."""
         names = {"predictionCol": "cluster", "distanceCol": "distance"}
         analysis = model.getEstimator() if model.hasParam("estimator") else model
@@ -108,7 +111,7 @@ class Run:
             ):
                 names[param] = name
         model.setParams(**{param: table.unused_name(name) for param, name in names.items()})
-        rows = model.transform(table)
+        rows = model.explain(table) if explains else model.transform(table)
         kind = self.arguments.output_format or ("csv" if rows.is_text else "parquet")
         is_one = rows.is_text and kind == "csv" and not is_uri(output.folder)
         write = partial(rows.write, format=kind, one_file=is_one)
@@ -163,14 +166,60 @@ def update(run: Run) -> None:
     run.write_results(partial(model.update, **run.given(["decay"])), run.table(like=model), output)
 
 
-def predict(run: Run) -> None:
+def predict(run: Run, explains: bool = False) -> None:
     model, output = run.model(), run.output(ROWS)
     if _model_path(run.arguments.model) == _model_path(output.folder):
         raise ValueError("--output is the model's own folder; choose another")
     table = run.table(like=model)
     with output.staged():
-        entry, count = run.write_rows(model, table, output)
+        entry, count = run.write_rows(model, table, output, explains)
     _show([f"Wrote {count:,} rows with their clusters to {output.folder}/{entry}"])
+
+
+def explain(run: Run) -> None:
+    predict(run, explains=True)
+
+
+def merge(run: Run) -> None:
+    clusters, name = run.arguments.clusters, run.arguments.into
+    _edit(run, lambda model, table: model.merge(clusters, name, table))
+
+
+def split(run: Run) -> None:
+    _edit(run, lambda model, table: model.split(table, run.arguments.cluster, **run.given(["k"])))
+
+
+def _edit(run: Run, edit: Callable[[Any, Any], Any]) -> None:
+    """The names come afterwards, so that they may be those of the new clusters."""
+    model, output = run.load(run.arguments.model, "--model"), run.results()
+    model.setParams(**run.given(["handleInvalid"]))
+    run.write_results(lambda table: run.named(edit(model, table)), run.table(like=model), output)
+
+
+def compare(run: Run) -> None:
+    model, other = run.model(), run.model(run.arguments.other, "--other")
+    _tell_flows(run, lambda: model.compare(other, run.table(like=model)))
+
+
+def migration(run: Run) -> None:
+    def counted() -> Any:
+        paths, options = (run.arguments.before, run.arguments.file), run.given(READING)
+        tables = [sparkproto.open_table(path, run.spark, **options) for path in paths]
+        return sparkproto.migration(*tables, **run.given(["keyCol", "totals", "clusterCol"]))
+
+    _tell_flows(run, counted)
+
+
+def _tell_flows(run: Run, count: Callable[[], Any]) -> None:
+    page = run.arguments.html
+    if page and os.path.lexists(page) and not run.arguments.overwrite:
+        raise ValueError(f"--html {page} already exists; pass --overwrite to replace it")
+    found = count()
+    if page:
+        found.save(page)
+    moved = None if math.isnan(found.moved) else found.moved
+    figures = {"moved": moved, "new": found.new, "lost": found.lost, "flows": _records(found.flows)}
+    run.tell(figures, repr(found).split("\n"))
 
 
 def inspect(run: Run) -> None:

@@ -38,8 +38,8 @@ from sparkproto.spark.reading.labels import label_places
 from sparkproto.spark.settings import Setting, integer, setting, text
 from sparkproto.spark.shared_params import HasSeed, ReadsRows
 
-MAX_CLASSES = 10_000
-_SHARD_ROWS = 1 << 16
+MAX_CLASSES = 10_000  #: more are a continuous target, or an identifier
+_SHARD_ROWS = 1 << 16  #: that a task deals at once; neighbours are sought within a shard
 _SHARD_VALUES = 1 << 22  # 32 MB
 
 

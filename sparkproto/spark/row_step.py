@@ -132,6 +132,7 @@ class Output:
     categories: int = 0  #: if it holds the numbers of categories, they are below this
     features: Sequence[str] | None = None  #: if it is a Vector, the names of its entries
     scales: Mapping[str, Any] | None = None  #: see `TableEncoding.scales`
+    arrow_type: pa.DataType | None = None  #: of `in_memory`'s result, if its values may not show it
 
     @classmethod
     def vectors(cls, name: str, features: Sequence[str], scales: Any = None) -> Output:
@@ -234,7 +235,9 @@ class RowStep:
         runs = (table.slice(start, step) for start in range(0, max(len(table), 1), step))
         results = [self.on_held(HeldRows.of(run)) for run in runs]
         for output in self.outputs:
-            parts = [to_arrow(found[output.name], kept) for found, kept in results]
+            parts = [
+                to_arrow(found[output.name], kept, output.arrow_type) for found, kept in results
+            ]
             table = table.append_column(output.name, pa.chunked_array(parts))
         return table
 

@@ -3,7 +3,7 @@ import json
 import duckdb
 import pytest
 
-from sparkproto import AutoClusteringModel, open_table
+from sparkproto import AutoClusteringModel, migration, open_table
 from sparkproto.cli.arguments import DIALECTS
 from sparkproto.cli.main import main
 from sparkproto.core import sql
@@ -108,3 +108,61 @@ def test_refusals(folder, monkeypatch, capsys, words, message):
     assert main(words.split()) == 2
     assert message in capsys.readouterr().err
     assert not (folder / "x").exists()
+
+
+def test_from_a_split_and_a_merge_to_a_migration(folder, tmp_path, capsys, no_pictures):
+    old, out = folder / "old.csv", tmp_path / "out"
+    run(
+        "split",
+        old,
+        "--model",
+        folder / "first",
+        "--cluster",
+        "a=b, c",
+        "--name",
+        "3=x",
+        "--output",
+        out,
+    )
+    run(
+        "merge",
+        old,
+        "--model",
+        out,
+        "--clusters",
+        1,
+        4,
+        "--into",
+        "y",
+        "--output",
+        out,
+        "--overwrite",
+    )
+    model = load(folder / "first").split(shoppers(), 0).withNames({3: "x"}).merge([1, 4], "y")
+    assert (
+        rows_of(out)["cluster_name"].tolist()
+        == model.transform(shoppers())["cluster_name"].tolist()
+    )
+    assert summary_of(out)["names"] == list(model.names.values())
+    for seed, kind in enumerate(("csv", "parquet")):
+        rows = shoppers(50, seed).assign(id=range(seed, 50 + seed))
+        rows.to_csv(tmp_path / "rows.csv", index=False)
+        flags = "--model", out, "--output-format", kind, "--output", tmp_path / kind
+        run("explain", tmp_path / "rows.csv", *flags)
+        reasons = rows_of(tmp_path / kind)["reasons"].map(json.loads if kind == "csv" else dict)
+        assert reasons[7] == pytest.approx(model.explain(rows)["reasons"][7])
+    capsys.readouterr()
+    files, page = (
+        (tmp_path / "csv/rows.csv", tmp_path / "parquet/rows.parquet"),
+        tmp_path / "m.html",
+    )
+    run("migration", *files, "--key", "id", "--totals", "spend", "--json", "--html", page)
+    told = json.loads(capsys.readouterr().out)
+    expected = migration(*(open_table(file) for file in files), "id", ["spend"])
+    first, second = (rows_of(tmp_path / kind)["cluster"].to_numpy() for kind in ("csv", "parquet"))
+    assert expected.moved == (first[1:] != second[:-1]).mean()
+    assert (told["moved"], told["new"], told["lost"]) == (expected.moved, 1, 1)
+    assert page.read_text() == expected.html
+    assert main(["migration", *map(str, files), "--key", "id", "--html", str(page)]) == 2
+    run("compare", old, "--model", folder / "first", "--other", out)
+    assert capsys.readouterr().out == f"{load(folder / 'first').compare(model, shoppers())}\n"

@@ -61,7 +61,7 @@ CALLS = {
     "inspect": lambda rows: sp.AutoClustering(**READS).inspect(rows).columns,
 }
 #: tests/auto/segments compares these on both kinds of frame.
-ELSEWHERE = {"profile", "rules", "drift", "refit", "update"}
+ELSEWHERE = {"profile", "rules", "drift", "refit", "update", "merge", "split", "explain", "compare"}
 
 
 def outcome(kind, rows):

@@ -35,10 +35,10 @@ from sparkproto.spark.reading.frames import adapt, is_pandas, names_in
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.settings import Component
 
-MAX_GROUPS = 100_000
+MAX_GROUPS = 100_000  #: the driver holds a model for each
 #: So many groups of under two rows on average come from a key that names the rows.
 _MANY = 50
-_TOP_COLUMNS = 3
+_TOP_COLUMNS = 3  #: that the overview lists for a group
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from sparkproto.spark.reading.expressions import (
     resolve,
 )
 
-_PARTITION_BYTES = 128 << 20
+_PARTITION_BYTES = 128 << 20  #: of rows for a task, as Spark's own default for files
 _BY_BYTES = "UTF8_BINARY"
 
 

@@ -12,7 +12,7 @@ from sparkproto.auto.report.report import Report
 from sparkproto.core.messages import counted, listing
 from sparkproto.spark.html import render, shortened
 
-_MOST_GROUPS = 500
+_MOST_GROUPS = 500  #: that the page lists
 _VERDICTS = {
     "groups": "distinct groups",
     "segments": "segments of a continuum",

@@ -48,7 +48,7 @@ Key: TypeAlias = tuple[str, ...]
 _TIME = re.compile(r"\d{4}-\d\d-\d\d([t ]\d.*)?", re.IGNORECASE)
 
 
-_BUFFER_BYTES = 64 << 20
+_BUFFER_BYTES = 64 << 20  #: of batches that a task joins, well within a function's memory
 
 
 class Group(NamedTuple):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,19 @@ from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.options import METHODS, AnalysisParams
 from sparkproto.auto.report.summary import alignment_of, method_of, record_of
 from sparkproto.auto.segments.baseline import baseline_of
-from sparkproto.auto.segments.updating import Change, Clusters, checksum, updated
+from sparkproto.auto.segments.updating import (
+    MIN_COST_GAIN,
+    Change,
+    Clusters,
+    checksum,
+    followed,
+    resettled,
+    reweighed,
+    updated,
+)
 from sparkproto.auto.stages import Stages
+from sparkproto.cluster.assignment import cluster_costs
+from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.matching import partners
 from sparkproto.cluster.shares import weights_by_feature
 from sparkproto.columns.kinds import Declared
@@ -35,12 +47,14 @@ Batches = Mapping[str, int]
 UNNAMED = "default"
 #: Spark repeats only the latest batch. The others let a replay by hand be recognised.
 _REMEMBERED = 100
-#: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
-#: each other, their borders can slide far at almost the same cost.
-_MOST_RELABELLED = 0.01
-_MIN_COST_GAIN = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
 _OTHER_CLUSTERS = 0.2  #: of the weight. With more relabelled, they would not count as stable.
 _MANY_OUTLIERS = 0.1  #: of a batch's weight. A fit takes that much for a part of the data.
+
+
+class Analysis(NamedTuple):
+    stages: Stages
+    findings: Findings
+    record: dict[str, Any]
 
 
 def with_id(seen: Batches, batch_id: int, checksum: int, stream: str | None) -> Batches | None:
@@ -69,11 +83,59 @@ def with_id(seen: Batches, batch_id: int, checksum: int, stream: str | None) -> 
     return None
 
 
-@progress_bar()
 def refitted(
     params: AnalysisParams, old: Stages, record: Mapping[str, Any], data: Any, verdict: str | None
-) -> tuple[Stages, Findings, dict[str, Any]]:
+) -> Analysis:
     """As `fitting.fit`, from the `old` encoding and centers, which had this `verdict`."""
+
+    def refit(source: Source, features: Source) -> tuple[Stages, dict[str, Any]]:
+        announce("Clustering from the earlier centers")
+        edited, protects = old.assignment, params.getIncompleteRows() == "shares"
+        if isinstance(edited, Edited):
+            stages, facts = _continued(old.with_assignment(edited.base), features, protects)
+            stages, facts = _edited_again(edited, stages, facts, features.data)
+        else:
+            stages, facts = _continued(old, features, protects)
+        _note_changes(stages.model)
+        return stages, facts
+
+    return reviewed(params, old, record, data, verdict, refit)
+
+
+def _edited_again(
+    old: Edited, refit: Stages, facts: dict[str, Any], data: Dataset
+) -> tuple[Stages, dict[str, Any]]:
+    base, move = refit.assignment, partial(resettled, refit.model.fit_geometry())
+    weights = data.aggregate(cluster_costs, base)[1].tolist()
+    new = data.run(followed(old, base, weights, move)).numbered_like(old)
+    stages, relabelled = refit.with_assignment(new), data.aggregate(Change.of, old, new).share
+    return stages, facts | {
+        "alignment": alignment_of(stages, "the earlier model"),
+        "refit": facts["refit"] | {"relabelled": relabelled},
+    }
+
+
+def remeasured(edited: Edited, data: Dataset) -> Edited:
+    """With the weights that its clusters have in these rows."""
+    weights = data.aggregate(cluster_costs, edited.base)[1].tolist()
+    plan = followed(edited, edited.base, weights, partial(reweighed, edited.metric))
+    return replace(data.run(plan), numbering=edited.numbering)
+
+
+@progress_bar()
+def reviewed(
+    params: AnalysisParams,
+    old: Stages,
+    record: Mapping[str, Any],
+    data: Any,
+    verdict: str | None,
+    change: Callable[[Source, Source], tuple[Stages, dict[str, Any]]],
+) -> Analysis:
+    """Opens a whole table as the fit did, and examines the clusters that `change` makes of it.
+
+    That is given the table's values and their features. It returns stages, and facts to record.
+    """
+    record = {key: value for key, value in record.items() if key != "updates"}
     is_table = isinstance(data, Table)
     present = (
         [c.name for c in data.contents().columns] if is_table else getattr(data, "columns", ())
@@ -96,11 +158,11 @@ def refitted(
         counted = count_levels(rows, categories, weight, blanks)
         levels: dict[str, Levels] = {name: found for name, found in counted.items() if found.names}
         with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}, params) as source:
-            announce("Clustering from the earlier centers")
             features = features_of(source, old.features)
-            stages, facts = _continued(old, features, params.getIncompleteRows() == "shares")
+            stages, facts = change(source, features)
             announce("Judging and explaining the clusters")
-            earlier = verdict if facts["refit"]["relabelled"] <= _OTHER_CLUSTERS else None
+            relabelled = facts["refit"]["relabelled"] if "refit" in facts else 0.0
+            earlier = verdict if relabelled <= _OTHER_CLUSTERS else None
             all_levels = {**old.encoding.levels, **levels}
             findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
             stages = with_totals(stages, findings)
@@ -112,7 +174,7 @@ def refitted(
         "baseline": baseline,
         "roles": record["roles"],
     }
-    return stages, findings, {**record, **facts, **told}
+    return Analysis(stages, findings, {**record, **facts, **told})
 
 
 def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, dict[str, Any]]:
@@ -135,28 +197,23 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
 
     found, centers = change(), model.assignment.centers
     is_free = not (model.getMinSize() or model.getMaxSize()) and len(centers) == len(start)
-    if (
-        is_free
-        and found.share > _MOST_RELABELLED
-        and found.after > (1 - _MIN_COST_GAIN) * found.before
-    ):
-        held_back = start + _MOST_RELABELLED / found.share * (centers - start)
+    if is_free and found.is_idle:
+        held_back = found.held_back(start, centers)
         model = model.with_assignment(replace(model.assignment, centers=held_back))
         model, record["costs"] = _numbered(model.with_summary(None), before), []
         found = change()
     model = with_calibration(model, features)
-    _note_changes(model)
     announce("Comparing with a fresh fit")
     with muted(FitWarning):
         fresh = estimator.setK(len(old.centers)).fit_source(features).summary.inlierCost
-    if (gain := 1 - fresh / found.after if found.after else 0.0) > _MIN_COST_GAIN:
+    if (gain := 1 - fresh / found.after if found.after else 0.0) > MIN_COST_GAIN:
         warn(
             FitWarning,
             f"a fresh fit would lower the cost by {gain:.0%}, so the clusters have changed; fit "
             "anew, and align the result to this model",
         )
     stages = replace(old, model=model)
-    facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > _MIN_COST_GAIN}
+    facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > MIN_COST_GAIN}
     return stages, record | {"alignment": alignment_of(stages, "the earlier model"), "refit": facts}
 
 
@@ -199,7 +256,27 @@ def with_batch(
         features = DerivedDataset(source.data, old.features, remember=True)
         if not features.profile:
             return old, dict(record)
-        return _moved(old, findings, record, features, decay)
+        if not isinstance(edited := old.assignment, Edited):
+            return _moved(old, findings, record, features, decay)
+        return _moved_with_edits(old, edited, findings, record, features, decay)
+
+
+def _moved_with_edits(
+    old: Stages,
+    edited: Edited,
+    findings: Findings,
+    record: Mapping[str, Any],
+    features: Dataset,
+    decay: float,
+) -> tuple[Stages, dict[str, Any]]:
+    """The clusters of the fit move first, and then the pieces of each split."""
+    weights = [edited.weights[label] for label in edited.base.numbers.tolist()]
+    past = {"updates": record.get("updates", {"rows": 0}) | {"weights": weights}}
+    stages, found = _moved(old.with_assignment(edited.base), findings, past, features, decay)
+    move = partial(updated, old.model.fit_geometry(), decay=decay)
+    new = features.run(followed(edited, stages.assignment, found["updates"]["weights"], move))
+    now = found["updates"] | {"weights": new.cluster_weights}
+    return old.with_assignment(replace(new, numbering=edited.numbering)), {**record, "updates": now}
 
 
 def _moved(

@@ -27,7 +27,7 @@ from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.row_step import Output
 
 _PLACE = "sparkproto place"
-_BATCH_ROWS = 10_000
+_BATCH_ROWS = 10_000  #: whose words are held at once, as in a batch from Spark
 
 
 def profile_of(

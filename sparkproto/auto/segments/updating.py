@@ -1,21 +1,30 @@
-"""Moving centers by a batch of new rows, and comparing two models on the same rows."""
+"""Moving centers towards new rows, those of splits too, and comparing two models on the rows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.cluster.assignment import Assignment, cluster_costs
+from sparkproto.cluster.assignment import Assignment, cluster_costs, usual_distances
+from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.geometry import Geometry, SpatialMedians
 from sparkproto.cluster.label_prototypes import sum_clusters
+from sparkproto.cluster.refine import THOROUGH, refine
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
-from sparkproto.core.dataset import Plan, once, scan, together
+from sparkproto.core.dataset import Plan, once, scan, together, viewing
+from sparkproto.core.distance.metrics import Metric
 
 #: Plain steps never overshoot, and this many leave little beside a batch's own sampling error.
 _SPATIAL_MEDIANS = SpatialMedians(relaxation=1.0, max_steps=8)
+#: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
+#: each other, their borders can slide far at almost the same cost.
+_MOST_RELABELLED = 0.01
+MIN_COST_GAIN = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
 
 
 class Clusters(NamedTuple):
@@ -66,3 +75,53 @@ class Change(NamedTuple):
     @property
     def share(self) -> float:
         return self.relabelled / self.weight
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it relabels many rows for little gain."""
+        return self.share > _MOST_RELABELLED and self.after > (1 - MIN_COST_GAIN) * self.before
+
+    def held_back(self, start: Array, centers: Array) -> Array:
+        """A part of the way to the `centers`, which relabels about as many rows as are allowed."""
+        return start + _MOST_RELABELLED / self.share * (centers - start)
+
+
+def followed(
+    old: Edited,
+    base: Assignment,
+    weights: Sequence[float],
+    move: Callable[[Clusters], Plan[Clusters]],
+) -> Plan[Edited]:
+    """The same edits on a new `base` of these `weights`. Each split `move`s on its own rows."""
+    new = Edited.of(base, (), dict(zip(base.numbers.tolist(), weights, strict=True)))
+    for edit in old.edits:
+        known = dict(new.weights)
+        if (pieces := edit.pieces) and edit.sources[0] in new.labels:
+            assert pieces.usual is not None
+            held = np.array([old.weights[label] for label in edit.targets])
+            plan = move(Clusters(pieces.centers, held, pieces.usual))
+            found = yield from viewing(partial(new.rows_in, edit.sources[0]), plan)
+            edit = edit._replace(pieces=replace(pieces, centers=found.centers, usual=found.usual))
+            known.update(zip(edit.targets, found.weights.tolist(), strict=True))
+        new = Edited.of(base, [*new.edits, edit], known)
+    return new
+
+
+def reweighed(metric: Metric, old: Clusters) -> Plan[Clusters]:
+    found = yield scan(cluster_costs, Assignment(old.centers, metric))
+    return old._replace(weights=np.zeros(len(old.centers)) if found is None else found[1])
+
+
+def resettled(geometry: Geometry, old: Clusters) -> Plan[Clusters]:
+    """As a refit moves centers. If one has no rows all stay, or it would jump to a far row."""
+    plain = Assignment(old.centers, geometry.metric)
+    old = yield from reweighed(geometry.metric, old)
+    if not old.weights.all():
+        return old
+    centers = (yield from refine(geometry, old.centers, THOROUGH)).centers
+    if len(centers) < len(old.centers):
+        return old
+    change: Change = yield scan(Change.of, plain, replace(plain, centers=centers))
+    centers = change.held_back(old.centers, centers) if change.is_idle else centers
+    costs, weights = yield scan(cluster_costs, replace(plain, centers=centers))
+    return Clusters(centers, weights, usual_distances(costs, weights))

@@ -32,7 +32,7 @@ from sparkproto.spark.reading.frames import Frame, adapt, with_column
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.reading.source import Source, open_source
 
-MAX_GROUPS = 10_000
+MAX_GROUPS = 10_000  #: more labels are a continuous column, or an identifier
 
 
 TargetKind: TypeAlias = Literal["number", "vector", "array"]

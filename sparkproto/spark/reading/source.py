@@ -39,7 +39,7 @@ ENGINES = ("auto", "local", "rdd", "dataframe")
 #: The name in `Block.extras` of a row's number, from 1, in an Arrow table. A table may
 #: bring these as a column, with 0 for rows that have no order.
 ROW = "sparkproto row"
-_PARTITION_BYTES = 512 << 20
+_PARTITION_BYTES = 512 << 20  #: of decoded rows for one task, where cores are few
 
 
 class InputShape(NamedTuple):

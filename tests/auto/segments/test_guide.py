@@ -2,11 +2,12 @@
 
 import re
 
+import pandas as pd
 import pytest
 
 from sparkproto import AutoClusteringModel
 from tests import doc_pages
-from tests.support import ROOT
+from tests.support import ROOT, public_table
 
 
 @pytest.mark.slow
@@ -29,3 +30,20 @@ def test_the_nightly_job_logs_to_mlflow(spark, tmp_path, monkeypatch):
         model = AutoClusteringModel.read().local().load(str(folder))
         assert sorted(model.names.values()) == ["lapsed", "loyal", "occasional"]
         assert (folder.parent / "segment.sql").read_text() == model.toSql(names=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
+def test_the_page_on_edits_serves_real_customers(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "guide" / "edit.md").read_text(encoding="utf-8")
+    orders = public_table("online_retail").astype({"day": "datetime64[ns]"})
+    names = {"pd": pd, "orders": orders}
+    monkeypatch.chdir(tmp_path)
+    for example in doc_pages.examples(page)[1:]:
+        exec(example.code, names)
+    worth, moves = names["worth"].set_index("name"), names["moves"]
+    assert list(worth.index) == ["champions", "lapsed", "loyal", "regular"]
+    assert worth.loc["champions", "spend share"] > 2 * worth.loc["champions", "share"]
+    assert moves.table.drop("(new)").sum(axis=1).to_dict() == worth["rows"].to_dict()
+    assert 0.05 < moves.moved < 0.5
+    assert "champions" in (tmp_path / "segments.html").read_text()
