@@ -176,8 +176,15 @@ def _by_column(name: str, keys: Sequence[str]) -> Output:
         return F.when(F.size(values) > 0, F.map_from_arrays(listed, values))
 
     def in_memory(found: Any) -> Array:
-        maps = (dict(zip(keys, values, strict=False)) or None for values in found.tolist())
-        return np.fromiter(maps, object, len(found))
+        maps, filled = np.full(len(found), None), np.arange(len(found))
+        if isinstance(found, pa.Array):
+            filled = np.flatnonzero(found.value_lengths())
+            found = np.asarray(found.flatten()).reshape(-1, len(keys))
+        # A list for each column, not each row, or the garbage collector takes most of the time.
+        rows = zip(*found.T.tolist(), strict=True)
+        dicts = (dict(zip(keys, row, strict=True)) for row in rows)
+        maps[filled] = np.fromiter(dicts, object, len(filled))
+        return maps
 
     kind = pa.map_(pa.string(), pa.float64())
     return Output("", name, {name: DOUBLES}, in_spark, in_memory, arrow_type=kind)
