@@ -19,6 +19,7 @@ from sparkproto.auto.views import dense
 from sparkproto.cluster.assignment import Assignment, usual_distances
 from sparkproto.cluster.calibration import calibrated
 from sparkproto.cluster.edits import Edited
+from sparkproto.columns.kinds import values_of
 from sparkproto.columns.table_encoding import TableEncoding, narrowed_profile
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block, narrowed
@@ -188,13 +189,24 @@ def _marks(encoding: TableEncoding, centers: Array) -> list[str]:
     """For each piece, a few words on the column in which it differs most from the others."""
     marks = []
     for place, center in enumerate(centers):
-        gaps = center - np.delete(centers, place, axis=0).mean(axis=0)
+        others = np.delete(centers, place, axis=0).mean(axis=0)
+        gaps = center - others
         source = np.bincount(encoding.sources, gaps**2).argmax()
         name, own = encoding.columns[source], gaps[encoding.sources == source]
         if name in encoding.levels:
             marks.append(f"{name} is {encoding.levels[name].names[own.argmax()]}")
-        elif len(own) == 1:
-            marks.append(f"{'higher' if own[0] > 0 else 'lower'} {name}")
+        elif name in encoding.kinds:
+            marks.append(_trait(encoding, name, np.array([center, others])))
         else:
-            marks.append(f"by {name}")
+            marks.append(f"{'higher' if own[0] > 0 else 'lower'} {name}")
     return marks
+
+
+def _trait(encoding: TableEncoding, name: str, pair: Array) -> str:
+    """In the words of the column's kind, how the first of two points differs from the second."""
+    points = {
+        own: pair[:, encoding.sources == encoding.columns.index(own)] / (encoding.heights[own] or 1)
+        for own in encoding.kinds
+    }
+    value = values_of(encoding.kinds, points)[name][0]
+    return encoding.kinds[name].trait(name, value.item(), *points[name])[0]

@@ -272,16 +272,16 @@ def _rows_of_files(
     files: Sequence[Table], keys: Sequence[str], totals: Sequence[str]
 ) -> list[Rows]:
     """A key is a number only if it is a plain one in both, so that 007 stays apart from 7."""
-    plain = [file.contents().as_numbers([]) for file in files]
-    tables = []
-    for file, own in zip(files, plain, strict=True):
-        columns = file.contents().columns
-        amounts = [find(columns, name, "totals") for name in totals]
+    is_held = all(file.is_small for file in files)
+    plain, tables = [], []
+    for file in files:
+        labels = [find(file.contents().columns, name, option("keyCol")).name for name in keys]
+        plain.append(file.contents().plain_numbers(labels))
+    for file in files:
+        amounts = [find(file.contents().columns, name, option("totals")) for name in totals]
         for amount in amounts:
             require_numbers(amount)
-        texts = {find(columns, name, "keyCol").name for name in keys} - (plain[0] & plain[1])
-        numeric = own - texts | {amount.name for amount in amounts}
-        is_held = all(other.is_small for other in files)
+        numeric = (plain[0] & plain[1]) | {amount.name for amount in amounts}
         tables.append(file.rows(numeric) if is_held else file.frame(numeric))
     return tables
 

@@ -55,6 +55,14 @@ def test_a_split_finds_the_groups_that_a_cluster_hides_and_names_them():
     assert sizes[2] > sizes[3]
 
 
+def test_pieces_are_named_in_the_words_of_their_columns_kind():
+    rows = pd.DataFrame({"hour": [23, 0, 1, 11, 12, 13] * 10})
+    model = AutoClustering(k=1, kinds={"hour": "cycle:24"}).fit(rows).withNames({0: "all"})
+    first, second = sorted(model.split(rows, 0).names.values())
+    assert first.startswith("all: hour near ")
+    assert {round(float(name.split()[-1])) % 24 for name in (first, second)} == {0, 12}
+
+
 @pytest.mark.parametrize("is_loaded", [False, True])
 def test_a_merge_without_the_rows_gives_their_figures_or_none(is_loaded, tmp_path):
     model, rows = AutoClustering(k=4).fit(TABLE), TABLE

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pyspark.ml import Pipeline
 
-from sparkproto import KMeans, TableEncoder, migration
+from sparkproto import KMeans, TableEncoder, migration, open_table
 from tests.segments_support import edited, fitted, shoppers
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
@@ -124,3 +124,21 @@ def test_compare_ignores_how_the_clusters_are_numbered():
     stages = [TableEncoder(featuresCols=["spend", "visits"]), KMeans(k=3, seed=5)]
     assert model.compare(Pipeline(stages=stages).fit(rows), rows).moved < 0.02
     assert model.compare(model, model.transform(rows)).moved == 0
+
+
+@pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_keys_of_files_keep_their_spelling(is_large, tmp_path, request, monkeypatch):
+    spark = request.getfixturevalue("spark") if is_large else None
+    (tmp_path / "a.csv").write_text("id,cluster,spend\n007,0,1.5\n7,1,2\n8,1,4\n")
+    (tmp_path / "b.csv").write_text("id,cluster,spend\n7,1,3\n8,0,5\n9,0,6\n")
+    before = open_table(tmp_path / "a.csv", spark)
+    if is_large:
+        monkeypatch.setattr("sparkproto.io.opening.DRIVER_BYTES", 0)
+    after = open_table(tmp_path / "b.csv", spark)
+    assert after.is_small != is_large
+    assert migration(before, after, "id", ["spend"]).flows.to_numpy().tolist() == [
+        [0, "(lost)", 1, 1.5, 0],
+        [1, 0, 1, 4, 5],
+        [1, 1, 1, 2, 3],
+        ["(new)", 0, 1, 0, 6],
+    ]
