@@ -35,7 +35,7 @@ def customers(spark: SparkSession, rows: int) -> DataFrame:
 
 def explaining(spark: SparkSession, rows: int) -> None:
     frame = customers(spark, rows).cache()
-    table = frame.toPandas()
+    table: Any = frame.toPandas()
     model = AutoClustering(k=5).fit(table[:5000])
     edited = model.split(table[:5000], 0).merge([1, 2])
     runners: dict[str, Callable[[Any], Any]] = {

@@ -204,8 +204,8 @@ def compare(run: Run) -> None:
 def migration(run: Run) -> None:
     def counted() -> Any:
         paths, options = (run.arguments.before, run.arguments.file), run.given(READING)
-        tables = [sparkproto.open_table(path, run.spark, **options) for path in paths]
-        return sparkproto.migration(*tables, **run.given(["keyCol", "totals", "clusterCol"]))
+        before, after = (sparkproto.open_table(path, run.spark, **options) for path in paths)
+        return sparkproto.migration(before, after, **run.given(["keyCol", "totals", "clusterCol"]))
 
     _tell_flows(run, counted)
 
