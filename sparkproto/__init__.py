@@ -26,6 +26,7 @@ _EXPORTS = {
         "plot_scores",
     ],
     "auto.report.report": ["report"],
+    "auto.segments.flows": ["migration"],
     "cluster.lloyd": [
         "KMeans",
         "KMeansModel",
@@ -83,6 +84,11 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def _load_pyfunc(path: str) -> Any:
+    """MLflow calls it for a model that was logged with `loader_module="sparkproto"`."""
+    return __getattr__("load_scorer")(path)
 
 
 def __dir__() -> list[str]:

@@ -5,6 +5,7 @@ from sparkproto.auto.report.plots import plot_missingness as plot_missingness
 from sparkproto.auto.report.plots import plot_profiles as plot_profiles
 from sparkproto.auto.report.plots import plot_ranking as plot_ranking
 from sparkproto.auto.report.plots import plot_scores as plot_scores
+from sparkproto.auto.segments.flows import migration as migration
 from sparkproto.cluster.lloyd import KMeans as KMeans
 from sparkproto.cluster.lloyd import KMeansModel as KMeansModel
 from sparkproto.cluster.lloyd import KMedians as KMedians

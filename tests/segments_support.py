@@ -30,6 +30,17 @@ def fitted(**params):
     return AutoClustering(k=3, **params).fit(shoppers())
 
 
+@cache
+def edited(**params):
+    """A fit with missing values, and then a split, a merge across it, and a split of that."""
+    rows = shoppers(missing=0.1)
+    model = AutoClustering(k=4, **params).fit(rows)
+    model = model.split(rows, by_spend(model)[-1], 3)
+    model = model.merge([by_spend(model)[0], max(model.names)], "odd couple")
+    model = model.split(rows, "odd couple")
+    return model.merge(list(model.names)[:2])
+
+
 def by_spend(model):
     """The numbers of the clusters, from the least spend up."""
     return model.centers["spend"].sort_values().index.tolist()

@@ -83,6 +83,11 @@ class Stages:
         """How many rows a look at the clusters needs."""
         return self.model if isinstance(self.model, HasSampling) else HasSampling()
 
+    def with_assignment(self, assignment: Assignment) -> Stages:
+        """The summary of the fit does not describe these clusters, and goes."""
+        model: Any = self.model
+        return replace(self, model=model.with_assignment(assignment).with_summary(None))
+
     def row_step(self) -> RowStep:
         step = self.model.row_step()
         return step.after(self.preparer.row_step()) if self.preparer else step

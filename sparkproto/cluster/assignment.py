@@ -10,7 +10,7 @@ import numpy as np
 
 from sparkproto.cluster.matching import Numbering
 from sparkproto.cluster.outliers.rule import OutlierRule
-from sparkproto.core.arrays import Array, split_holes
+from sparkproto.core.arrays import Array, split_holes, to_dense, zero_holes
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import TIE, Metric
 from sparkproto.core.distance.to_centers import (
@@ -93,6 +93,14 @@ class Assignment:
         """(n, count) each: the places of each row's best clusters, in order, and the distances."""
         tiles = ((t, d, d.copy()) for t, d in pairwise_tiles(rows, self.centers, self.metric))
         return least_scored(tiles, len(rows), count, self.metric)
+
+    def parts(self, rows: Block, places: Array) -> tuple[Array, Array]:
+        """Each row's score for the cluster at `places`, where the lowest score wins, in parts.
+
+        They are (n, d) for the features, with 0 for a hole, and (n,) for what belongs to none.
+        """
+        gaps = zero_holes(to_dense(rows.values) - self.centers[places])
+        return self.metric.parts(gaps), np.zeros(len(rows))
 
     def probabilities(self, rows: Block, places: Array) -> Array:
         """(n, k) by place.

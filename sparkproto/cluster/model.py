@@ -14,6 +14,7 @@ from pyspark.sql import types as T
 from sparkproto.cluster.alignment import Space, alignment_table, recognised
 from sparkproto.cluster.assignment import Assignment, total_cost, usual_distances
 from sparkproto.cluster.calibration import calibrated
+from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.geometry import Geometry, Means
 from sparkproto.cluster.matching import Numbering, Partners, numbered_like
 from sparkproto.cluster.outliers.judging import AssignsClusters, nearest_output, saved_metric
@@ -215,6 +216,9 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
 
     def _state(self) -> State:
         assignment = self.assignment
+        if isinstance(assignment, Edited):
+            fitted = self.with_assignment(assignment.base)._state()
+            return fitted.adding({}, edited=assignment.to_json())
         arrays = {"centers": assignment.centers}
         arrays |= assignment.numbering._asdict() if assignment.numbering else {}
         attributes = {"scales": self._scales, "temperature": assignment.temperature}
@@ -223,6 +227,8 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
     def _restore(self, state: State) -> None:
         self._scales = state.attributes.get("scales")
         super()._restore(state)
+        if "edited" in state.attributes:
+            self._assignment = Edited.from_json(self._assignment, state.attributes["edited"])
 
     def _restored(self, state: State, **fields: Any) -> Assignment:
         saved, metric = state.arrays, saved_metric(self.fit_geometry().metric, state)

@@ -132,6 +132,8 @@ def _cells(values: pa.Array) -> list[str | None]:
         values = values.cast(pa.float32()).cast(pa.string()).cast(pa.float64())
     elif pa.types.is_time(values.type):  # Python's times have no nanoseconds.
         values = values.cast(pa.string())
+    elif pa.types.is_map(values.type) and pa.types.is_string(values.type.key_type):
+        return [None if pairs is None else _cell(dict(pairs)) for pairs in values.to_pylist()]
     return [None if value is None else _cell(value) for value in values.to_pylist()]
 
 

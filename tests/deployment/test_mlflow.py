@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from tests.io.saving import PENGUINS
+from tests.segments_support import edited, shoppers
 from tests.support import ROOT
 
 START = f"""
@@ -33,10 +34,32 @@ pd.DataFrame({"prediction": served}).to_csv("served.csv", index=False)
 """
 
 
+def examples():
+    section = (ROOT / "docs/deployment.md").read_text().partition("\n## MLflow\n")[2]
+    return re.findall(r"```python\n(.*?)```", section.partition("\n## ")[0], re.DOTALL)
+
+
+@pytest.mark.slow
+def test_the_names_are_served(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "store").as_uri())
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DFS_TMP", str(tmp_path / "staging"))
+    names = {"model": edited(), "table": shoppers(50, 1), "wheel": "sparkproto"}
+    exec(examples()[2], names)
+    expected = edited().transform(names["table"])[["prediction", "clusterName"]]
+    pd.testing.assert_frame_equal(names["served"], expected)
+    mlflow, named = names["mlflow"], edited().copy().setPredictionCol("cluster")
+    mlflow.spark.save_model(named.setNameCol("prediction"), "flavor", pip_requirements=[])
+    served = mlflow.pyfunc.load_model("flavor").predict(names["table"])
+    assert served == expected["clusterName"].tolist()
+    mlflow.end_run()
+
+
 @pytest.mark.slow
 def test_a_logged_pipeline_predicts_the_same_in_a_new_process(tmp_path):
-    section = (ROOT / "docs/deployment.md").read_text().partition("\n## MLflow\n")[2]
-    log, load = re.findall(r"```python\n(.*?)```", section.partition("\n## ")[0], re.DOTALL)
+    log, load, _ = examples()
     environment = {
         **{key: value for key, value in os.environ.items() if not key.startswith("MLFLOW")},
         "MLFLOW_DISABLE_TELEMETRY": "true",

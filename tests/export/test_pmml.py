@@ -20,6 +20,7 @@ from tests.export.pipelines import (
     new_rows,
     quietly_fitted,
 )
+from tests.segments_support import edited, shoppers
 from tests.support import blobs, load_locally, model_of
 
 # In a process of its own, since the evaluator starts a JVM inside it.
@@ -62,6 +63,8 @@ def cases():
         yield followed_by(KMeans(k=3), stage, rows), rows
     yield from small_clusters()
     yield from ties()
+    yield edited(), shoppers(300, 1, 0.3)
+    yield edited(maxSize=200), shoppers(300, 1, 0.3)
     yield spellings()
     yield load_locally(FIXTURES / "KMediansModel"), pd.DataFrame({"x0": [0.0, 9], "x1": [3.0, 20]})
     coded = blobs(width=2)

@@ -11,7 +11,7 @@ from sparkproto import AutoClustering, KMeans, KSpatialMedians, load_scorer
 from sparkproto.core import sql
 from sparkproto.export.scorer import Scorer
 from tests.export import databases
-from tests.segments_support import every_kind, fitted, of_every_kind, profiles, shoppers
+from tests.segments_support import edited, every_kind, fitted, of_every_kind, profiles, shoppers
 from tests.support import ROOT, blobs, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
@@ -63,6 +63,16 @@ def test_a_messy_table(check):
     assert encoding.levels["phone"].is_tick_box
     assert -999 in encoding.codes.values
     check(messy_model(), new_rows())
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{}, *(pytest.param(own, marks=slow) for own in ({"method": "kmedians"}, {"maxSize": 200}))],
+)
+def test_after_edits(check, params):
+    model, rows = edited(**params), shoppers(2000, 1, 0.4)
+    check(model, rows)
+    check(model, rows, "clusterName", names=True)
 
 
 def test_every_kind_of_column(check):

@@ -11,7 +11,7 @@ from sparkproto.cluster.assignment import Assignment, least_scored
 from sparkproto.core.arrays import Array, tiles
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import Metric
-from sparkproto.core.distance.to_centers import pairwise, pairwise_tiles
+from sparkproto.core.distance.to_centers import pairwise, pairwise_tiles, to_own_center
 from sparkproto.core.writer import Term, Writer
 
 
@@ -62,6 +62,13 @@ class Priced(Assignment):
         tiles = scored_tiles(rows, self.centers, self.metric, self.prices)
         ties = self.metric if self.prices.anchors is None else None  # Anchors leave no ties.
         return least_scored(tiles, len(rows), count, ties)
+
+    def parts(self, rows: Block, places: Array) -> tuple[Array, Array]:
+        prices, rest = self.prices, self.prices.amounts[places]
+        if prices.anchors is not None:
+            to_anchor = to_own_center(rows, prices.anchors, places, self.metric.quadratic)
+            rest = rest + prices.tie_weight * to_anchor
+        return super().parts(rows, places)[0], rest
 
     def written(self, writer: Writer) -> Term:
         prices = self.prices
