@@ -100,7 +100,7 @@ class NumberFormat(Reader):
                 self.refuse_other_unit(name, others[0].as_py())
             is_number = pc.and_(is_number, is_own)
         is_bad = pc.invert(pc.or_(is_number, is_blank(cells, self.missing))).fill_null(False)
-        if not skips and is_bad.true_count:
+        if not skips and pc.any(is_bad).as_py():
             cell = cells.filter(is_bad)[0].as_py()
             raise ValueError(
                 f"column {name!r} holds {cell[:40]!r}, which is not a number with the decimal mark "
