@@ -7,6 +7,8 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sparkproto.auto.findings import Findings, Record
 from sparkproto.auto.report.scatter_plane import Picture, binned
 from sparkproto.auto.views import PICTURE_ROWS
@@ -38,6 +40,8 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
         typical=[],
         worst=[],
         picture=binned(Picture(**findings.picture), drawn)._asdict(),
+        places=findings.places and _places(findings.places, sizes),
+        comparison=findings.comparison and _comparison(findings.comparison, clustered),
         outlier_shares={},
         has_exact_medians=False,
     )
@@ -68,6 +72,43 @@ def _cluster(cluster: Record, clustered: Container[str]) -> Record:
         part: {name: found if name in clustered else {} for name, found in cluster[part].items()}
         for part in ("shares", "leans")
     }
+
+
+def _places(places: Record, sizes: list[int]) -> Record:
+    """Only the points with both degrees count, since many rows may lack a place."""
+    picture = Picture(**places)
+    return binned(picture, np.bincount(picture.labels, minlength=len(sizes)).tolist())._asdict()
+
+
+def _comparison(comparison: Record, clustered: Container[str]) -> Record:
+    rows, ratings = [], []
+    for row in comparison["rows"]:
+        kept = _kept(row, clustered)
+        cells = [_coarse(cell, row["statistic"]) for cell in row["cells"]]
+        cells = [cell if keeps else [None] * 3 for cell, keeps in zip(cells, kept, strict=True)]
+        gaps = [g if keeps and kept[-1] else 0 for g, keeps in zip(row["gaps"], kept, strict=True)]
+        rows.append(row | {"cells": cells, "gaps": gaps})
+    for item in comparison["ratings"]:
+        pairs = zip(item["shares"], _kept(item, clustered), strict=True)
+        ratings.append(item | {"shares": [shares if keeps else [] for shares, keeps in pairs]})
+    return comparison | {"rows": rows, "ratings": ratings}
+
+
+def _kept(row: Record, clustered: Container[str]) -> list[bool]:
+    """For each cluster and the whole. The whole less the others would give a withheld figure."""
+    *counts, whole = row["counts"]
+    tells_none = row["column"] in clustered or not any(0 < count < MIN_ROWS for count in counts)
+    return [*(count >= MIN_ROWS for count in counts), whole >= MIN_ROWS and tells_none]
+
+
+def _coarse(cell: list[Any], statistic: str) -> list[Any]:
+    """A figure with its interval or its quartiles, to the digits that these leave a meaning."""
+    if None in cell:
+        return cell
+    middle, low, high = cell
+    # A median keeps three digits, or it would not be recognised as that of the description.
+    spread = min(high - low, abs(middle) / 10 or np.inf) if statistic == "median" else high - low
+    return [float(coarsened(value, spread)) for value in cell]
 
 
 def _without_figures(cluster: Record) -> str:

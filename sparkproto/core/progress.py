@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _DELAY_SECONDS = 2.0  # A shorter fit is over before anybody wonders about it.
-_REDRAW_SECONDS = 0.25
+_REDRAW_SECONDS = 0.25  # Often enough for a clock that shows seconds.
 _COUNTED = "{desc} |{bar}| {n}/{total} {unit} [%s]"
 _UNCOUNTED = "{desc} [%s]"
 

@@ -33,7 +33,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for function in (number, as_written, shortened, counted, joined, listing):
+    for function in (number, percent, as_written, shortened, counted, joined, listing):
         environment.filters[function.__name__] = function
     environment.globals.update(option=option, zip=zip)
     return environment
@@ -46,6 +46,16 @@ def number(value: float) -> str:
     if math.isnan(value):
         return "–"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+
+
+def percent(share: float, decimals: int = 0) -> str:
+    """Only none is 0%, and only all is 100%."""
+    step = 0.01 / 10**decimals
+    if 1e-9 < share < step / 2:
+        return f"<{step:.{decimals}%}"
+    if 1 - step / 2 <= share < 1 - 1e-9:
+        return f">{1 - step:.{decimals}%}"
+    return f"{share + 0.0:.{decimals}%}"
 
 
 def as_written(value: float) -> str:

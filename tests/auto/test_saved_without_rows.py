@@ -156,6 +156,10 @@ def test_a_cluster_of_two_rows_tells_nothing_of_an_explained_column(tmp_path):
     assert summary["categoryShares"]["illness"][pair] == {}
     numbers = numbers_in(text_of(tmp_path / "m"))
     assert not ((numbers > 7650) & (numbers < 7660)).any()
+    # Nor can it be worked out from the whole and the other clusters.
+    table = loaded(tmp_path / "m").report().table.fillna({"cluster": -1})
+    told = table[table["column"].isin(["illness", "debt"])].dropna(subset="value")
+    assert set(told["cluster"]) == {0, 1, 2} - {pair}
 
 
 def test_a_saved_note_quotes_no_cell(tmp_path):

@@ -24,11 +24,16 @@ MEASURE = """
 onload = () => {
   const found = [...document.querySelectorAll("iframe")].map(frame => {
     const page = frame.contentDocument, all = selector => [...page.querySelectorAll(selector)];
+    const folded = all("details").map(part => !part.open);
+    const leading = all("h2").filter(h => !h.closest("details")).map(h => h.textContent);
+    all("details").forEach(part => part.open = true);
     const box = element => element.getBoundingClientRect();
     return {
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
       verdictEnd: box(page.querySelector(".verdict")).bottom,
       firstCard: box(page.querySelector(".cluster")).top,
+      folded,
+      leading,
       cards: all(".cluster").map(card => card.innerText),
       shrinking: all("img").map(image => image.width / image.naturalWidth),
       headings: all("h2").map(heading => heading.innerText),
@@ -78,13 +83,15 @@ def test_the_report_fits_the_window_and_opens_with_the_verdict(tmp_path, table, 
     for view in (wide, narrow):
         assert view["overflow"] == 0
         assert view["verdictEnd"] < view["firstCard"] < 800
-        assert {"What separates them", "Categories by cluster", "Typical rows"} <= {
-            *view["headings"]
+        assert view["leading"][0] == "The segments against the whole"
+        assert {"Typical rows"} <= {*view["leading"]}
+        assert {"The number of clusters", "Categories by cluster"} <= {*view["headings"]} - {
+            *view["leading"]
         }
+        assert set(view["folded"]) == {True}
         assert len(view["shrinking"]) >= 3
         assert min(view["shrinking"]) > 0.5  # A picture that failed to load has no ratio.
-        for card, text, score in zip(
-            view["cards"], summary["descriptions"], summary["stability"], strict=True
+        for card, name, text in zip(
+            view["cards"], summary["names"], summary["descriptions"], strict=True
         ):
-            assert text in card
-            assert f"{score:.2f}" in card
+            assert all(part in card for part in (name, *text.split("; ")))

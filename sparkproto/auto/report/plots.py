@@ -11,7 +11,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -37,13 +37,12 @@ if TYPE_CHECKING:
 
 MOST_PROFILES, MOST_MISSING = 12, 15  #: the features that those plots show
 DENSITY_SHARES = np.array([0.3, 0.6, 0.9])
+_MAX_NAMED = 14  #: clusters in a legend, which is as many as have a colour of their own
 _MAX_MARKS = 100  # More clusters would hide each other.
-_BLUE, _RED, _GREY = "#3b6ea5", "#c8452f", "#8a8f98"
+_BLUE, _RED, GREY = "#3b6ea5", "#c8452f", "#8a8f98"
 #: The first seven are Okabe and Ito's, which stay apart under colour blindness.
-_COLOURS = (
-    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#b8ae25"),
-    *("#7b52ab", "#8c564b", "#5f6b76", "#17becf", "#e7298a", "#66a61e", "#1b3a6b"),
-)
+_COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#b8ae25"]
+_COLOURS += ["#7b52ab", "#8c564b", "#5f6b76", "#17becf", "#e7298a", "#66a61e", "#1b3a6b"]
 
 
 def plot_clusters(
@@ -57,42 +56,67 @@ def plot_clusters(
     return draw_clusters(picture_of(model, frame, sampleSize, seed), ax)
 
 
-def draw_clusters(picture: Picture, ax: Axes | None = None) -> Figure:
-    points, labels, centers, names = map(np.asarray, picture[:4])
+def draw_clusters(
+    picture: Picture, ax: Axes | None = None, names: Mapping[int, str] | None = None
+) -> Figure:
+    points, labels, centers, axes = map(np.asarray, picture[:4])
     numbers = picture.numbers or range(len(centers))
-    figure, ax = _axes(ax, 6.4, 4.6)
-    area = float(np.clip(8000 / len(points), 7, 24))
-    colours = [colour(numbers[label]) for label in labels]
-    across, up = points.T
-    ax.scatter(across, up, s=area, c=colours, alpha=0.55, linewidths=0, rasterized=True)
-    low, high = _frame(ax, points[is_near(points)], centers, numbers, names)
+    figure, ax = new_axes(ax, 6.4, 4.6)
+    scatter_rows(ax, points, [numbers[label] for label in labels])
+    add_legend(figure, names or {})
+    low, high = _frame(ax, points[is_near(points)], centers, numbers, axes)
     beyond = int(((points < low) | (points > high)).any(axis=1).sum())
     title = f"{len(points):,} rows" + (f", of which {beyond} off the chart" if beyond else "")
-    ax.set_title(title, size=9, loc="right", color=_GREY)
+    ax.set_title(title, size=9, loc="right", color=GREY)
     return figure
 
 
-def draw_density(density: Density) -> Figure:
-    """Each cluster as nested regions that hold the `DENSITY_SHARES` of its rows."""
-    from matplotlib.colors import to_rgba
+def scatter_rows(ax: Axes, points: Array, clusters: Sequence[int]) -> None:
+    area, colours = float(np.clip(8000 / len(points), 7, 24)), list(map(colour, clusters))
+    across, up = points.T
+    ax.scatter(across, up, s=area, c=colours, alpha=0.55, linewidths=0, rasterized=True)
 
+
+def draw_density(density: Density, names: Mapping[int, str] | None = None) -> Figure:
     centers = np.asarray(density.centers)
     numbers = density.numbers or range(len(centers))
-    figure, ax = _axes(None, 6.4, 4.6)
-    shown = [centers]
-    for number, grid in zip(numbers, density.grids[:_MAX_MARKS], strict=False):
-        if grid is None:
-            continue
-        across, up, heights = Grid(*grid).smoothed()
-        ordered = np.sort(heights, axis=None)[::-1]
-        levels = np.unique(ordered[ordered.cumsum().searchsorted(ordered.sum() * DENSITY_SHARES)])
-        shades = [to_rgba(colour(number), alpha) for alpha in (0.16, 0.38, 0.62)]
-        ax.contourf(across, up, heights, [*levels, 2 * ordered[0]], colors=shades)
-        ax.contour(across, up, heights, levels[:1], colors=colour(number), linewidths=0.7)
-        inside = np.nonzero(heights >= levels[0])
-        shown.append(np.column_stack([across[inside[1]], up[inside[0]]]))
-    _frame(ax, np.vstack(shown), centers, numbers, density.axes)
+    figure, ax = new_axes(None, 6.4, 4.6)
+    grids = zip(numbers, density.grids[:_MAX_MARKS], strict=False)
+    shaded = [shade_grid(ax, Grid(*grid), number) for number, grid in grids if grid is not None]
+    _frame(ax, np.vstack([centers, *shaded]), centers, numbers, density.axes)
+    add_legend(figure, names or {})
     return figure
+
+
+def shade_grid(ax: Axes, grid: Grid, cluster: int) -> Array:
+    """Nested regions that hold the `DENSITY_SHARES` of a cluster. Returns (n, 2) points in them."""
+    from matplotlib.colors import to_rgba
+
+    across, up, heights = grid.smoothed()
+    ordered = np.sort(heights, axis=None)[::-1]
+    levels = np.unique(ordered[ordered.cumsum().searchsorted(ordered.sum() * DENSITY_SHARES)])
+    shades = [to_rgba(colour(cluster), alpha) for alpha in (0.16, 0.38, 0.62)]
+    ax.contourf(across, up, heights, [*levels, 2 * ordered[0]], colors=shades)
+    ax.contour(across, up, heights, levels[:1], colors=colour(cluster), linewidths=0.7)
+    inside = np.nonzero(heights >= levels[0])
+    return np.column_stack([across[inside[1]], up[inside[0]]])
+
+
+def add_legend(figure: Figure, names: Mapping[int, str]) -> None:
+    """The clusters' names below the figure, which grows to hold them."""
+    from matplotlib.patches import Patch
+
+    if not 0 < len(names) <= _MAX_NAMED:
+        return
+    texts = plain_labels([f"{number}: {name}" for number, name in names.items()], 72)
+    across = min(max(int(11 * figure.get_figwidth() // (max(map(len, texts)) + 6)), 1), len(texts))
+    width, height = figure.get_size_inches()
+    room = 0.23 * math.ceil(len(texts) / across) + 0.15
+    figure.set_size_inches(width, height + room)
+    share = room / (height + room)
+    figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
+    marks = [Patch(color=colour(number)) for number in names]
+    figure.legend(marks, texts, loc="lower left", ncols=across, frameon=False, handlelength=1)
 
 
 def _frame(
@@ -129,7 +153,7 @@ def draw_scores(scores: pd.DataFrame, suggestions: dict[str, int], deciding: str
     deciding_first = sorted(suggestions, key=lambda name: name != deciding)
     for ax, index in zip(panels, deciding_first, strict=True):
         best = suggestions[index]
-        ax.axvline(k, color=_GREY, lw=1, ls=":")
+        ax.axvline(k, color=GREY, lw=1, ls=":")
         ax.plot(scores.index, scores[index], ".-", color=_BLUE, lw=1.2, ms=4)
         ax.plot([best], [scores[index][best]], "o", color=_RED)
         sense = "highest" if LARGER_IS_BETTER[index] else "lowest"
@@ -141,38 +165,51 @@ def draw_scores(scores: pd.DataFrame, suggestions: dict[str, int], deciding: str
     return figure
 
 
-def plot_ranking(ranking: Any, *, top: int = 20, ax: Axes | None = None) -> Figure:
-    """The effect of the `top` features, for a fitted KruskalWallisRanker or its `ranking`."""
+def plot_ranking(
+    ranking: Any, *, top: int = 20, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+) -> Figure:
+    """The effect of the `top` features, for a fitted KruskalWallisRanker or its `ranking`.
+
+    `labels` has what to call a feature, by its name.
+    """
     table = getattr(ranking, "ranking", ranking)
     _require(table, ("feature", "effect"), "a fitted KruskalWallisRanker or its ranking")
     table = table.head(top)
-    figure, ax = _axes(ax, 4.8, 0.9 + 0.185 * max(len(table), 8))
+    figure, ax = new_axes(ax, 4.8, 0.9 + 0.185 * max(len(table), 8))
     bars = ax.barh(range(len(table)), table["effect"], color=_BLUE, height=0.7)
     ax.bar_label(bars, fmt="%.2f", size=8, padding=3)
-    ax.set_yticks(range(len(table)), _labels(table["feature"]))
+    ax.set_yticks(range(len(table)), _feature_labels(table["feature"], labels))
     ax.set(xlim=(0, 1.15 * max(table["effect"].max(), 0.01)), ylim=(len(table) - 0.4, -0.6))
     ax.set_xlabel("effect (0: alike in all clusters, 1: fully apart)")
     return figure
 
 
 def plot_profiles(
-    profile: pd.DataFrame, *, features: Any = None, top: int = MOST_PROFILES
+    profile: pd.DataFrame,
+    *,
+    features: Any = None,
+    top: int = MOST_PROFILES,
+    names: Mapping[Any, str] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Figure:
     """Each cluster's median and quartiles, a panel a feature, from `cluster_profile`.
 
-    `features` says which to show and in what order, such as `ranking["feature"]`.
+    `features` says which to show and in what order, such as `ranking["feature"]`. `names` and
+    `labels` have what to call a cluster and a feature.
     """
     _require(profile, ("cluster", "feature", "q1", "median", "q3"), "the result of cluster_profile")
-    names, clusters = _chosen(profile, features)[:top], list(profile["cluster"].unique())
-    figure, panels = _panels(len(names), 4, 0.95 + 0.17 * min(len(clusters), 25))
+    chosen, clusters = _chosen(profile, features)[:top], list(profile["cluster"].unique())
+    figure, panels = _panels(len(chosen), 4, 0.95 + 0.17 * min(len(clusters), 25))
     colours = [colour(int(c) if isinstance(c, np.integer) else i) for i, c in enumerate(clusters)]
-    for ax, name, title in zip(panels, names, _labels(names), strict=True):
+    for ax, name, title in zip(panels, chosen, _feature_labels(chosen, labels), strict=True):
         rows = profile[profile["feature"] == name].set_index("cluster").reindex(clusters)
         places = np.arange(len(clusters))
         ax.hlines(places, rows["q1"], rows["q3"], colors=colours, lw=6, alpha=0.45)
         ax.scatter(rows["median"], places, c=colours, s=30, zorder=3)
         step = math.ceil(len(clusters) / 25)
-        ax.set_yticks(places[::step], [_plain(cluster, 12) for cluster in clusters[::step]])
+        is_leftmost = panels.index(ax) % 4 == 0
+        ticks = _cluster_labels(clusters, names if is_leftmost else None)
+        ax.set_yticks(places[::step], ticks[::step])
         ax.set_ylim(len(clusters) - 0.4, -0.6)
         ax.set_title(title, size=10)
         ax.locator_params(axis="x", nbins=4)
@@ -180,16 +217,24 @@ def plot_profiles(
 
 
 def plot_missingness(
-    profile: pd.DataFrame, *, top: int = MOST_MISSING, ax: Axes | None = None
+    profile: pd.DataFrame,
+    *,
+    top: int = MOST_MISSING,
+    names: Mapping[Any, str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """Each cluster's share missing, for the features that lack most, from `cluster_profile`."""
+    """Each cluster's share missing, for the features that lack most, from `cluster_profile`.
+
+    `names` and `labels` have what to call a cluster and a feature.
+    """
     _require(profile, ("cluster", "feature", "missing"), "the result of cluster_profile")
     shares = profile.pivot(index="feature", columns="cluster", values="missing")
     order = shares.mean(axis=1).sort_values(ascending=False, kind="stable")
     shares = 100 * shares.loc[order[order > 0].index[:top]]
-    figure, ax = _axes(ax, 5.2, 3.6)
+    figure, ax = new_axes(ax, 6.4, 1.8 + 0.22 * len(shares))
     if shares.empty:
-        ax.text(0.5, 0.5, "No value is missing", ha="center", color=_GREY, transform=ax.transAxes)
+        ax.text(0.5, 0.5, "No value is missing", ha="center", color=GREY, transform=ax.transAxes)
         ax.set_axis_off()
         return figure
     values = shares.to_numpy()
@@ -197,8 +242,9 @@ def plot_missingness(
     mesh = ax.pcolormesh(values, cmap="Oranges", vmin=0, vmax=most, edgecolors="white", lw=0.5)
     step = math.ceil(len(shares.columns) / 15)
     columns, rows = np.arange(len(shares.columns))[::step], np.arange(len(shares))
-    ax.set_xticks(columns + 0.5, [_plain(name, 12) for name in shares.columns[::step]])
-    ax.set_yticks(rows + 0.5, _labels(shares.index))
+    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if names else {}
+    ax.set_xticks(columns + 0.5, _cluster_labels(shares.columns[::step], names), **slant)
+    ax.set_yticks(rows + 0.5, _feature_labels(shares.index, labels))
     ax.set(xlabel="cluster", ylim=(len(shares), 0))
     if len(shares.columns) <= 12:  # Narrower cells have no room for a figure.
         for (i, j), value in np.ndenumerate(values):
@@ -217,7 +263,7 @@ def plot_convergence(model: Any, *, ax: Axes | None = None) -> Figure:
 def draw_convergence(costs: list[float], ax: Axes | None = None) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
-    figure, ax = _axes(ax, 5.2, 3.6)
+    figure, ax = new_axes(ax, 5.2, 3.6)
     ax.plot(range(len(costs)), costs, "o-", color=_BLUE, ms=4)
     # At least a hundredth of the cost, so that a change in the last digits looks as flat as it is.
     margin = max(0.1 * (max(costs) - min(costs)), 0.005 * max(costs)) or 1
@@ -252,9 +298,17 @@ def _plain(text: Any, most: int = 28) -> str:
     return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
 
 
-def _labels(names: Any) -> list[str]:
+def plain_labels(names: Any, most: int = 28) -> list[str]:
     """Short, and different where the names differ."""
-    return [_plain(name, len(name)) for name in shortened([str(name) for name in names], 28)]
+    return [_plain(name, len(name)) for name in shortened([str(name) for name in names], most)]
+
+
+def _feature_labels(features: Any, labels: Mapping[str, str] | None) -> list[str]:
+    return plain_labels([(labels or {}).get(name, name) for name in features])
+
+
+def _cluster_labels(clusters: Any, names: Mapping[Any, str] | None) -> list[str]:
+    return [_plain(f"{c} {names.get(c, '')}", 26) if names else _plain(c, 12) for c in clusters]
 
 
 def _require(table: Any, columns: tuple[str, ...], expected: str) -> None:
@@ -292,14 +346,14 @@ def _figure_class() -> type[Figure]:
 
 def _styled(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[["left", "bottom"]].set_color(_GREY)
-    ax.tick_params(labelsize=8.5, color=_GREY)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(labelsize=8.5, color=GREY)
     for axis in (ax.xaxis, ax.yaxis):
         axis.label.set_fontsize(9)
     return ax
 
 
-def _axes(ax: Axes | None, width: float, height: float) -> tuple[Any, Axes]:
+def new_axes(ax: Axes | None, width: float, height: float) -> tuple[Any, Axes]:
     if ax is None:
         ax = _styled(_figure_class()(figsize=(width, height), layout="constrained").subplots())
     return ax.figure, ax

@@ -104,6 +104,18 @@ def flatten(
     return Picture(points, labels, marks, (first, second))
 
 
+def on_map(east: Array, north: Array, labels: Array, weights: Array, k: int) -> Picture | None:
+    """Rows by their degrees, unless hardly any has both. Every center is the middle of the map."""
+    is_placed = ~np.isnan(east + north)
+    if np.count_nonzero(is_placed) < MIN_ROWS:
+        return None
+    # Cut at the date line or at Greenwich, whichever keeps the places closer together.
+    east = min((east[is_placed] + 180) % 360 - 180, east[is_placed] % 360, key=np.ptp)
+    points = np.column_stack([east, north[is_placed]])
+    middle = np.tile(points.mean(axis=0), (k, 1))
+    return Picture(points, labels[is_placed], middle, ("", ""), weights=weights[is_placed])
+
+
 def is_near(points: Array, tail: float = 0.02) -> Array:
     """(n,) false for the few far points that would squeeze all the others into one dot.
 

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from sparkproto.auto.segments.histograms import Measure
+from sparkproto.auto.segments.rule_tree import Condition
+from sparkproto.core.cells.levels import Levels, spelled
 from sparkproto.core.messages import counted, joined, option
 from sparkproto.selection.trust import STABLE, as_shown
 from sparkproto.spark.html import number, shortened
 
 #: Hennig's (2007) outer bands for the mean Jaccard similarity.
 _HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
-_MAX_LISTED_CLUSTERS = 50
+_MAX_LISTED_CLUSTERS = 50  # About a terminal's height.
 
 
 def marked_in(summary: dict[str, Any]) -> str:
@@ -47,7 +52,7 @@ def standing(summary: dict[str, Any], place: int) -> str:
 def verdict(summary: dict[str, Any]) -> tuple[str, str]:
     """A headline, and the figures that it follows from."""
     if summary["verdict"] == "one cluster":
-        return "All the rows are in one cluster.", f"Pass {option('k', 'auto')} to look for groups."
+        return headline(summary), f"Pass {option('k', 'auto')} to look for groups."
     if summary["verdict"] == "few rows":
         sentences = [
             "With under ten rows a cluster, a gap cannot be told from chance. Add rows, or take "
@@ -59,15 +64,17 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
         sentences.append(_what_to_try(summary))
     if summary["closeCall"]:
         sentences.append(_close_call(summary))
-    return _headline(summary), " ".join(sentences)
+    return headline(summary), " ".join(sentences)
 
 
-def _headline(summary: dict[str, Any]) -> str:
+def headline(summary: dict[str, Any], noun: str = "clusters") -> str:
     kind, lost = summary["verdict"], _lost(summary)
+    if kind == "one cluster":
+        return "All the rows are in one cluster."
     if kind == "few rows":
-        return "There are too few rows to tell whether these clusters are real."
+        return f"There are too few rows to tell whether these {noun} are real."
     if kind == "unstable":
-        return f"Do not rely on these clusters{' as a whole' if any(summary['stable']) else ''}."
+        return f"Do not rely on these {noun}{' as a whole' if any(summary['stable']) else ''}."
     if kind == "segments":
         return f"These are {'' if lost else 'useful '}segments of a continuum, not distinct groups."
     distinct = [group for group in summary["groups"] if len(group) == 1 and group[0] not in lost]
@@ -149,6 +156,42 @@ def _what_to_try(summary: dict[str, Any]) -> str:
     return f"The table may hold no groups. To check, {joined(steps, 'or')}."
 
 
+def in_words(
+    label: str, measure: Measure, condition: Condition, levels: Levels | None, has_holes: bool
+) -> str:
+    """One condition of a rule. `levels` are those of a category. It is empty if all rows pass."""
+    kind, (low, high, _, takes_missing) = measure.kind, condition
+    if levels is not None:
+        return _among(label, condition, levels, has_holes)
+    if kind.edges is not None:  # A flag, whose one range has its words.
+        ((words, _),) = kind.ranges(measure.part, [])
+        return f"{label} {words}: {'yes' if low >= 0 else 'no'}"
+    if measure.among:
+        label += " as a share of the row" if measure.is_share else " less the row's mean"
+    if low >= high:
+        return f"{label} is missing"
+    ends = [kind.shown(end) if np.isfinite(end) else None for end in (low, high)]
+    above, up_to = (spelled(end) if isinstance(end, float) else end for end in ends)
+    if above is None and up_to is None:
+        return "" if takes_missing else f"{label} is known"
+    bounds = [f"{word} {end}" for word, end in (("above", above), ("up to", up_to)) if end]
+    words = f"{label} {', '.join(bounds)}"
+    return f"{words}, or missing" if takes_missing and has_holes else words
+
+
+def _among(label: str, condition: Condition, levels: Levels, has_holes: bool) -> str:
+    """Rare levels and a box that is not ticked go with the missing values, and have no name."""
+    codes = np.arange(int(levels.is_tick_box), len(levels.own_names))
+    passes = condition.passes(codes.astype(float))
+    is_negated = condition.takes_missing if has_holes else 2 * passes.sum() > len(passes)
+    listed = [levels.names[code] for code in codes[passes != is_negated]]
+    if not listed:
+        return ""
+    if not is_negated:
+        return f"{label} is {joined(listed, 'or')}"
+    return f"{label} is {'not' if len(listed) == 1 else 'none of'} {joined(listed)}"
+
+
 def history(summary: dict[str, Any]) -> list[str]:
     """A sentence each on the sample, on the last refit, and on the updates since."""
     lines = []
@@ -158,7 +201,7 @@ def history(summary: dict[str, Any]) -> list[str]:
             f"come from a sample of {sampled:,}."
         )
     if refit := summary.get("refit"):
-        lines.append(f"The refit gave {refit['relabelled']:.1%} of these rows another cluster.")
+        lines.append(f"The refit gave {refit['relabelled']:.1%} of its rows another cluster.")
     if updates := summary.get("updates"):
         lines.append(
             f"Updates have since moved the centers, with {updates['rows']:,} new rows; the other "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,9 +14,11 @@ from pyspark.sql import types as T
 
 from sparkproto.auto.findings import Findings
 from sparkproto.core.messages import listing
+from sparkproto.spark.html import shortened
 from sparkproto.spark.row_step import Output
 
-_TRAITS = 2  #: in a name, unless it takes more to tell two clusters apart
+_LABEL_CHARACTERS = 40  # A questionnaire's label is a whole question.
+NAME_TRAITS = 2  #: in a name, unless it takes more to tell two clusters apart
 
 
 def names_of(
@@ -29,6 +32,39 @@ def names_of(
     # A new cluster may have the traits that another's name was once made of.
     names |= {n: f"{name} ({n})" for n, name in names.items() if name in given.values()}
     return dict(sorted((names | given).items()))
+
+
+def titles_of(
+    numbers: Sequence[int], findings: Findings | None, record: Mapping[str, Any]
+) -> dict[int, str]:
+    """The `names_of` as a page shows them, with the record's labels for the columns."""
+    # After a refit or an edit, a name may have the traits of another cluster.
+    clusters = [own for own in findings.clusters if "traitColumns" in own] if findings else []
+    known = {
+        key: [item for own in clusters for item in own[key]] for key in ("traits", "traitColumns")
+    }
+    return {
+        number: with_labels(name, known, record.get("labels", {}))
+        for number, name in names_of(numbers, findings, record).items()
+    }
+
+
+def with_labels(text: str, cluster: Mapping[str, Any], labels: Mapping[str, str]) -> str:
+    """A name or a description in which each of the cluster's traits has its column's label."""
+    columns = cluster.get("traitColumns", ())
+    short = shortened([labels.get(name, name) for name in columns], _LABEL_CHARACTERS)
+    labelled = {
+        trait: _replaced(trait, {column: label}, count=1)
+        for trait, column, label in zip(cluster.get("traits") or (), columns, short, strict=False)
+        if column in labels
+    }
+    return _replaced(text, labelled) if labelled else text
+
+
+def _replaced(text: str, new: Mapping[str, str], count: int = 0) -> str:
+    """With whole phrases replaced, so that `x1` leaves `x10` alone."""
+    phrases = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
+    return re.sub(rf"(?<!\S)(?:{phrases})(?![^\s,;:])", lambda old: new[old[0]], text, count=count)
 
 
 def checked(names: Any, numbers: Sequence[int]) -> dict[str, str]:
@@ -53,7 +89,7 @@ def name_output(column: str, names: Mapping[int, str]) -> Output:
 
 def _suggested(traits: Mapping[int, Sequence[str] | None]) -> dict[int, str]:
     """No two are the same. A cluster's traits are None if the model did not keep them."""
-    counts = dict.fromkeys(traits, _TRAITS)
+    counts = dict.fromkeys(traits, NAME_TRAITS)
     while True:
         chosen = {n: frozenset((own or ())[: counts[n]]) for n, own in traits.items()}
         uses = Counter(chosen.values())

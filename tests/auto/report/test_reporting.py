@@ -42,7 +42,7 @@ def test_any_model_gets_a_report(estimator):
     )
     assert sorted(summary["categoryShares"]["label"], key=str) == [{level: 1} for level in "abc"]
     assert bool(summary["scores"]) == isinstance(estimator, sp.KSelector)
-    assert "3 clusters" in found.html
+    assert "3 segments" in found.html
 
 
 def test_the_report_on_the_training_rows_is_the_models_own():
@@ -51,7 +51,7 @@ def test_the_report_on_the_training_rows_is_the_models_own():
         model.report().summary,
         sp.report(model, penguins(), explainCols=["species"]).summary,
     )
-    assert {key for key in own if own[key] != again[key]} <= {"notes", "columnsLeftOut"}
+    assert {key for key in own if own[key] != again[key]} <= {"notes", "columnsLeftOut", "rules"}
 
 
 def test_new_rows_may_leave_clusters_empty():
@@ -95,6 +95,7 @@ def test_in_a_notebook_every_style_rule_stays_inside_the_report():
     shown = sp.AutoClustering(k=3).fit(TABLE).report()._repr_html_()
     assert not re.search("<(html|head|body|script|meta)\\b", shown)
     (style,) = re.findall("<style>(.*?)</style>", shown, re.DOTALL)
+    style = re.sub(r"@media[^{]*\{", "", style)
     selectors = ",".join(re.findall(r"([^{}]+)\{", style)).split(",")
     assert len(selectors) > 30
     assert all(selector.strip().startswith("div.sparkproto-report") for selector in selectors)
@@ -115,4 +116,4 @@ print(sp.AutoClustering(k=2).fit(pd.DataFrame({"x": [1, 2, 3, 7, 8, 9]})).report
 """
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "package.zip"), "PYTHONUTF8": "1"}
     page = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-    assert b"<h1>2 clusters</h1>" in page
+    assert b"<h1>2 segments</h1>" in page
