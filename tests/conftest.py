@@ -99,4 +99,4 @@ def engine(request):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a small run's time, and other tests look at the pictures."""
-    monkeypatch.setattr("sparkproto.auto.report.page.image", lambda *_: "")
+    monkeypatch.setattr("sparkproto.auto.report.plots.image", lambda *_: "")

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparkproto.auto.report.comparison import stem
 from sparkproto.columns.kinds import Kind, values_of
 from sparkproto.core.arrays import Array
 from sparkproto.core.disclosure import MIN_ROWS, coarsened
 from sparkproto.ranking.kruskal_wallis import LevelTable
 from sparkproto.ranking.quartiles import Quartiles
-from sparkproto.spark.html import as_written
+from sparkproto.spark.html import as_written, percent
 
 _MOST_TRAITS = 4
 #: A trait needs this lean, and this share of the lean of the cluster's strongest.
@@ -26,6 +27,38 @@ class Trait(NamedTuple):
     lean: float
     text: str
     brief: str  #: a few words, for the cluster's name
+    is_level: bool = False  #: or a flag, which a row has or lacks
+
+    @property
+    def separation(self) -> float:
+        """The gap in the share of the rows that the words fit, between the cluster and the rest.
+
+        For a level that is the lean. A number's lean is larger than the gap at its best threshold,
+        so it would always come first; it is converted as for two Gaussians.
+        """
+        from scipy.special import erfinv  # slow to import
+
+        return self.lean if self.is_level else math.erf(erfinv(min(self.lean, 1.0)) / math.sqrt(2))
+
+
+def _level(name: str, level: str, lean: float, share: float) -> Trait:
+    brief = {"true": name, "false": f"not {name}"}.get(level.lower(), f"{name} is {level}")
+    return Trait(lean, f"{brief} ({percent(share)})", brief, is_level=True)
+
+
+def flag_traits(
+    comparison: Mapping[str, Any], names: Sequence[str], leans: Array | None, place: int
+) -> dict[str, Trait]:
+    """For the columns of 0 and 1, of which "high" or "low" would say too little."""
+    if leans is None:
+        return {}
+    found = {}
+    for row in comparison["rows"]:
+        name, share = row["column"], row["cells"][place][0]
+        if row["statistic"] == "share" and row["level"] is None and share is not None:
+            lean = leans[names.index(name), place]
+            found[name] = _level(name, str(lean > 0), abs(lean), share if lean > 0 else 1 - share)
+    return found
 
 
 def describe(
@@ -51,8 +84,7 @@ def describe(
         lean, shares = present[at] * counts.lean()[place], counts.shares()[place]
         best = int(lean.argmax())
         if lean[best] > 0:
-            brief = f"{names[at]} is {levels[best]}"
-            by_column[at] = Trait(lean[best], f"{brief} ({shares[best]:.0%})", brief)
+            by_column[at] = _level(names[at], levels[best], lean[best], shares[best])
     for at, name in enumerate(names):
         lean, median = present[at] * leans[at, place], profile.median[place, at]
         if name in by_kind:
@@ -66,16 +98,22 @@ def describe(
             by_column[at] = Trait(abs(lean), f"{brief} (median {figure})", brief)
     # The line is saved. Of a few rows it therefore says no more than their center does.
     is_many = np.rint(rows * present) >= MIN_ROWS
-    traits = [
-        trait if is_many[at] else trait._replace(text=trait.brief)
+    traits = {
+        names[at]: trait if is_many[at] else trait._replace(text=trait.brief)
         for at, trait in by_column.items()
         if is_many[at] or at < clustered
-    ]
-    traits.sort(key=lambda trait: -round(trait.lean, 9))
-    least = max(_LEAST_LEAN, _LEAST_SHARE * traits[0].lean) if traits else 0.0
-    chosen = [trait for trait in traits[:_MOST_TRAITS] if trait.lean >= least]
-    line = "; ".join(trait.text for trait in chosen) or "Near the middle in every column"
-    return {"description": line, "traits": [trait.brief for trait in chosen]}
+    }
+    least = max(_LEAST_LEAN, _LEAST_SHARE * max((t.lean for t in traits.values()), default=0))
+    strong = [name for name, trait in traits.items() if trait.lean >= least]
+    strong.sort(key=lambda name: -round(traits[name].separation, 9))
+    # After "low h07", another hour says less that is new than another column, and a low one least.
+    by_stem = {stem(name): name for name in reversed(strong)}.values()
+    by_words = {stem(traits[name].brief): name for name in reversed(strong)}.values()
+    strong.sort(key=lambda name: (name not in by_stem, name not in by_words))
+    chosen = strong[:_MOST_TRAITS]
+    line = "; ".join(traits[name].text for name in chosen) or "Near the middle in every column"
+    briefs = [traits[name].brief for name in chosen]
+    return {"description": line, "traits": briefs, "traitColumns": chosen}
 
 
 @dataclass(frozen=True)
@@ -109,6 +147,20 @@ class KindFindings:
             brief, figure = self.kinds[name].trait(name, value.item(), own[name][0], rest[name])
             found[name] = Trait(leans[name], f"{brief} ({figure})" if figure else brief, brief)
         return found
+
+    def typical(self) -> dict[str, list[Any]]:
+        """By column, each cluster's mean and then the whole's, in the column's own form."""
+        means, weights = {}, {}
+        for name in self.kinds:
+            own = np.vstack([self.moments[name], self.moments[name].sum(axis=0)])
+            weights[name], means[name] = own[:, 0], own[:, 2:] / np.maximum(own[:, :1], 1e-300)
+        return {
+            name: [
+                self.kinds[name].shown(value) if weight else None
+                for value, weight in zip(values.tolist(), weights[name], strict=True)
+            ]
+            for name, values in values_of(self.kinds, means).items()
+        }
 
     def _parts(self, name: str) -> tuple[Array, Array, Array]:
         found = self.moments[name]

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from sparkproto.auto.report.scatter_plane import flatten
+from sparkproto.auto.report.scatter_plane import flatten, on_map
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import PICTURE_VALUES, Examined
-from sparkproto.columns.kinds import Kind, all_kinds
+from sparkproto.columns.kinds import Kind, all_kinds, partners
 from sparkproto.core.cells.levels import Levels
 from sparkproto.spark.reading.source import ROW
 
@@ -79,6 +79,21 @@ class Examples:
         )
         found = found._replace(weights=rows.weights)
         return {name: np.asarray(part).tolist() for name, part in found._asdict().items()}
+
+    def places(self) -> dict[str, Any]:
+        """The sample on a map, by the first pair of columns that make a place, if there is one."""
+        pairs = partners(self.kinds)
+        north = next((n for n in self.names if n in pairs and self.kinds[n].points_north), None)
+        if north is None:
+            return {}
+        rows, stages = self.drawn.sample.standing_for_all(), self.stages
+        kernel = stages.assignment.by_place.kernel(["cluster"])
+        labels = stages.features.results([kernel], rows)[0]["cluster"]
+        across, up = (rows.values[:, self.names.index(name)] for name in (pairs[north], north))
+        found = on_map(across, up, labels, rows.weights, len(stages.centers))
+        return (
+            {n: np.asarray(part).tolist() for n, part in found._asdict().items()} if found else {}
+        )
 
     def _row(self, values: np.ndarray) -> Row:
         kinds = all_kinds(self.names, self.levels, self.kinds)

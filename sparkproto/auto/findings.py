@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparkproto.auto.descriptions import KindFindings, describe
+from sparkproto.auto.descriptions import KindFindings, describe, flag_traits
 from sparkproto.auto.examples import Examples
+from sparkproto.auto.report.comparison import Comparer
 from sparkproto.auto.report.plots import MOST_MISSING, MOST_PROFILES
+from sparkproto.auto.report.rearranging import reordered
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import (
     Features,
@@ -83,6 +85,8 @@ class Findings:
     picture: Record  #: the fields of a `Picture`, or of a `Density` once the rows are gone
     outlier_shares: dict[str, float] = field(default_factory=dict)  #: of the columns' totals
     has_exact_medians: bool = False  #: in the descriptions, as format 3 wrote them
+    comparison: Record = field(default_factory=dict)  #: see `Comparer.compare`
+    places: Record = field(default_factory=dict)  #: as `picture`, in degrees east and north
 
     @property
     def has_rows(self) -> bool:
@@ -102,6 +106,8 @@ class Findings:
             for name in ("clusters", "profile", "typical")
         }
         picture = self.picture | {"numbers": numbers}
+        if self.comparison:
+            in_order["comparison"] = reordered(self.comparison, np.argsort(numbers).tolist())
         return replace(self, **in_order, worst=renamed(self.worst), picture=picture)
 
 
@@ -185,6 +191,9 @@ def examine(
     shares = {names[at]: table.named_shares(own) for at, (own, table) in named.items()}
     gaps = {names[at]: table.lean() for at, (_, table) in named.items()}
     rows, width = seen.sizes.sum(axis=0), len(stages.encoding.columns)
+    best_first = [row["feature"] for row in ranking] or names
+    known = levels, kinds, quartiles, tables, leans, drawn.sample.rows.values, by_kind.typical()
+    comparison = Comparer(names, width, best_first, *known).compare(data)
     clusters = [
         {
             "cluster": place,
@@ -195,7 +204,14 @@ def examine(
             "group": int(trust.group[place]),
             **(
                 describe(
-                    names, quartiles, leans, named, place, by_kind.traits(place), rows[place], width
+                    names,
+                    quartiles,
+                    leans,
+                    named,
+                    place,
+                    by_kind.traits(place) | flag_traits(comparison, names, leans, place),
+                    rows[place],
+                    width,
                 )
                 if seen.loads[place]
                 else {"description": "No rows", "traits": []}
@@ -215,7 +231,8 @@ def examine(
     in_order = [row["feature"] for row in ranking] or names
     best = [name for name in in_order if name not in {*levels, *kinds}]
     lacking = profile.groupby("feature")["missing"].mean().nlargest(MOST_MISSING).index
-    shown = profile[profile["feature"].isin([*best[:MOST_PROFILES], *lacking])].copy()
+    curves = [name for series in comparison["series"] for name in series]
+    shown = profile[profile["feature"].isin([*best[:MOST_PROFILES], *lacking, *curves])].copy()
     shown.loc[shown["feature"].isin(kinds), ["q1", "median", "q3"]] = np.nan
     examples = Examples(drawn, stages, names, levels, kinds)
     findings = Findings(
@@ -240,6 +257,8 @@ def examine(
             for name, rest, out in zip(names, *sums.total, strict=True)
             if out and rest + out
         },
+        comparison=comparison,
+        places=examples.places(),
     )
     return findings, profile
 

@@ -21,6 +21,7 @@ from sparkproto.auto.notes import (
     note_squeezed,
 )
 from sparkproto.auto.options import MAX_K, METHODS, AnalysisParams
+from sparkproto.auto.report.finer import finer_choices, only_halves
 from sparkproto.auto.report.summary import record_of
 from sparkproto.auto.segments.baseline import baseline_of
 from sparkproto.auto.stages import Stages
@@ -44,6 +45,7 @@ from sparkproto.core.messages import (
     option,
     warn,
 )
+from sparkproto.io.frames import column_labels
 from sparkproto.selection.selector import KSelector, NoFittingK
 from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.source import Source, open_arrow, open_source
@@ -114,10 +116,14 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         note_sizes(stages, findings, choice)
         note_repeated_column(findings, profile, choice)
         baseline = baseline_of(source.data, stages)
+        finer = []
+        if ks and only_halves(findings) and not (params.getMinSize() or params.getMaxSize()):
+            finer = finer_choices(_estimator(params, shared), stages, features)
     if scaling == "minmax" and keeps_all and not choice.packed:
         note_squeezed(found, profile)
     told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
     told |= {"roles": found.roles(stages.encoding.weights), "baseline": baseline}
+    told |= {"labels": column_labels(table), "finerChoices": finer}
     return stages, findings, record_of(stages, fitted) | told
 
 
@@ -209,13 +215,17 @@ def _prepare(
     return scaler.fit_source(replace(source, data=data, feature_names=names))
 
 
-def _cluster(
-    source: Source, params: AnalysisParams, ks: range | None, shared: dict[str, Any]
-) -> Any:
+def _estimator(params: AnalysisParams, shared: dict[str, Any]) -> Any:
     kind = METHODS[params.getMethod()]
     estimator = kind(seed=params.getSeed(), outliers=params.getOutliers(), **shared)
     estimator.setParams(minSize=params.getMinSize(), maxSize=params.getMaxSize())
-    estimator.setSampleSize(params.getSampleSize())
+    return estimator.setSampleSize(params.getSampleSize())
+
+
+def _cluster(
+    source: Source, params: AnalysisParams, ks: range | None, shared: dict[str, Any]
+) -> Any:
+    estimator, kind = _estimator(params, shared), METHODS[params.getMethod()]
     if ks is None:
         announce(f"Clustering with {kind.__name__}, k = {params.getK()}")
         return estimator.setK(params.getK()).fit_source(source)

@@ -17,7 +17,7 @@ from sparkproto.auto.columns.inspection import columns_table
 from sparkproto.auto.findings import Findings, rejudged
 from sparkproto.auto.new_rows import explained, transformed
 from sparkproto.auto.options import AnalysisParams
-from sparkproto.auto.report.report import Report
+from sparkproto.auto.report.report import Report, own_report
 from sparkproto.auto.report.summary import alignment_of, record_of
 from sparkproto.auto.segments import editing
 from sparkproto.auto.segments.continuing import Analysis, refitted, with_batch
@@ -120,12 +120,25 @@ class AutoClusteringModel(AnalysisParams, Model):
         """The fitted encoder or scaler, if there is one, and the clustering model."""
         return self._configured().listed
 
-    def report(self) -> Report:
-        """The report on the training rows. See `report` for what it offers.
+    def report(
+        self,
+        frame: Any = None,
+        totals: Sequence[str] | None = None,
+        idCol: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Report:
+        """The report on the training rows, or on those of `frame`. See `report` for the result.
 
-        It shows example rows only on the model that `fit` or `refit` returned, not on a loaded one.
+        With a `frame`, the page also has rules, each cluster's share of the columns in `totals`,
+        and example rows that `idCol` identifies. Without one, only the model that `fit` or `refit`
+        returned has example rows. `labels` gives what to call a column, by its name; it wins over
+        Spark's column comments and the variable labels of an SPSS, Stata or SAS file.
         """
-        return Report(self._configured(), self._found, self._record)
+        findings = self._found if frame is None else self._findings
+        missing = self.getMissingValues() or ()
+        return own_report(
+            self._configured(), findings, self._record, missing, frame, totals, idCol, labels
+        )
 
     def alignedTo(
         self, previous: Any, name: str = "the earlier model", maxDistance: float | None = None

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,14 +19,17 @@ from sparkproto.auto.segments.names import name_output
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.explanation import Explainer, has_rest
 from sparkproto.cluster.lloyd import HasSampling
+from sparkproto.columns.kinds import Declared, Kind
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.names import find, unused_name
-from sparkproto.core.cells.numbers import NumberFormat
+from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.names import find, places_of, unused_name
+from sparkproto.core.cells.numbers import NumberFormat, missing_levels
 from sparkproto.core.cells.types import Reader
 from sparkproto.io.frames import as_rows, how_read
 from sparkproto.io.table import PACKED, Column, Table, note_conventions
 from sparkproto.io.writing import OutputRows
-from sparkproto.spark.reading.categories import count_spellings
+from sparkproto.spark.reading.categories import count_levels, count_spellings
+from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.frames import names_in, require_either_frame
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import Source, open_source
@@ -44,6 +47,54 @@ def rows_of(stages: Stages, data: Any, numeric: Sequence[str] = ()) -> Rows:
     return rows
 
 
+class Explained(NamedTuple):
+    """The columns that are described, but not clustered on."""
+
+    readers: Mapping[str, Reader | None]  #: of them all; None for a number
+    levels: Mapping[str, Levels]
+    kinds: Mapping[str, Kind]
+
+
+def explained_in(
+    stages: Stages, roles: Mapping[str, Any], data: Any, missing: Sequence[str]
+) -> tuple[Rows, Explained]:
+    """The rows of `data`, and those of the fit's explained columns that they have."""
+    is_table = isinstance(data, Table)
+    present = (
+        [c.name for c in data.contents().columns] if is_table else getattr(data, "columns", ())
+    )
+    specs = {
+        name: kind
+        for name, (role, kind, *_) in roles.items()
+        if role == "explained" and kind != "empty" and places_of(name, [*map(str, present)])
+    }
+    numbers, categories, others = Declared.of(specs)
+    rows, blanks = rows_of(stages, data, list(numbers)), (*missing_levels(), *missing)
+    counted = count_levels(rows, categories, stages.model.input_columns().weight, blanks)
+    levels = {name: found for name, found in counted.items() if found.names}
+    kinds = {name: replace(kind, missing=blanks) for name, kind in others.items()}
+    # What the fit's rows showed of a kind, such as its common tags, was not kept.
+    for name, count in count_spellings(rows, [n for n in kinds if not kinds[n].parts]).items():
+        kinds[name] = kinds[name].settled(name, count)
+    kinds = {name: kind for name, kind in kinds.items() if kind.parts}
+    return rows, Explained({**dict.fromkeys(numbers), **levels, **kinds}, levels, kinds)
+
+
+def columns_read(stages: Stages, others: Mapping[str, Reader | None]) -> Columns:
+    """What `opened` reads."""
+    read, weight = stages.columns, stages.model.input_columns().weight
+    like = replace(next(iter(stages.encoding.formats.values()), NumberFormat()), unit=None)
+    extra = {name: reader or like for name, reader in others.items()}
+    columns = replace(
+        read, weight=weight, keep_empty=True, nonzero=False, coded={**read.coded, **extra}
+    )
+    return (
+        replace(columns, appended=list(extra))
+        if stages.packed
+        else replace(columns, features=[*read.features, *extra])
+    )
+
+
 @contextmanager
 def opened(
     stages: Stages,
@@ -56,17 +107,7 @@ def opened(
     Those without a reader hold numbers, with the model's decimal mark and missing values. Under
     `sampling`, a large table gives a sample, and the caller has to take a pass over its `whole`.
     """
-    read, weight = stages.columns, stages.model.input_columns().weight
-    like = replace(next(iter(stages.encoding.formats.values()), NumberFormat()), unit=None)
-    extra = {name: reader or like for name, reader in (others or {}).items()}
-    columns = replace(
-        read, weight=weight, keep_empty=True, nonzero=False, coded={**read.coded, **extra}
-    )
-    columns = (
-        replace(columns, appended=list(extra))
-        if stages.packed
-        else replace(columns, features=[*read.features, *extra])
-    )
+    columns, extra = columns_read(stages, others or {}), list(others or ())
 
     def check_width(width: int) -> None:
         stages.listed[0].check_width(width - len(extra))

@@ -76,6 +76,8 @@ _FLAGS = {
     "names": "--name",
     "columnWeights": "--column-weight",
     "kinds": "--kind",
+    "idCol": "--id",
+    "labels": "--label",
     "probabilityCol": "--probability",
     "coverageCol": "--coverage",
     "keyCol": "--key",
@@ -130,7 +132,11 @@ def parser() -> argparse.ArgumentParser:
     layout = {
         "cluster": (
             "scale, choose k, cluster, rank the features and write a report",
-            (_add_output, _add_clustering, _add_columns, _add_names),
+            (_add_output, _add_clustering, _add_columns, _add_names, _add_report),
+        ),
+        "report": (
+            "write the report on a table by a saved model, with its rules",
+            (_add_model, _add_folder, _add_names, _add_report),
         ),
         "predict": (
             "give new rows their clusters by a saved model",
@@ -164,10 +170,15 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument("--model", required=True, metavar="DIR", help="a cluster run's output")
 
 
-def _add_output(command: argparse.ArgumentParser) -> None:
+def _add_folder(command: argparse.ArgumentParser) -> Callable[..., Any]:
     add = command.add_argument_group("output").add_argument
     add("--output", required=True, metavar="DIR", help="the folder or URI for the results")
     add("--overwrite", action="store_true", help="replace earlier results, if this run succeeds")
+    return add
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    add = _add_folder(command)
     add(
         "--output-format",
         choices=("csv", "parquet"),
@@ -267,6 +278,14 @@ def _add_names(command: argparse.ArgumentParser) -> None:
         metavar="N=TEXT",
         help="give each row its cluster's name too: these, or else the suggested ones",
     )
+
+
+def _add_report(command: argparse.ArgumentParser) -> None:
+    add = _adder(command.add_argument_group("report", "With --totals or --id, it has rules too."))
+    add("totals", help="show each cluster's share of these amounts, such as revenue", **_SEVERAL)
+    add("idCol", metavar="NAME", help="the column that identifies the example rows")
+    pairs: dict[str, Any] = {"nargs": "+", "action": _Pairs, "metavar": "NAME=TEXT"}
+    add("labels", type=_label, help="what to call a column on the page", **pairs)
 
 
 def _add_json(command: argparse.ArgumentParser) -> None:
@@ -433,6 +452,13 @@ def _name(text: str) -> tuple[int, str]:
 
 def _cluster(text: str) -> int | str:
     return int(text) if re.fullmatch("[0-9]{1,9}", text) else text
+
+
+def _label(text: str) -> tuple[str, str]:
+    name, _, label = text.partition("=")
+    if not name or not label.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column and its label, as q1=Price")
+    return name, label
 
 
 def _weight(text: str) -> tuple[str, float]:

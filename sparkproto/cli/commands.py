@@ -21,6 +21,7 @@ from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.output import ROWS, OutputFolder, is_uri
 
 _RESULTS = (*ROWS, "model", "summary.json", "report.html")
+_REPORTING = ("totals", "idCol", "labels")
 #: The rows get these if a flag asks for them, or did when the model was saved.
 _OPTIONAL_COLUMNS = {
     "nameCol": "cluster_name",
@@ -47,10 +48,10 @@ class Run:
             output.refuse_to_replace(self.arguments.file)
         return output
 
-    def results(self) -> OutputFolder:
+    def results(self, entries: Sequence[str] = _RESULTS) -> OutputFolder:
         if not (find_spec("matplotlib") and find_spec("jinja2")):
             raise ValueError("the report needs two libraries here; pip install matplotlib jinja2")
-        return self.output(_RESULTS)
+        return self.output(entries)
 
     def table(self, **more: Any) -> Any:
         if self.spark.is_submitted:
@@ -126,12 +127,19 @@ class Run:
             self.console.say("Writing the results")
             entry, _ = self.write_rows(model, table, output)
             output.write_model(model)
-            report = model.report()
-            output.write_text("report.html", report.html)
-            text = json.dumps(report.summary, indent=2, ensure_ascii=False, allow_nan=False)
-            output.write_text("summary.json", text + "\n")
+            report = self.write_report(model, table, output)
         written = f"Wrote report.html, {entry}, summary.json and model to {output.folder}"
         _show([*report.lines, written])
+
+    def write_report(self, model: Any, table: Any, output: OutputFolder) -> Any:
+        asked = self.given(_REPORTING)
+        if self.arguments.command == "report" or asked.keys() & {"totals", "idCol"}:
+            asked["frame"] = table
+        report = model.report(**asked)
+        output.write_text("report.html", report.html)
+        text = json.dumps(report.summary, indent=2, ensure_ascii=False, allow_nan=False)
+        output.write_text("summary.json", text + "\n")
+        return report
 
     def tell(self, figures: Any, lines: Sequence[str]) -> None:
         _show(json.dumps(figures, indent=2).split("\n") if self.arguments.json else lines)
@@ -147,7 +155,7 @@ def cluster(run: Run) -> None:
         return run.write_results(model.refit, run.table(like=model), output)
     estimator = sparkproto.AutoClustering(**run.given(ANALYSIS))
     if keys := run.arguments.groupCols:
-        if extra := [*map(as_flag, run.given(["previous", "names"]))]:
+        if extra := [*map(as_flag, run.given(["previous", "names", *_REPORTING]))]:
             raise ValueError(f"{extra[0]} is for one model, and cannot go with --by")
         return run.write_results(
             sparkproto.GroupedClustering(estimator, keys).fit, run.table(), output
@@ -159,6 +167,14 @@ def cluster(run: Run) -> None:
         return run.named(model.alignedTo(earlier, previous) if earlier else model)
 
     return run.write_results(fit, run.table(), output)
+
+
+def report(run: Run) -> None:
+    model, output = run.model(), run.results(["summary.json", "report.html"])
+    table = run.table(like=model)
+    with output.staged():
+        lines = run.write_report(model, table, output).lines
+    _show([*lines, f"Wrote report.html and summary.json to {output.folder}"])
 
 
 def update(run: Run) -> None:

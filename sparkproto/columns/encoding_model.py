@@ -66,7 +66,10 @@ class Encodes(Saveable, KnowsFeatures):
     def _restore(self, state: State) -> None:
         saved, numbers = state.attributes, Numbers.from_arrays(state.arrays)
         levels = {name: Levels.from_json(found) for name, found in saved["levels"].items()}
-        formats = {name: NumberFormat(**found) for name, found in saved["formats"].items()}
+        formats = {
+            name: NumberFormat(**found | {"missing": tuple(found["missing"])})
+            for name, found in saved["formats"].items()
+        }
         columns = tuple(saved["featureNames"])
         known = saved.get("kinds", {})
         kinds = {name: from_json(known[name]) for name in columns if name in known}

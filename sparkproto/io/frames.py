@@ -76,6 +76,7 @@ def _of_frame(frame: Any, decimal: str | None) -> Table:
         decimal=whole.get("decimal"),
         marks={folded_name(name): found["mark"] for name, found in read.items()},
         units={name: found["unit"] for name, found in read.items() if found["unit"]},
+        labels=column_labels(frame),
         declared={name: found["declared"] for name, found in read.items() if found.get("declared")},
     )
     table = (
@@ -85,6 +86,19 @@ def _of_frame(frame: Any, decimal: str | None) -> Table:
     )
     table.source, table.notes = whole.get("source", ""), list(whole.get("notes", ()))
     return table
+
+
+def column_labels(data: Any) -> dict[str, str]:
+    """What a table or a frame calls its columns, where that is more than their names."""
+    if isinstance(data, Table):
+        found: dict[str, Any] = dict(data.labels)
+    else:
+        require_either_frame(data)
+        found = {name: read.get("label") for name, read in how_read(data).items()}
+        for field in () if is_pandas(data) else data.schema.fields:
+            found[field.name] = field.metadata.get("comment") or found.get(field.name)
+    texts = {name: " ".join(str(label).split()) for name, label in found.items() if label}
+    return {name: label for name, label in texts.items() if label not in ("", name)}
 
 
 def how_read(frame: Any) -> dict[str, Mapping[str, Any]]:
@@ -119,6 +133,8 @@ def to_frame(table: Table, in_spark: bool) -> Any:
     own = {
         c.name: {"mark": c.mark if c.is_settled else "", "unit": c.format().unit} for c in columns
     }
+    for name, label in table.labels.items():
+        own.get(name, {})["label"] = label
     for name, declared in options.declared.items():
         own.get(name, {})["declared"] = declared
     names = {c.name for c in numbers}

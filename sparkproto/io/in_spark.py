@@ -169,6 +169,11 @@ class TypedTable(SparkTable):
         )
 
     @property
+    def labels(self) -> Mapping[str, str]:
+        comments = {f.name: f.metadata.get("comment") for f in self._given.frame.schema.fields}
+        return {**{name: text for name, text in comments.items() if text}, **self.options.labels}
+
+    @property
     def carried_types(self) -> Mapping[str, pa.DataType]:
         return self._given.types
 

@@ -151,7 +151,13 @@ def read_labelled(files: Files, kind: str, options: ReadOptions) -> HeldTable:
                 f"{listing(overruled[read_as], 5)}; {option(undo)} changes that"
             )
     given = pa.table({name: _whole_as_integers(values) for name, values in columns.items()})
-    return HeldTable(pa.table(columns), replace(options, declared=kinds), files.spark, given=given)
+    titles = {
+        name: parsed.column_labels.get(stored) or ""
+        for stored, name in zip(written, columns, strict=True)
+    }
+    return HeldTable(
+        pa.table(columns), replace(options, declared=kinds, labels=titles), files.spark, given=given
+    )
 
 
 def _whole_as_integers(values: pa.Array) -> pa.Array:

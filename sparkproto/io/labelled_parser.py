@@ -61,6 +61,7 @@ class Parsed:
     measures: dict[str, str]  #: column -> "nominal", "ordinal", "scale" or "unknown"
     formats: dict[str, str | None]  #: column -> how its program shows it, such as "%td"
     with_declared_missing: list[str]
+    column_labels: dict[str, str | None]
 
 
 def parse(data: bytes, kind: str, encoding: str | None, catalog: str | None) -> Parsed:
@@ -92,7 +93,9 @@ def parse(data: bytes, kind: str, encoding: str | None, catalog: str | None) -> 
         table = pa.ipc.open_stream(target.read_bytes()).read_all()
     about = json.loads(table.schema.metadata[b"about"])
     labels = {name: dict(pairs) for name, pairs in about["labels"].items()}
-    return Parsed(table, labels, about["measures"], about["formats"], about["missing"])
+    return Parsed(
+        table, labels, about["measures"], about["formats"], about["missing"], about["columns"]
+    )
 
 
 def main() -> None:
@@ -152,6 +155,7 @@ def _read(kind: str, path: str, encoding: str | None, catalog: str) -> pa.Table:
             for name, set_name in header.variable_to_label.items()
             if set_name in sets.value_labels
         },
+        "columns": header.column_names_to_labels,
         "measures": header.variable_measure,
         "formats": header.original_variable_types,
         "missing": list(header.missing_ranges),

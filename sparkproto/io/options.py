@@ -37,6 +37,7 @@ class ReadOptions:
     units: Mapping[str, str] = field(default_factory=dict)  #: of columns that were text once
     #: What the file says that a column holds, where the type of its values does not show it.
     declared: Mapping[str, Declared] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)  #: what the file calls each column
     #: By folded name, the folded levels that a model knows in a column.
     levels: Mapping[str, Collection[str]] = field(default_factory=dict)
     blanks: Collection[str] = ()  #: the spellings of "missing" in columns that are numbers by now

@@ -241,6 +241,11 @@ class Table(ABC):
         }
 
     @property
+    def labels(self) -> Mapping[str, str]:
+        """By column, a variable label or a comment in Spark's schema."""
+        return self.options.labels
+
+    @property
     def carried_types(self) -> Mapping[str, pa.DataType]:
         """The true types of the columns that `extended` gives in another. See `carried`."""
         return {}

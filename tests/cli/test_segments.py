@@ -18,7 +18,7 @@ def folder(tmp_path_factory):
     shoppers().to_csv(folder / "old.csv", index=False)
     new().to_csv(folder / "new.csv", index=False, sep=";", decimal=",")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparkproto.auto.report.page.image", lambda *_: "")
+        patch.setattr("sparkproto.auto.report.plots.image", lambda *_: "")
         run(
             "cluster",
             folder / "old.csv",

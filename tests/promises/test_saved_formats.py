@@ -58,7 +58,9 @@ def test_an_analysis_keeps_its_report(name, no_pictures):
     summary = model.report().summary
     assert summary["verdict"] == saved["verdict"]
     assert summary["clusterSizes"] == [cluster["size"] for cluster in saved["clusters"]]
-    assert all(cluster["description"] in model.report().html for cluster in saved["clusters"])
+    traits = [trait for own in saved["clusters"] for trait in own["description"].split("; ")]
+    page = model.report().html
+    assert all(trait in page for trait in traits)
 
 
 @pytest.mark.slow

@@ -42,6 +42,10 @@ class Overview(Report):
         return lines
 
     @property
+    def table(self) -> Any:
+        raise AttributeError("each group has its own segments; see modelFor(...).report().table")
+
+    @property
     def _title(self) -> str:
         return f"{counted(len(self._groups), 'group')} by {', '.join(self._keys)}"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkproto.auto.findings import Findings, examine, features_of
 from sparkproto.auto.fitting import with_calibration, with_small_clusters_protected, with_totals
-from sparkproto.auto.new_rows import opened, rows_of
+from sparkproto.auto.new_rows import explained_in, opened, rows_of
 from sparkproto.auto.options import METHODS, AnalysisParams
 from sparkproto.auto.report.summary import alignment_of, method_of, record_of
 from sparkproto.auto.segments.baseline import baseline_of
@@ -30,15 +30,10 @@ from sparkproto.cluster.assignment import cluster_costs
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.matching import partners
 from sparkproto.cluster.shares import weights_by_feature
-from sparkproto.columns.kinds import Declared
-from sparkproto.core.cells.levels import Levels
-from sparkproto.core.cells.names import places_of
-from sparkproto.core.cells.numbers import missing_levels
 from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.core.messages import FitWarning, announce, collected, muted, warn
 from sparkproto.core.progress import progress_bar
 from sparkproto.io.table import Table
-from sparkproto.spark.reading.categories import count_levels
 from sparkproto.spark.reading.source import Source
 
 #: Of one stream: by id, as JSON has it, the `checksum` of each batch that was learnt.
@@ -137,34 +132,16 @@ def reviewed(
     """
     record = {key: value for key, value in record.items() if key != "updates"}
     is_table = isinstance(data, Table)
-    present = (
-        [c.name for c in data.contents().columns] if is_table else getattr(data, "columns", ())
-    )
-    explained = {
-        name: kind
-        for name, (role, kind, *_) in record["roles"].items()
-        if role == "explained"
-        and kind != "empty"
-        and places_of(name, [str(own) for own in present])
-    }
-    numbers, categories, others = Declared.of(explained)
-    numeric = list(numbers)
-    missing, weight = params.getMissingValues() or (), old.model.input_columns().weight
-    blanks = (*missing_levels(), *missing)
-    # What the rows showed of a kind was not kept, so one that has no parts without it is left out.
-    kinds = {name: replace(kind, missing=blanks) for name, kind in others.items() if kind.parts}
     with collected(notes := list(data.notes) if is_table else list[str]()):
-        rows = rows_of(old, data, numeric)
-        counted = count_levels(rows, categories, weight, blanks)
-        levels: dict[str, Levels] = {name: found for name, found in counted.items() if found.names}
-        with opened(old, rows, {**dict.fromkeys(numeric), **levels, **kinds}, params) as source:
+        rows, explained = explained_in(old, record["roles"], data, params.getMissingValues() or ())
+        with opened(old, rows, explained.readers, params) as source:
             features = features_of(source, old.features)
             stages, facts = change(source, features)
             announce("Judging and explaining the clusters")
             relabelled = facts["refit"]["relabelled"] if "refit" in facts else 0.0
             earlier = verdict if relabelled <= _OTHER_CLUSTERS else None
-            all_levels = {**old.encoding.levels, **levels}
-            findings, _ = examine(source, features, all_levels, stages, kinds, earlier)
+            all_levels = {**old.encoding.levels, **explained.levels}
+            findings, _ = examine(source, features, all_levels, stages, explained.kinds, earlier)
             stages = with_totals(stages, findings)
             baseline = baseline_of(source.data, stages)
     told = {

@@ -34,6 +34,7 @@ _NOT_FITTED: dict[str, Any] = {
     "scores": [],
     "suggestions": {},
     "closeK": [],
+    "finerChoices": [],
     "alignment": None,
     "costs": [],
 }

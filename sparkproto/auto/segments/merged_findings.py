@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkproto.auto.findings import Findings, Record, verdict_figures
+from sparkproto.auto.report.rearranging import merged_comparison
 from sparkproto.auto.report.scatter_plane import Grid, Picture, binned
 from sparkproto.core.arrays import Array
 from sparkproto.selection.stability import merged_trust
@@ -47,6 +48,8 @@ def merged_findings(findings: Findings, places: Sequence[int]) -> Findings:
         typical=sorted(moved(findings.typical), key=lambda record: record["cluster"]),
         worst=moved(findings.worst),
         picture=_picture(findings.picture, now, sizes, weights),
+        places=findings.places and _picture(findings.places, now, sizes, weights),
+        comparison=merged_comparison(findings.comparison, places),
     )
 
 
@@ -59,6 +62,9 @@ def _present(findings: Findings, places: Sequence[int], name: str) -> Array:
 def _cluster(findings: Findings, places: Sequence[int]) -> Record:
     parts = [findings.clusters[place] for place in places]
     traits = [t for t in parts[0].get("traits") or () if all(t in p["traits"] for p in parts)]
+    columns = dict(
+        zip(parts[0].get("traits") or (), parts[0].get("traitColumns", ()), strict=False)
+    )
 
     def averaged(key: str, name: str) -> dict[str, float]:
         tables, weights = [part[key][name] for part in parts], _present(findings, places, name)
@@ -74,6 +80,7 @@ def _cluster(findings: Findings, places: Sequence[int]) -> Record:
     return {
         "description": "; ".join(traits) or "Merged from clusters with no trait in common",
         "traits": traits,
+        "traitColumns": [columns[trait] for trait in traits if trait in columns],
         **{key: {n: averaged(key, n) for n in parts[0][key]} for key in ("shares", "leans")},
     }
 

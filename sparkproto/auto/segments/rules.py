@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparkproto.auto.new_rows import opened, rows_of
+from sparkproto.auto.report.wording import in_words
 from sparkproto.auto.segments.baseline import labelling, measures_of, sample_of
 from sparkproto.auto.segments.histograms import Measuring
 from sparkproto.auto.segments.rule_text import RuleWriter
-from sparkproto.auto.segments.rule_tree import fit_rules, rule_totals
+from sparkproto.auto.segments.rule_tree import Condition, fit_rules, rule_totals
 from sparkproto.auto.stages import Stages
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.core.cells.levels import Levels
@@ -21,7 +23,14 @@ from sparkproto.core.dataset import DerivedDataset
 from sparkproto.spark.reading.frames import is_pandas
 
 
-def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) -> pd.DataFrame:
+def rules_for(
+    stages: Stages,
+    names: Mapping[int, str],
+    data: Any,
+    most: int,
+    labels: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """Given the columns' `labels`, each rule also has its conditions in `words`."""
     encoding, k, numbers = stages.encoding, len(stages.centers), stages.assignment.numbers
     if stages.packed:
         raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
@@ -56,6 +65,14 @@ def rules_for(stages: Stages, names: Mapping[int, str], data: Any, most: int) ->
         quality = right / weights.sum(), right / taken[:, place].sum()
         found.append((cluster, names[cluster], " AND ".join(tests) or "true", *quality))
     table = pd.DataFrame(found, columns=["cluster", "name", "condition", "precision", "recall"])
+    if labels is not None:
+
+        def words(at: int, condition: Condition) -> str:
+            measure, name = measures[at], encoding.columns[measures[at].column]
+            own = levels.get(measure.column)
+            return in_words(labels.get(name, name), measure, condition, own, used[measure])
+
+        table["words"] = [[*filter(None, starmap(words, r.conditions.items()))] for r in rules]
     return table.sort_values(["cluster", "recall"], ascending=[True, False], ignore_index=True)
 
 

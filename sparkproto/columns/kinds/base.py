@@ -61,6 +61,7 @@ class Kind(Reader):
     takes_numbers: ClassVar[bool] = False
     takes_words: ClassVar[bool] = False  #: if so, a cell such as "None" may be a value
     partner: ClassVar[str | None] = None  #: the kind that it forms a pair with
+    points_north: ClassVar[bool] = False  #: on a map, where its partner points east
     absent: ClassVar[str] = "missing"  #: what drift calls a cell without a value
     blank: ClassVar[float] = np.nan  #: what a rule takes a `measure` of a missing cell for
     missing: tuple[str, ...] = ()

@@ -122,6 +122,7 @@ class _Angle(Kind):
 class Latitude(_Angle):
     name = "latitude"
     partner = "longitude"
+    points_north = True
     sides = "ns"
     limit = 90
     short_names = ("lat",)
