@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from sparkproto.ranking.kruskal_wallis import LevelTable
 from sparkproto.ranking.quartiles import Quartiles
 from sparkproto.spark.html import as_written, percent
 
-_MOST_TRAITS = 4
+_MOST_TRAITS = 4  #: which fit on a line
 #: A trait needs this lean, and this share of the lean of the cluster's strongest.
 _LEAST_LEAN, _LEAST_SHARE = 0.15, 0.5
 
@@ -131,21 +132,19 @@ class KindFindings:
         return float(np.clip(between / total, 0, 1)) if total > 1e-14 * level else 0.0
 
     def traits(self, place: int) -> dict[str, Trait]:
-        own, rest, leans = {}, {}, {}
+        return {name: found[place] for name, found in self._traits.items()}
+
+    @cached_property
+    def _traits(self) -> dict[str, list[Trait]]:
+        own, rest, leans, found = {}, {}, {}, {}
         for name in self.kinds:
-            weights, squares, sums = self._parts(name)
-            is_own = np.arange(len(weights)) == place
-            sides = np.array([weights @ is_own, weights @ ~is_own])
-            means = np.array([is_own @ sums, ~is_own @ sums]) / np.maximum(sides, 1e-300)[:, None]
-            within = (squares.sum() - sides @ (means**2).sum(axis=1)) / max(sides.sum(), 1e-300)
-            gap = np.linalg.norm(means[0] - means[1]) * sides.all()
-            # Somers' D of two Gaussians that lie so far apart.
-            leans[name] = math.erf(gap / (2 * math.sqrt(max(within, 1e-18))))
-            own[name], rest[name] = means[:1], means[1]
-        found = {}
-        for name, value in values_of(self.kinds, own).items():
-            brief, figure = self.kinds[name].trait(name, value.item(), own[name][0], rest[name])
-            found[name] = Trait(leans[name], f"{brief} ({figure})" if figure else brief, brief)
+            own[name], rest[name], leans[name] = self._contrasts(name)
+        for name, values in values_of(self.kinds, own).items():
+            worded = self.kinds[name].traits(name, values, own[name], rest[name])
+            found[name] = [
+                Trait(lean, f"{brief} ({figure})" if figure else brief, brief)
+                for lean, (brief, figure) in zip(leans[name], worded, strict=True)
+            ]
         return found
 
     def typical(self) -> dict[str, list[Any]]:
@@ -153,15 +152,31 @@ class KindFindings:
         means, weights = {}, {}
         for name in self.kinds:
             own = np.vstack([self.moments[name], self.moments[name].sum(axis=0)])
-            weights[name], means[name] = own[:, 0], own[:, 2:] / np.maximum(own[:, :1], 1e-300)
+            weights[name], means[name] = own[:, 0], own[:, 3:] / np.maximum(own[:, :1], 1e-300)
         return {
             name: [
                 self.kinds[name].shown(value) if weight else None
-                for value, weight in zip(values.tolist(), weights[name], strict=True)
+                for value, weight in zip(values, weights[name], strict=True)
             ]
             for name, values in values_of(self.kinds, means).items()
         }
 
+    def _contrasts(self, name: str) -> tuple[Array, Array, list[float]]:
+        """For each cluster: its mean coordinates, those of all the others, and its lean."""
+        (weights, squares, sums), rows = self._parts(name), self.moments[name][:, 1]
+        others = ~np.eye(len(weights), dtype=bool)
+        own = sums / np.maximum(weights, 1e-300)[:, None]
+        rest = others @ sums / np.maximum(others @ weights, 1e-300)[:, None]
+        between = weights * (own**2).sum(axis=1) + others @ weights * (rest**2).sum(axis=1)
+        within = np.maximum((squares.sum() - between) / max(weights.sum(), 1e-300), 1e-18)
+        gaps = np.where((rows > 0) & (others @ rows > 0), ((own - rest) ** 2).sum(axis=1), 0.0)
+        # In each direction but that of the gap, chance alone parts the two means a little.
+        dimensions = self.kinds[name].dimensions
+        chance = 1 / np.maximum(rows, 1) + 1 / np.maximum(others @ rows, 1)
+        apart = np.maximum(gaps / within * dimensions - (dimensions - 1) * chance, 0.0)
+        # Somers' D of two Gaussians that lie so far apart.
+        return own, rest, [math.erf(math.sqrt(square) / 2) for square in apart]
+
     def _parts(self, name: str) -> tuple[Array, Array, Array]:
         found = self.moments[name]
-        return found[:, 0], found[:, 1], found[:, 2:]
+        return found[:, 0], found[:, 2], found[:, 3:]

@@ -14,11 +14,12 @@ import numpy as np
 from sparkproto.auto.report.scatter_plane import flatten, on_map
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import PICTURE_VALUES, Examined
-from sparkproto.columns.kinds import Kind, all_kinds, partners
+from sparkproto.columns.kinds import Kind, all_kinds, partners, values_in
+from sparkproto.core.block import Block
 from sparkproto.core.cells.levels import Levels
 from sparkproto.spark.reading.source import ROW
 
-_TYPICAL_COLUMNS = 8
+_TYPICAL_COLUMNS = 8  #: which fit across a page
 #: A row of the table, by column: a number, a level's name, or None.
 Row = dict[str, Any]
 
@@ -38,7 +39,7 @@ class Examples:
         return [
             {"cluster": place, "values": {name: row[name] for name in shown}}
             for place, top in enumerate(self.drawn.typical)
-            for row in map(self._row, top.rows.values)
+            for row in self._rows(top.rows)
         ]
 
     def worst(self, shares: Mapping[str, list[dict[str, float]]]) -> list[dict[str, Any]]:
@@ -49,6 +50,7 @@ class Examples:
         numbers = encoding.values_of(stages.centers).T.tolist()
         centers = dict(zip(encoding.numeric, numbers, strict=True))
         centers |= encoding.kind_values(stages.centers)
+        shown = self._rows(rows)
         for at, label in enumerate(labels.tolist()):
             name = self.names[np.bincount(encoding.sources, np.nan_to_num(gaps[at] ** 2)).argmax()]
             usual = centers[name][label] if name in centers else None
@@ -58,7 +60,7 @@ class Examples:
                     "row": (int(rows.extras[ROW][at]) or None) if ROW in rows.extras else None,
                     "cluster": label,
                     "column": name,
-                    "value": self._row(rows.values[at])[name],
+                    "value": shown[at][name],
                     "prototypeValue": max(own, key=own.__getitem__, default=usual),
                     "score": float(scores[at]) if np.isfinite(scores[at]) else None,
                 }
@@ -95,9 +97,13 @@ class Examples:
             {n: np.asarray(part).tolist() for n, part in found._asdict().items()} if found else {}
         )
 
-    def _row(self, values: np.ndarray) -> Row:
+    def _rows(self, block: Block) -> list[Row]:
         kinds = all_kinds(self.names, self.levels, self.kinds)
-        return {
-            name: None if np.isnan(value) else kinds[name].shown(value)
-            for name, value in zip(self.names, values.tolist(), strict=True)
-        }
+        values, is_missing = values_in(block, kinds), np.isnan(block.values)
+        return [
+            {
+                name: None if is_missing[row, at] else kind.shown(values[name][row])
+                for at, (name, kind) in enumerate(kinds.items())
+            }
+            for row in range(len(block))
+        ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparkproto.auto.columns.identifiers import is_named_like_a_key, note_repeat
 from sparkproto.auto.columns.inspection import Inspection
 from sparkproto.auto.findings import Findings
 from sparkproto.auto.stages import Stages
+from sparkproto.columns.kinds import Declared
 from sparkproto.core.messages import (
     FitWarning,
     LeftOutWarning,
@@ -24,8 +26,8 @@ from sparkproto.core.messages import (
 )
 from sparkproto.io.table import Table
 
-#: The reasons to leave a column out that are guesses, and have no note of their own.
-_GUESSED = ("identifier", "survey_metadata", "dates", "mixed_units", "text_with_numbers")
+#: The reasons to leave a column out that the user gave, or that have a note of their own.
+_UNNOTED = ("excluded", "not_named", "ignored_category", "misfit")
 # These decide only whether a note is given, and change no cluster.
 _MIN_OUTLIER_SHARE = 0.25  #: of a column's total
 _MIN_SHARE_ALONG_SIZE = 0.8  #: of the variance between the centers
@@ -35,10 +37,12 @@ _MIN_AGREEMENT = 0.95  #: of the weight, on which a column and the clusters must
 
 
 def note_columns(table: Table, choice: ColumnChoice) -> None:
-    guessed = [f"{name!r} ({why})" for name, why in choice.left_out.items() if why.code in _GUESSED]
-    if guessed:
-        advice = f"{option('featuresCols')} takes any column that it names"
-        warn(LeftOutWarning, f"left out: {listing(guessed, 12)}; {advice}")
+    by_way = defaultdict(list)
+    for name, reason in choice.left_out.items():
+        if reason.code not in _UNNOTED:
+            by_way[_way_in(reason.code)].append(f"{name!r} ({reason})")
+    for way, names in by_way.items():
+        warn(LeftOutWarning, f"left out: {listing(names, 12)}; {way}")
     for column in table.contents().columns:
         why, numbers = choice.left_out.get(column.name), column.numbers
         if why and why.code == "identifier" and column.kind == "number" and numbers.whole:
@@ -55,6 +59,30 @@ def note_columns(table: Table, choice: ColumnChoice) -> None:
                 f"measurement; if its numbers are codes, pass it in {option('categoricalCols')} "
                 f"or {option('excludeCols')}",
             )
+
+
+def _way_in(code: str) -> str:
+    """How to bring in a column that was left out for this reason."""
+    if code in ("constant", "empty", "no_values"):
+        return "a column needs two values to tell rows apart"
+    if code in ("free_text", "unique_levels", "rare_levels"):
+        return (
+            f"in {option('explainCols')}, a text's words name the clusters; to cluster on it, add "
+            "its embedding or group its values into fewer"
+        )
+    if code in ("text", "text_like_numbers"):
+        return f"{option('categories', 'cluster')} takes text as categories"
+    if code in ("mixed_units", "text_with_numbers"):
+        return (
+            f"convert it to numbers in one unit, with its words in {option('missingValues')}, or "
+            f"pass it in {option('categoricalCols')}"
+        )
+    if code in ("packed", "not_numeric"):
+        return (
+            f"{option('kinds')} takes a list as an embedding or as tags, and a map as counts; "
+            "derive a number or a text from any other type"
+        )
+    return f"{option('featuresCols')} takes any column that it names"
 
 
 def note_outliers(findings: Findings, choice: ColumnChoice) -> None:
@@ -75,15 +103,17 @@ def note_outliers(findings: Findings, choice: ColumnChoice) -> None:
         )
 
 
-def note_fit(stages: Stages) -> None:
+def note_fit(stages: Stages, choice: ColumnChoice) -> None:
     summary: Any = stages.model.summary
     if not summary.converged:
         warn(FitWarning, f"the fit had not converged after {summary.numIter} iterations")
-    if logged := [repr(name) for name in stages.encoding.logged]:
+    declared = Declared.of(choice.scales).numbers
+    logged = [n for n in stages.encoding.logged if not (n in declared and declared[n].takes_log)]
+    if logged:
         warn(
             ReadingWarning,
-            f"read on a log scale, for a long tail: {listing(logged, 12)}; "
-            f"{option('scaling', 'standard')} does not",
+            f"read on a log scale, for a long tail: {listing([*map(repr, logged)], 12)}; "
+            f"{option('kinds', {logged[0]: 'linear'})} or {option('scaling', 'standard')} does not",
         )
     for code, names in stages.encoding.codes.by_value(stages.encoding.columns).items():
         value = int(code) if code.is_integer() else code

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sparkproto.columns.kinds import Kind, coordinates_of
+from sparkproto.columns.kinds import Kind, all_kinds, coordinates_of, values_in
 from sparkproto.columns.missing_codes import Codes
-from sparkproto.core.arrays import Array, Matrix, stack, stored, tiles, to_dense
+from sparkproto.core.arrays import Array, Matrix, group_sums, stack, stored, tiles, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import remembered
 from sparkproto.core.draws import DistinctRows, Top
@@ -22,6 +22,7 @@ from sparkproto.core.moments import LABEL, ClusterTotals, Sums, available_sums
 
 Results = Callable[[Block], Mapping[str, Array]]
 
+# What a report has room for. None of these changes a cluster.
 _TYPICAL, _WORST, _MOST_CLUSTERS = 3, 10, 50
 PICTURE_ROWS, PICTURE_VALUES = 2000, 1_000_000
 #: From so many features, and so many a column, nearly all are zeros that stand for other levels.
@@ -52,7 +53,7 @@ class Features:
     def _compact(self, block: Block) -> tuple[Matrix, Array]:
         """The same, but sparse where columns have many levels, and never dense all at once."""
         width = self.of(block.take(slice(1)))[0].shape[1] if self.encode and len(block) else 0
-        if width < max(_SPARSE_WIDTH, _SPARSE_LEVELS * self.width):
+        if block.entries or width < max(_SPARSE_WIDTH, _SPARSE_LEVELS * self.width):
             return self.of(block)
         parts = (self.of(block.take(tile)) for tile in tiles(len(block), width, least=16))
         values, kept = zip(*((_as_sparse(part), mask) for part, mask in parts), strict=True)
@@ -137,16 +138,16 @@ def dense(block: Block) -> Block:
 def kind_moments(
     block: Block, names: Sequence[str], kinds: Mapping[str, Kind], k: int
 ) -> dict[str, Array]:
-    """By column, (k, 2 + coordinates): the weight, the sum of squares, and the sums.
+    """By column, (k, 3 + coordinates): the weight, the rows, the sum of squares, and the sums.
 
     The block has the columns `names`, and "cluster" and "outlier" among its extras.
     """
-    found, weights = {}, block.weights * ~block.extras["outlier"]
-    for name, points in coordinates_of(
-        kinds, dict(zip(names, block.values.T, strict=True))
-    ).items():
-        terms = np.nan_to_num(np.c_[1 + 0 * points[:, 0], (points**2).sum(axis=1), points])
-        found[name] = np.array(
-            [np.bincount(block.extras["cluster"], weights * t, k) for t in terms.T]
-        ).T
+    labels, found = block.extras["cluster"], {}
+    values = values_in(block, all_kinds(names, {}, kinds))
+    for name, points in coordinates_of(kinds, values).items():
+        counts = ~block.extras["outlier"] & ~np.isnan(points[:, 0])
+        points, own, weights = points[counts], labels[counts], block.weights[counts]
+        amounts = weights, None, weights * np.einsum("ij,ij->i", points, points)
+        totals = np.transpose([np.bincount(own, amount, k) for amount in amounts])
+        found[name] = np.hstack([totals, group_sums(points, own, weights, k)])
     return found

@@ -8,6 +8,8 @@ between clusters, so a step between two of them counts for little.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +24,14 @@ from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Bounds, Profile
 from sparkproto.core.quantiles import ColumnValues, columns_of, quantile_place
 
+#: Enough to give a standard deviation to 1%, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 10_000, 2_000_000
 _WIDEST = 5.0  # standard deviations in a column's range, past which it is shrunk
 LEAST_STEPS = 1.5  # between neighbouring values, in one unit
-_SKEWED = 1.0
+_SKEWED = 1.0  # the skewness that is customarily called high
 _FEW_VALUES = 10  # so short a scale has no tail
 _KNEE = 0.05  # the quantile of the positive values below which the log turns linear
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a value; a few hundred steps of arithmetic may leave this much
 
 
 class Logs(NamedTuple):
@@ -47,6 +50,9 @@ class Logs(NamedTuple):
         values[..., self.features] = np.log1p(inside / self.knee) + beyond
         return values
 
+    def of_block(self, block: Block) -> Block:
+        return replace(block, values=self.apply(block.values))
+
     def invert(self, values: Array) -> Array:
         values, logged = values.copy(), values[..., self.features]
         inside = np.clip(logged, 0.0, np.log1p(self.top / self.knee))
@@ -60,11 +66,14 @@ def is_constant(bounds: Bounds) -> Array:
     return bounds.high - bounds.low <= _ROUNDING * np.maximum(abs(bounds.low), abs(bounds.high))
 
 
-def balanced(profile: Profile) -> Plan[tuple[Bounds, Logs, Scaling]]:
-    """The features' bounds, the logs to take, and the scaling that follows them. One pass."""
+def balanced(profile: Profile, pins: Mapping[int, bool]) -> Plan[tuple[Bounds, Logs, Scaling]]:
+    """The features' bounds, the logs to take, and the scaling that follows them. One pass.
+
+    `pins` says of some features whether they take a log.
+    """
     size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
     bounds, sample = yield fold(_bound_and_sample, size)
-    return bounds, *_balance(sample.standing_for_all(), bounds)
+    return bounds, *_balance(sample.standing_for_all(), bounds, pins)
 
 
 def _bound_and_sample(
@@ -75,16 +84,20 @@ def _bound_and_sample(
     return merge(bounds, Bounds.of(block)), sample
 
 
-def _balance(sample: Block, bounds: Bounds) -> tuple[Logs, Scaling]:
+def _balance(sample: Block, bounds: Bounds, pins: Mapping[int, bool]) -> tuple[Logs, Scaling]:
     columns = list(columns_of(sample, range(sample.width)))
     varies = ~is_constant(bounds)
     # What shows no more than two values is a flag, and goes to 0 and 1.
     origin, unit = bounds.low.copy(), np.where(varies, bounds.high - bounds.low, 1.0)
-    measured = [at for at in np.flatnonzero(varies) if len(columns[at].values) > 2]
+    measured = [at for at in np.flatnonzero(varies).tolist() if len(columns[at].values) > 2]
     if not measured:
         return Logs(), Scaling(origin, unit, np.zeros(sample.width))
 
-    knees = {at: knee for at in measured if (knee := _knee_of_tail(columns[at]))}
+    knees = {
+        at: knee
+        for at in measured
+        if pins.get(at, True) and (knee := knee_of(columns[at], at in pins))
+    }
     tailed = np.array(list(knees), dtype=np.int64)
     # Like a knee, a top is saved with the model, and so must not be the value of a row.
     tops = np.array([coarsened(1.1 * high, high) for high in bounds.high[tailed]], dtype=float)
@@ -100,15 +113,19 @@ def _balance(sample: Block, bounds: Bounds) -> tuple[Logs, Scaling]:
     return logs, Scaling(origin, unit, np.zeros(sample.width))
 
 
-def _knee_of_tail(column: ColumnValues) -> float | None:
-    """None unless the column is an amount whose skewness the log at least halves.
+def knee_of(column: ColumnValues, is_pinned: bool) -> float | None:
+    """None unless the column `is_pinned` to a log, or is an amount whose skewness that halves.
 
     A small, far cluster skews a column too, but stays as far out on a log scale.
     """
     values, shares = column.values, column.weights / column.weights.sum()
-    if len(values) <= _FEW_VALUES or shares[values < 0].sum() > _KNEE or values[-1] <= 0:
+    if values[-1] <= 0:
         return None
     knee = float(values[values > 0][quantile_place(shares[values > 0], _KNEE)])
+    if is_pinned:
+        return coarsened(knee, knee / 10)
+    if len(values) <= _FEW_VALUES or shares[values < 0].sum() > _KNEE:
+        return None
     before, after = _moments(column)[2], _moments(_logged(column, knee, values[-1]))[2]
     return coarsened(knee, knee / 10) if before > max(_SKEWED, 2 * abs(after)) else None
 

@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from sparkproto.columns.encoding_model import Encodes
-from sparkproto.columns.kinds import Declared, Kind, settled
+from sparkproto.columns.kinds import Declared, Kind, Order, settled
 from sparkproto.columns.params import HasColumnRoles, HasMissingCodes, warn_of_codes
 from sparkproto.columns.table_encoding import (
     SCALINGS,
@@ -29,7 +29,7 @@ from sparkproto.columns.table_encoding import (
 from sparkproto.columns.weighing import weighed
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import narrowed
-from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.levels import Levels, spelled
 from sparkproto.core.cells.times import fixed_offset, offset_name, zone_name
 from sparkproto.core.cells.types import sort_of
 from sparkproto.core.dataset import viewing
@@ -45,17 +45,54 @@ from sparkproto.core.messages import (
 )
 from sparkproto.core.progress import progress_bar
 from sparkproto.spark.persistence import Saveable
-from sparkproto.spark.reading.categories import count_spellings
+from sparkproto.spark.reading.categories import count_spellings, some_rows
 from sparkproto.spark.reading.columns import Columns, Shortcut
-from sparkproto.spark.reading.expressions import as_text, is_spelt, is_text, sort_in
+from sparkproto.spark.reading.expressions import as_text, is_spelt, is_text, sort_in, typed
 from sparkproto.spark.reading.frames import adapt, is_pandas
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.reading.source import Source, open_source
 from sparkproto.spark.settings import Setting, any_names, one_of, setting, text
 from sparkproto.spark.shared_params import HasFeatures, ReadsRows, as_points
 
+_LOOKED_AT = 10_000  #: rows, which show an embedding's length and the keys that 1% of a column have
 #: What follows the time in a cell that also has a date.
 _OFFSET = r"(?i)\d,?[t ]\d\d?:?\d\d[0-9:.]* ?(?:[ap]m ?)?(?P<offset>z|utc|[+-]\d\d(?::?\d\d)?)\s*$"
+
+
+def typed_kinds(data: Any) -> dict[str, Kind | None]:
+    """The Categorical columns of a pandas frame, each with its order if it has one."""
+    types = data.dtypes.items() if is_pandas(data) else ()
+    return {
+        str(name): Order(tuple(map(spelled, own.categories)))
+        if own.ordered and len(own.categories) > 2
+        else None
+        for name, own in types
+        if isinstance(own, pd.CategoricalDtype)
+    }
+
+
+def settled_whole(
+    rows: pa.Table, name: str, kind: Kind, weight: str | None, is_named: bool
+) -> Kind:
+    """For a column that the kind `takes_whole`, with what these rows show."""
+    held = HeldRows.of(rows)
+    sort, given = typed(rows, name)
+    if kind.is_wide and sort not in kind.sorts:
+        raise ValueError(f"column {name!r} is {given}, which cannot be read as {kind.spec}")
+    weights = held.numbers(weight, "weightCol") if weight else np.ones(len(rows))
+    cells, counts = as_arrow(held.find(name, "column")), (weights > 0) & (weights < np.inf)
+    return kind.settled_on(
+        name, cells if counts.all() else cells.filter(counts), weights[counts], is_named
+    )
+
+
+def whole_kinds(rows: Rows, kinds: Mapping[str, Kind], weight: str | None) -> dict[str, Kind]:
+    """Those of the declared `kinds` that take their columns whole, settled on some of the rows."""
+    names = [name for name, kind in kinds.items() if kind.takes_whole(sort_in(rows, name))]
+    if not names:
+        return {}
+    some = some_rows(rows, [*names, *filter(None, [weight])], _LOOKED_AT)
+    return {name: settled_whole(some, name, kinds[name], weight, True) for name in names}
 
 
 def with_zones(rows: Rows, kinds: Mapping[str, Kind]) -> dict[str, Kind]:
@@ -227,7 +264,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
 
     @progress_bar()
     def _fit(self, dataset: DataFrame) -> TableEncoderModel:
-        dataset = adapt(dataset)
+        types, dataset = typed_kinds(dataset), adapt(dataset)
         inputs, codes = self._inputs(), self._value(self.categoricalCols) or ()
         specs, weight = self.getKinds() or {}, self._value(self.weightCol) or None
         for param in ("kinds", "columnWeights"):
@@ -236,14 +273,25 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
                     f"{param} names {min(unknown)!r}, which is not among {listing(inputs, 12)}"
                 )
         _, declared, kinds = Declared.of(specs)
-        guessed = [n for n in inputs if n not in specs and (is_text(dataset, n) or n in codes)]
+        types = {name: types[name] for name in inputs if name in types and name not in specs}
+        kinds |= {name: order for name, order in types.items() if order and name not in codes}
+        others = [name for name in inputs if name not in specs and name not in kinds]
+        guessed = [
+            name for name in others if name in types or is_text(dataset, name) or name in codes
+        ]
         categorical = [*declared, *guessed]
         if zoned := [name for name in categorical if sort_in(dataset, name) == "instant"]:
             raise ValueError(
                 f"column {zoned[0]!r} holds timestamps, whose levels would depend on the session's "
                 "time zone; cast it to a date or to timestamp_ntz"
             )
-        spelt = [name for name, kind in kinds.items() if is_spelt(dataset, name, kind)]
+        whole = whole_kinds(dataset, kinds, weight)
+        kinds |= whole
+        spelt = [
+            name
+            for name, kind in kinds.items()
+            if name not in whole and is_spelt(dataset, name, kind)
+        ]
         counts = count_spellings(dataset, [*categorical, *spelt], weight)
         levels = {name: counts[name].levels() for name in categorical}
         kinds |= {name: settled(kinds[name], name, counts[name]) for name in spelt}
@@ -267,7 +315,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
     def fit_source(
         self, source: Source, levels: Mapping[str, Levels], kinds: Mapping[str, Kind] | None = None
     ) -> TableEncoderModel:
-        """The inputs that have `levels` are the categories. Only relevance gives a warning.
+        """The inputs that have `levels` are the categories. Only guesses give a warning.
 
         `source` has the numeric inputs under their names, and for `kinds` or relevance all the
         inputs. Its other features are ignored.
@@ -279,6 +327,7 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
             self.getOutliers() == "auto",
             self.finds_codes(),
             rows=self.getRowScaling(),
+            pins=self._pins([n for n in inputs if n not in levels and n not in (kinds or ())]),
         )
         encoding = source.data.run(learn_encoding(profile, read, inputs, levels, options, kinds))
         given, places = self.getColumnWeights() or {}, np.flatnonzero(np.isin(read, inputs))
@@ -289,10 +338,23 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         )
         encoding = source.data.run(viewing(partial(narrowed, places), plan))
         _note_relevance(encoding.weights)
+        for name, kind in encoding.kinds.items():
+            if note := kind.note(name):
+                warn(ReadingWarning, note)
         model = self._copyValues(TableEncoderModel()._resetUid(self.uid)).with_encoding(encoding)
         if not len(encoding.sources):
             raise ValueError(f"no column can be encoded: {_reasons(model.columnsLeftOut)}")
         return model.setParams(featuresCols=inputs)
+
+    def _pins(self, numeric: Sequence[str]) -> dict[int, bool]:
+        declared = Declared.of(self.getKinds() or {}).numbers
+        logs = {at: declared[n].takes_log for at, n in enumerate(numeric) if n in declared}
+        if any(logs.values()) and self.getRowScaling() != "none":
+            raise ValueError(
+                f"{option('rowScaling')} gives all the numbers one scale, so none can be declared "
+                "log; take the logs beforehand"
+            )
+        return {at: takes_log for at, takes_log in logs.items() if takes_log is not None}
 
 
 def _reasons(left_out: Mapping[str, str]) -> str:
@@ -319,5 +381,7 @@ def original_columns(encoding: TableEncoding, points: Array) -> dict[str, Any]:
     """The points' values in all columns but the categories, in the types of pandas."""
     return dict(zip(encoding.numeric, encoding.values_of(points).T, strict=True)) | {
         name: encoding.kinds[name].as_column(values)
-        for name, values in encoding.kind_values(points).items()
+        if encoding.heights[name]
+        else [None] * len(values)
+        for name, values in encoding.kind_points(points).items()
     }

@@ -34,12 +34,15 @@ _DECIMALS = [99.9, 99.99, 999.9, 999.99, 999.25, 9999.9, 9999.99, 99999.9, 99999
 _TYPE_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
 #: The sizes of the customary codes, which come with either sign.
 _CUSTOMARY = np.array(_NINES + _REPEATED_DIGITS + _DECIMALS + _TYPE_LIMITS, dtype=float)
+_SMALL_CODES = np.arange(-9, 0)  # as surveys write "refused" and "does not know"
+_FEWEST_ANSWERS, _MOST_ANSWERS = 3, 10  # on the scale of a question
 _LONE_SHARE = 0.05  # of its column's weight: a customary code in a single row needs this much
 _MOST_SHARE = 0.4  # of a column's weight, for all its codes together
 _REPEATS = 5  # the distinct rows that any other value needs
 _MOST_WITNESSES = 1000  # features in which the rows of a code are compared with the others
 
 
+#: Enough for the quantiles of the fences, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 10_000, 2_000_000
 
 
@@ -145,7 +148,7 @@ def find_codes(rows: Block, features: Array | None = None) -> Codes:
     suspects = suspects if features is None else np.intersect1d(suspects, features)
     customary, others = list[tuple[int, float]](), list[tuple[int, float]]()
     for feature, column in zip(suspects, columns_of(rows, suspects), strict=True):
-        is_code = _customary_codes(column)
+        is_code = _customary_codes(column) | _below_a_scale(column)
         customary += [(feature, value) for value in column.values[is_code]]
         if not is_sparse(rows.values):
             others += [(feature, value) for value in _far_spikes(column.take(~is_code))]
@@ -155,7 +158,7 @@ def find_codes(rows: Block, features: Array | None = None) -> Codes:
         alike = [pair for pair in others if pair[1] == value]
         rest = _paired(customary + alike).as_holes(rows).values[:, :_MOST_WITNESSES]
         for at in (at for at, own in customary + alike if own == value):
-            if _are_ordinary(to_dense(rest), to_dense(rows.values[:, [at]]).ravel() == value):
+            if are_ordinary(to_dense(rest), to_dense(rows.values[:, [at]]).ravel() == value):
                 found.append((at, value))
     return _paired(sorted(found))
 
@@ -169,6 +172,7 @@ def _features_with_far_ends(rows: Block) -> Array:
     """The few features that are worth sorting, from their bounds and the quantiles of some rows."""
     bounds = Bounds.of(rows)
     suspect = np.isin(np.abs(bounds.low), _CUSTOMARY) | np.isin(np.abs(bounds.high), _CUSTOMARY)
+    suspect |= np.isin(bounds.low, _SMALL_CODES) & (bounds.high <= _MOST_ANSWERS)
     if not is_sparse(rows.values):
         some = np.sort(to_dense(rows.values[:: len(rows) // 128 + 1]), axis=0)
         last, features = np.maximum((some == some).sum(axis=0) - 1, 0), np.arange(rows.width)
@@ -197,6 +201,19 @@ def _customary_codes(column: ColumnValues) -> Array:
     return is_code & (shares[is_code].sum() <= _MOST_SHARE)
 
 
+def _below_a_scale(column: ColumnValues) -> Array:
+    """Which values are codes such as -1 beside the answers 1, 2, 3, ...
+
+    A scale that reaches below zero has a 0, or as many points on either side.
+    """
+    is_code = np.isin(column.values, _SMALL_CODES)
+    answers = column.values[~is_code]
+    is_scale = (answers == np.arange(1, len(answers) + 1)).all()
+    fits = max(_FEWEST_ANSWERS, 2 * is_code.sum()) <= len(answers) <= _MOST_ANSWERS
+    is_minor = column.weights[is_code].sum() <= _MOST_SHARE * column.weights.sum()
+    return is_code & (column.rows > 1) & (is_scale and fits and is_minor)
+
+
 def _far_spikes(column: ColumnValues) -> list[float]:
     """The values beyond the fences that many rows share, with hardly any other value near."""
     low, high = fences(column)
@@ -215,7 +232,7 @@ def _stands_alone(others: ColumnValues, value: float, weight: float, reach: floa
     return bool(others.weights[np.abs(others.values - value) <= reach].sum() <= weight / 4)
 
 
-def _are_ordinary(values: Array, chosen: Array) -> bool:
+def are_ordinary(values: Array, chosen: Array) -> bool:
     """Whether the chosen rows are like the others in every feature, and so no real group.
 
     They differ if they lie far outside the others, or outrank them in three pairs of four by more

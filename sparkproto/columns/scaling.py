@@ -13,7 +13,7 @@ from sparkproto.core.moments import Bounds, Deviations, Profile, deviations, one
 from sparkproto.core.quantiles import quantiles
 
 ROW_SCALINGS = ("none", "share", "center", "standard")
-ROUNDING = 1e-12
+ROUNDING = 1e-12  #: A spread below this share of the values is left by arithmetic.
 
 
 def scaled_rows(how: str, block: Block) -> Block:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkproto.columns import scaling
 from sparkproto.columns.balancing import Logs, balanced, is_constant
-from sparkproto.columns.kinds import Kind, Number, all_kinds, partners, values_of
+from sparkproto.columns.kinds import Kind, Number, all_kinds, partners, values_in, values_of
 from sparkproto.columns.missing_codes import Codes, FarValues, far_values, profiled
 from sparkproto.columns.scaling import ROW_SCALINGS, Scaling, scaled_rows
 from sparkproto.core.arrays import Array
@@ -36,7 +36,7 @@ class Numbers(NamedTuple):
 
     def apply(self, block: Block) -> Array:
         block = scaled_rows(self.rows, self.codes.as_holes(block))
-        scaled = self.scaling.apply(replace(block, values=self.logs.apply(block.values)))
+        scaled = self.scaling.apply(self.logs.of_block(block))
         scaled[:, self.muted] *= 0.0
         return scaled
 
@@ -159,6 +159,23 @@ class TableEncoding:
         """Such as `age` and `sex=female`."""
         return [name + part for name, kind in self.all_kinds.items() for part in kind.parts]
 
+    @cached_property
+    def questions(self) -> list[list[str]]:
+        """The blocks of tick boxes that are all missing in a row that ticks none of them."""
+        firsts = {name: own.question for name, own in self.levels.items() if own.question}
+        return [
+            [n for n in firsts if firsts[n] == first] for first in dict.fromkeys(firsts.values())
+        ]
+
+    def without_unasked(self, block: Block) -> Block:
+        if not self.questions:
+            return block
+        values = block.values.copy()
+        for boxes in self.questions:
+            places = [self.columns.index(name) for name in boxes]
+            values[np.ix_((values[:, places] == 0).all(axis=1), places)] = np.nan
+        return replace(block, values=values, complete=False)
+
     def scaled_numbers(self, block: Block) -> Array:
         """(n, numeric columns) from a value for each of `columns`."""
         return self.numbers.apply(narrowed(self._numeric, block))
@@ -169,7 +186,7 @@ class TableEncoding:
             return self.numbers.apply(block)
         encoded = np.zeros((len(block), len(self.sources)))
         encoded[:, self._starts[self._numeric]] = self.scaled_numbers(block)
-        values = dict(zip(self.columns, block.values.T, strict=True))
+        values = values_in(self.without_unasked(block), self.all_kinds)
         others = {name: values[partner] for name, partner in partners(self.kinds).items()}
         for at, (name, kind) in enumerate(self.all_kinds.items()):
             if name in self.heights:
@@ -182,18 +199,20 @@ class TableEncoding:
         """(..., numeric columns) encoded points in those columns' own units."""
         return self.numbers.invert(points[..., self._starts[self._numeric]])
 
-    def kind_values(self, points: Array) -> dict[str, list[Any]]:
-        """By column of another kind, (n, features) points in its form; None if its weight is 0."""
+    def kind_points(self, points: Array) -> dict[str, Array]:
+        """By column of another kind, the values of (n, features) points; NaN if its weight is 0."""
         own = {
             name: points[:, self.sources == self.columns.index(name)]
             / (self.heights[name] or np.nan)
             for name in self.kinds
         }
+        return values_of(self.kinds, own)
+
+    def kind_values(self, points: Array) -> dict[str, list[Any]]:
+        """The same as they are shown, or None."""
         return {
-            name: [
-                self.kinds[name].shown(v) if self.heights[name] else None for v in values.tolist()
-            ]
-            for name, values in values_of(self.kinds, own).items()
+            name: [self.kinds[name].shown(v) if self.heights[name] else None for v in values]
+            for name, values in self.kind_points(points).items()
         }
 
     def shares_of(self, points: Array) -> dict[str, Array]:
@@ -223,6 +242,8 @@ class NumberOptions(NamedTuple):
     finds_codes: bool = True
     span: tuple[float, float] = (-1.0, 1.0)  #: for "minmax"
     rows: str = "none"  #: one of `ROW_SCALINGS`
+    #: By place among the numeric columns, whether one takes a log whatever its values.
+    pins: Mapping[int, bool] = {}
 
 
 def learn_encoding(
@@ -263,8 +284,9 @@ def narrowed_profile(profile: Profile, features: Array) -> Profile:
     if len(features) == profile.width:
         return profile
     total, mass = profile.sums
+    size = profile.size - profile.rows * (profile.width - len(features))
     sums = Sums(total[:, features], mass if mass.shape[1] == 1 else mass[:, features])
-    return profile._replace(size=profile.rows * (len(features) + 1), sums=sums)
+    return profile._replace(size=size, sums=sums)
 
 
 def learn_numbers(profile: Profile, options: NumberOptions, numeric: Array) -> Plan[Numbers]:
@@ -305,11 +327,19 @@ def _learn_shapes(options: NumberOptions) -> Plan[Numbers]:
 
 def _learn_scales(profile: Profile, options: NumberOptions) -> Plan[Numbers]:
     method = options.method
+    if method == "auto":
+        bounds, logs, scales = yield from balanced(profile, options.pins)
+        return Numbers(Codes(), logs, scales, muted=np.flatnonzero(is_constant(bounds)))
+    if any(options.pins.values()):
+        pins = {at: options.pins.get(at, False) for at in range(profile.width)}
+        _, logs, _ = yield from balanced(profile, pins)
+        profile = yield from viewing(logs.of_block, profiled())
+        numbers = yield from viewing(
+            logs.of_block, _learn_scales(profile, options._replace(pins={}))
+        )
+        return numbers._replace(logs=logs)
     if method == "none":
         return Numbers.unchanged(profile.width)
-    if method == "auto":
-        bounds, logs, scales = yield from balanced(profile)
-        return Numbers(Codes(), logs, scales, muted=np.flatnonzero(is_constant(bounds)))
     plans = {
         "minmax": scaling.minmax(*options.span),
         "standard": scaling.standard(profile),

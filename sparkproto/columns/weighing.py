@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkproto.columns.balancing import LEAST_STEPS
-from sparkproto.columns.kinds import coordinates_of, partners
+from sparkproto.columns.kinds import coordinates_of, partners, values_in
 from sparkproto.columns.relevance import evidence
 from sparkproto.columns.table_encoding import ColumnWeight, TableEncoding
 from sparkproto.core.arrays import Array
@@ -20,6 +20,10 @@ from sparkproto.core.moments import Profile
 
 #: The weight of a column that shows no sign of clusters. It still parts rows that tie.
 LITTLE = 0.1
+#: Two values are scaled to 0 and 1. Beside the many dimensions of a wide cell that gap is lost,
+#: so two amounts are set as far apart as standardising two even groups would set them.
+_AS_STANDARDISED = 2.0
+#: Several times the rows in which a dependence has to show, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 5000, 2_000_000
 _FAR = 30  # times the distance within which 90% lie: a placeholder such as 9999-12-31, or (0, 0)
 _MEASURED = 20  # distinct values; the rows of a table with such a column do not repeat by chance
@@ -34,7 +38,7 @@ def weighed(
     if encoding.kinds or finds_relevant:
         size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
         sample, squares = yield fold(_sample_and_squares, size)
-        rows = encoding.codes.as_holes(sample.standing_for_all())
+        rows = encoding.without_unasked(encoding.codes.as_holes(sample.standing_for_all()))
         encoding = _with_kinds_scaled(encoding, rows)
         if finds_relevant:
             sampled = sample.bar * (rows.weights - sample.rows.weights).sum()
@@ -56,15 +60,14 @@ def _sample_and_squares(
 
 def _with_kinds_scaled(encoding: TableEncoding, rows: Block) -> TableEncoding:
     """The coordinates of a column share one factor, which makes their variances sum to 1."""
-    values = dict(zip(encoding.columns, rows.values.T, strict=True))
-    kinds = {
-        name: kind.learnt(known) if len(known := values[name][~np.isnan(values[name])]) else kind
-        for name, kind in encoding.kinds.items()
-    }
+    values, kinds = values_in(rows, encoding.all_kinds), dict(encoding.kinds)
+    for name, kind in encoding.kinds.items():
+        if (is_known := ~np.isnan(rows.values[:, encoding.columns.index(name)])).any():
+            kinds[name] = kind.learnt(values[name][is_known], rows.weights[is_known])
     points, pairs, heights = coordinates_of(kinds, values), partners(kinds), {}
     for name, kind in kinds.items():
         both = [points[own] for own in sorted({name, pairs.get(name, name)})]
-        spread = np.sqrt(_variance(np.hstack(both), rows.weights) / len(both))
+        spread = kind.spread or np.sqrt(_variance(np.hstack(both), rows.weights) / len(both))
         heights[name] = float(f"{1 / (max(spread, LEAST_STEPS * kind.step) or 1):.9e}")
     return replace(encoding, kinds=kinds, heights={**encoding.heights, **heights})
 
@@ -80,6 +83,12 @@ def _variance(points: Array, weights: Array) -> float:
     return float(np.average((gaps**2).sum(axis=1), weights=weights))
 
 
+def _has_two_amounts(values: Array) -> bool:
+    """Such as two prices. A flag's values are neighbours."""
+    distinct = np.unique(values[~np.isnan(values)])
+    return len(distinct) == 2 and distinct[0] > 0 and distinct[1] - distinct[0] > 1
+
+
 def _relevance(
     encoding: TableEncoding, rows: Block, observations: float, given: Mapping[str, float]
 ) -> dict[str, ColumnWeight]:
@@ -88,7 +97,8 @@ def _relevance(
     if encoding.numeric:
         scaled = encoding.scaled_numbers(rows).T[..., None]
         values |= dict(zip(encoding.numeric, scaled, strict=True))
-    values |= {name: kind.on_line(values[name][:, 0]) for name, kind in encoding.kinds.items()}
+    read = values_in(rows, encoding.all_kinds)
+    values |= {name: kind.on_line(read[name]) for name, kind in encoding.kinds.items()}
     names = [name for name in encoding.used if given.get(name, 1)]
     owners = np.repeat(names, [values[name].shape[1] for name in names])
     table, masses = np.hstack([values[name] for name in names]), rows.weights
@@ -97,11 +107,16 @@ def _relevance(
         masses = np.minimum(masses, np.quantile(masses, 0.95))
         observations = masses.sum() ** 2 / (masses @ masses)
     found = np.array(evidence(table, np.isin(owners, encoding.categorical), masses, observations))
+    has_wide = any(encoding.all_kinds[name].is_wide for name in names)
+    if has_wide:  # The axes of one cell bear each other out, which must outvote no other column.
+        found = np.where(found == "lone_modes", "modes", found)
     pairs, weights = partners(encoding.kinds), {}
     for name in names:
         own = found[(owners == name) | (owners == pairs.get(name, name))]
         why = next(code for code in ("related", "modes", "lone_modes", "unrelated") if code in own)
         weights[name] = ColumnWeight(1.0 if why in ("related", "modes") else LITTLE, why)
+        if has_wide and name in encoding.numeric and _has_two_amounts(read[name]):
+            weights[name] = ColumnWeight(_AS_STANDARDISED, "modes")
     if all(own.weight == LITTLE for own in weights.values()):
         return dict.fromkeys(names, ColumnWeight(1.0, "none_stands_out"))
     return weights

@@ -16,6 +16,7 @@ from sparkproto.columns.scaling import Scaling
 from sparkproto.columns.table_encoding import TableEncoding
 from sparkproto.core.block import Block
 from sparkproto.core.cells.levels import (
+    HARD_SPACES,
     MOST_CHARACTERS,
     NOT_TICKED,
     SPACES,
@@ -171,6 +172,10 @@ class Fields:
     def encoded(self, columns: Sequence[str], encoding: TableEncoding) -> list[str]:
         """`columns` are the fields that `read` gave for the encoding's."""
         now, numbers = dict(zip(encoding.columns, columns, strict=True)), encoding.numbers
+        for boxes in encoding.questions:
+            ticks = (apply("if", apply("isMissing", now[name]), 1, now[name]) for name in boxes)
+            is_asked = apply("greaterThan", self.derive("ticks", apply("sum", *ticks)), 0)
+            now |= {n: self.derive(f"asked({n})", apply("if", is_asked, now[n])) for n in boxes}
         names = self.without_codes([now[n] for n in encoding.numeric], numbers.codes)
         for at, knee, top in zip(*numbers.logs, strict=True):
             names[at] = self._logged(names[at], knee, top)
@@ -233,5 +238,6 @@ class Fields:
         blanks = (_NOT_IN_XML.sub(_STAND_IN, blank) for blank in dict.fromkeys(["", *missing]))
         # An evaluator with a Turkish locale would lower these two letters in its own way.
         lowered = apply("lowercase", _replaced(_replaced(text, "I", "i"), "İ", "i\u0307"))
+        lowered = _replaced(lowered, f"[{HARD_SPACES}]", " ")
         filled = apply("if", apply("isNotIn", text, *map(_text, blanks)), lowered)
         return self.derive(f"folded({column})", _unless_missing(column, filled), "string")

@@ -36,6 +36,9 @@ def without_codes(sql: Expression, values: Sequence[str], codes: Codes) -> list[
 def encoded(sql: Expression, values: Sequence[str], encoding: TableEncoding) -> list[str]:
     """The features, from what `read` gave for each of the encoding's columns."""
     given = dict(zip(encoding.columns, values, strict=True))
+    for boxes in encoding.questions:
+        is_asked = sql.let(" OR ".join(f"coalesce({given[name]}, 1) > 0" for name in boxes))
+        given |= {name: sql.let(case([(is_asked, given[name])])) for name in boxes}
     scaled = _scaled(sql, [given[name] for name in encoding.numeric], encoding.numbers)
     parts = {name: [x] for name, x in zip(encoding.numeric, scaled, strict=True)}
     others = {name: given[other] for name, other in partners(encoding.kinds).items()}

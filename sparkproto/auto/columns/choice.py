@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import pyarrow as pa
+
+from sparkproto.auto.columns import cleaning
+from sparkproto.auto.columns.cleaning import MOST_NUMBERS_AS_LEVELS
 from sparkproto.auto.columns.identifiers import glimpse, holds_dates, is_identifier, survey_metadata
 from sparkproto.columns.encoder import all_silenced
 from sparkproto.columns.kinds import KINDS, Declared, Kind
+from sparkproto.columns.kinds.embedding import are_measurements
 from sparkproto.core.cells.names import find, find_all, places_of
+from sparkproto.core.cells.numbers import NumberFormat
 from sparkproto.core.messages import Reason, listing, option
 from sparkproto.io.cells import Survey
 from sparkproto.io.table import PACKED, Column, Contents
@@ -18,12 +24,8 @@ from sparkproto.spark.shared_params import no_category
 
 #: The most columns that an analysis clusters and ranks. Wider data belongs in a Vector column.
 MAX_COLUMNS = 2000
-#: The most entries of a Vector or array column.
-MAX_VECTOR_LENGTH = 5000
 _PLAIN = ("number", "text")
 _FEATURE_NAMES = ("features", "embedding", "embeddings", "vector")
-#: A text column with more distinct numbers than this is a numeric one that was misread.
-_MOST_NUMBERS_AS_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Look:
+    """What a table shows of its columns beside their `Contents`."""
+
+    cells: Callable[[str], pa.Array] = lambda name: pa.nulls(0)  #: of all the rows, or of a sample
+    categories: Collection[str] = ()  #: the columns that are so by their types
+    assembled: Collection[str] = ()  #: the Vectors whose entries have names
+
+
+@dataclass(frozen=True)
 class ColumnChoice:
     clustered: list[Column]  #: plain columns, or one Vector or array column
     explained: list[Column]
@@ -64,6 +75,11 @@ class ColumnChoice:
     kinds: dict[str, Kind]  #: of those that are neither numbers nor categories
     declared: set[str]  #: the columns whose kind the user gave
     weights: dict[str, float]  #: that the user gave
+    scales: dict[str, str]  #: the declared kinds of those that are numbers
+    with_words: dict[str, NumberFormat]  #: the numbers among which a word is read as missing
+    texts: Sequence[
+        str
+    ] = ()  #: the explained columns of free text, which are not among `explained`
 
     @property
     def used(self) -> list[Column]:
@@ -81,7 +97,8 @@ class ColumnChoice:
     @property
     def packed(self) -> str | None:
         """The Vector or array column that holds the features, if there is one."""
-        return self.clustered[0].name if self.clustered[0].kind in PACKED else None
+        first = self.clustered[0]
+        return first.name if first.kind in PACKED and first.name not in self.kinds else None
 
     def without(self, unfit: Mapping[str, Reason]) -> ColumnChoice:
         """Leave out the columns that proved unfit, for the reasons given."""
@@ -102,17 +119,16 @@ class ColumnChoice:
             explained=explained,
             left_out=left_out,
             categorical=categorical,
+            kinds={name: kind for name, kind in self.kinds.items() if name not in unfit},
+            with_words={n: own for n, own in self.with_words.items() if n not in unfit},
         )
 
 
 def check_early(first: Sequence[Column], selection: Selection) -> None:
     """Refuse what the first rows already show to be hopeless."""
     named = _resolve_all(first, selection)
-    for column in (*named.columns, *named.explain, *named.weight):
-        if column.kind == "other" and not column.is_date and column.name not in named.specs:
-            require_numbers(column)
-    hopeless = ("other",) if selection.categories == "cluster" else ("text", "other")
-    if not (named.columns or named.specs) and all(column.kind in hopeless for column in first):
+    only_text = all(column.kind == "text" for column in first)
+    if only_text and selection.categories != "cluster" and not (named.columns or named.specs):
         raise _nothing_to_cluster(
             {column.name: _unfit(column, 0) or Reason("empty") for column in first}
         )
@@ -124,35 +140,43 @@ def check_early(first: Sequence[Column], selection: Selection) -> None:
     _refuse_too_many(len(taken) + len(named.explain))
 
 
-def choose(contents: Contents, selection: Selection) -> ColumnChoice:
+def choose(contents: Contents, selection: Selection, look: Look | None = None) -> ColumnChoice:
     """Columns of categories are taken on trust, until their levels have been counted."""
-    named = _resolve_all(contents.columns, selection)
+    named, look = _resolve_all(contents.columns, selection), look or Look()
     codes = {column.name for column in named.categorical}
+    typed = {*look.categories} - {*named.specs}
     left_out = dict.fromkeys((column.name for column in named.exclude), Reason("excluded"))
     clustered, explained = list(named.columns), list(named.explain)
-    packed = None if named.columns else _packed_features(named.others, contents.rows)
+    packed = _packed_features(named, contents.rows, look)
     ticks: set[str] = set()
     metadata = survey_metadata([column.name for column in contents.columns])
     wanted = {*named.specs, *named.weights}
     asked = codes | wanted | {column.name for column in (*named.columns, *named.explain)}
-    is_open = {c.name: c.name not in {*codes, *named.specs, *metadata} for c in contents.columns}
-    candidates = named.columns or ([] if packed else named.others)
-    candidates = [*candidates, *(c for c in explained if c.is_date)]
-    glimpses = {c.name: glimpse(c, c.name in asked) for c in candidates if is_open[c.name]}
+    candidates = [] if packed else named.columns or named.others
+    candidates = [*candidates, *(c for c in explained if c.is_date or c.kind not in _PLAIN)]
+    glimpses = {
+        c.name: glimpse(c, look.cells(c.name), c.name in asked)
+        for c in candidates
+        if c.name not in {*codes, *typed, *named.specs, *metadata}
+    }
     kinds = {name: own for kind in KINDS for name, own in kind.found_among(glimpses).items()}
-    kinds |= Declared.of(named.specs).others
+    scales, _, declared = Declared.of(named.specs)
+    kinds |= declared
+    with_words: list[Column] = []
 
     def is_categorical(column: Column) -> bool:
         is_text = column.kind == "text" and column.name not in {*named.specs, *kinds}
-        return is_text or column.name in codes | ticks
+        return is_text or column.name in codes | ticks | typed
 
     for column in named.others:
         if column is packed:
             why = None
-        elif column.name in codes:
+        elif column.name in codes or (column.name in typed - wanted and not named.columns):
             why = Reason("ignored_category") if selection.categories == "ignore" else None
-        elif named.columns or packed:
-            why = Reason("not_named", [packed.name if packed else option("featuresCols")])
+        elif named.columns:
+            why = Reason("not_named", [option("featuresCols")])
+        elif packed:
+            why = Reason("beside_features", [packed.name])
         elif column.name in wanted or column.name in kinds:
             why = None
         elif column.name in metadata:
@@ -161,8 +185,10 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
             why = _unfit_as_categories(column)
         elif selection.categories != "ignore" and _may_be_ticks(column, contents.rows):
             why, ticks = None, ticks | {column.name}
-        else:
-            why = _unfit(column, contents.rows)
+        elif not (why := _unfit(column, contents.rows)) and column.problem and column.is_settled:
+            column, why = _despite_odd_cells(column, look, selection.categories != "ignore")
+            if column.kind == "number" and not why:
+                with_words.append(column)
         if why:
             left_out[column.name] = why
         elif is_categorical(column) and (selection.categories == "explain" or packed):
@@ -171,16 +197,15 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
             clustered.append(column)
     if not clustered:
         raise _nothing_to_cluster(left_out | {c.name: Reason("only_explained") for c in explained})
-    clustered, silenced = _by_weight(clustered, named.weights)
+    clustered, silenced = _by_weight(clustered, named.weights, packed)
     explained += silenced
     used = [*clustered, *explained]
     kinds = {column.name: kinds[column.name] for column in used if column.name in kinds}
-    for column in (c for c in used if c.name in kinds and c.kind in (*PACKED, "empty")):
+    for column in (c for c in used if c.name in kinds and c.kind == "empty"):
         require_numbers(column)
     categorical = {column.name for column in used if is_categorical(column)}
     numbers = [c for c in used if c.name not in {*categorical, *kinds}] + named.weight
-    if len(clustered) == 1 and clustered[0].kind in PACKED:
-        numbers.remove(clustered[0])
+    numbers = [column for column in numbers if column is not packed]
     _refuse_too_many(len(numbers) - len(named.weight))
     for column in (*numbers, *(c for c in used if c.name in codes and c.kind not in _PLAIN)):
         require_numbers(column)
@@ -188,7 +213,7 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
     if weight and not selection.skip_invalid:
         _check_weights(weight, contents.rows)
     carried = contents.as_numbers(numbers, categorical)
-    carried -= {n for n in kinds if not kinds[n].takes_numbers}
+    carried -= {n for n in kinds if not kinds[n].takes_numbers} | {c.name for c in with_words}
     given = {*named.specs, *codes}
     return ColumnChoice(
         clustered,
@@ -201,14 +226,33 @@ def choose(contents: Contents, selection: Selection) -> ColumnChoice:
         kinds,
         given,
         named.weights,
+        {name: kind.spec for name, kind in scales.items()},
+        {c.name: replace(c.format(), skips_words=True) for c in with_words},
     )
 
 
+def _despite_odd_cells(
+    column: Column, look: Look, takes_levels: bool
+) -> tuple[Column, Reason | None]:
+    """A column of numbers that also has words or several units, as it is to be read."""
+    if not column.numbers.words:
+        return column, Reason("mixed_units")
+    if takes_levels and cleaning.are_bands(column, look.cells(column.name)):
+        return cleaning.as_text(column), None
+    if cleaning.has_odd_cells(column):
+        cleaning.note_odd_cells(column, as_levels=False)
+        return replace(column, problem=None), None
+    if takes_levels and cleaning.has_few_numbers(column):
+        cleaning.note_odd_cells(column, as_levels=True)
+        return cleaning.as_text(column), None
+    return column, _unfit(cleaning.as_text(column), 0)
+
+
 def _by_weight(
-    clustered: list[Column], weights: Mapping[str, float]
+    clustered: list[Column], weights: Mapping[str, float], packed: Column | None
 ) -> tuple[list[Column], list[Column]]:
     """The columns that stay clustered, and those of weight 0, which are only explained."""
-    if others := {*weights} - {c.name for c in clustered if c.kind not in PACKED}:
+    if others := {*weights} - {c.name for c in clustered if c is not packed}:
         raise ValueError(
             f"{option('columnWeights')} names {min(others)!r}, which is no plain, clustered column"
         )
@@ -312,14 +356,31 @@ def _unfit_as_categories(column: Column) -> Reason | None:
 
 def _has_many_numbers(survey: Survey) -> bool:
     numbers = max(survey.point, survey.comma, key=lambda reading: reading.count)
-    has_few = numbers.whole and numbers.distinct.count <= _MOST_NUMBERS_AS_LEVELS
-    return not has_few and numbers.count > _MOST_NUMBERS_AS_LEVELS
+    has_few = numbers.whole and numbers.distinct.count <= MOST_NUMBERS_AS_LEVELS
+    return not has_few and numbers.count > MOST_NUMBERS_AS_LEVELS
 
 
-def _packed_features(columns: Sequence[Column], rows: int) -> Column | None:
-    """A Vector is made to be features. An array is taken by its name, or for want of others."""
-    packed = [column for column in columns if column.kind in PACKED]
+def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
+    """The Vector or array whose entries are the features, and stand for all the other columns.
+
+    Of those that hold measurements, a Vector is made to be features. An array is taken by its
+    name, or for want of other numbers. Any other may be an embedding.
+    """
+    columns = named.columns or named.others
+    if len(named.columns) > 1:
+        return None
     has_numbers = any(column.kind == "number" and not _unfit(column, rows) for column in columns)
+    packed = [
+        c
+        for c in columns
+        if c.kind in PACKED
+        and c.name not in {*named.specs, *named.weights}
+        and (
+            c.name.lower() == "features"
+            or c.name in look.assembled
+            or are_measurements(look.cells(c.name), has_numbers)
+        )
+    ]
     for fitting in (
         [column for column in packed if column.name.lower() in _FEATURE_NAMES],
         [column for column in packed if column.kind == "vector"],
@@ -342,8 +403,8 @@ def require_numbers(column: Column) -> None:
         raise ValueError(f"column {column.name!r} has no values; leave it out")
     if column.kind in PACKED:
         raise ValueError(
-            f"column {column.name!r} holds several numbers a row, so it can only be clustered, "
-            "and alone"
+            f"column {column.name!r} holds several numbers a row, so it is no number or category; "
+            "declare it an embedding, or tags"
         )
     if column.kind != "number":
         words = column.numbers.words

@@ -6,9 +6,11 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from sparkproto.columns.kinds.base import Glimpse
 from sparkproto.core.cells.levels import LevelCount
+from sparkproto.core.cells.types import sort_of
 from sparkproto.core.messages import ReadingWarning, warn
 from sparkproto.io.table import Column
 
@@ -16,9 +18,9 @@ from sparkproto.io.table import Column
 _KEY_WORDS = {"id", "uid", "uuid", "guid", "key", "rowid", "unnamed"}
 _POSTAL = re.compile(r"(^|[ _])(zip|plz)$|(zip|post|postal)[ _]?code$", re.IGNORECASE)
 _NUMBER_WORDS = {
-    *("no", "nr", "num", "number", "ref", "phone", "telephone", "tel", "fax"),
-    *("ssn", "isbn", "ean", "upc", "sku"),
-}
+    "no", "nr", "num", "number", "ref", "phone", "telephone", "tel", "fax",
+    "ssn", "isbn", "ean", "upc", "sku",
+}  # fmt: skip
 #: A column that has just such a name says whom the row is about.
 _SUBJECTS = {"customer", "client", "user", "patient", "participant", "respondent", "employee"}
 #: These end the names of amounts too.
@@ -46,6 +48,7 @@ _DATE = re.compile(
 _MANY = 20
 _MOST_NUMBERED_LEVELS = 100  # more of "C001", "C002", ... are keys
 _ADDRESS = re.compile(r"[^@\s]+@[^@\s]+\.\w+|[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.I)
+_MOST_LONG = 0.05  # of the rows; so few numbers of 16 digits are typos among amounts, not codes
 _UNIQUE = 0.85  # of the rows; a large count of distinct values is only an estimate
 #: What Qualtrics and SurveyMonkey record about a response, beside its answers.
 _ABOUT_RESPONSES = re.compile(
@@ -59,6 +62,12 @@ _ABOUT_RESPONSES = re.compile(
 def is_identifier(column: Column, rows: int) -> bool:
     """For a column of numbers."""
     numbers, coded, hint = column.numbers, column.survey.coded, _hint(column.name)
+    if (
+        numbers.low >= 0
+        and numbers.high >= 1e15
+        and numbers.total < _MOST_LONG * numbers.high * numbers.count
+    ):
+        coded = False
     # From 2⁵³ on, every double is whole.
     if column.unit or not (numbers.whole or (coded and numbers.high >= 2**53)):
         return False
@@ -130,14 +139,21 @@ def holds_dates(column: Column) -> bool:
     return bool(examples) and all(map(_DATE.match, examples))
 
 
-def glimpse(column: Column, is_named: bool) -> Glimpse:
+def glimpse(column: Column, cells: pa.Array, is_named: bool) -> Glimpse:
     examples, ends = column.survey.point.words, []
     if column.kind == "number":
         examples = (f"1{column.unit}",) if column.unit and not column.problem else ()
         ends = [] if column.problem else [column.numbers.low, column.numbers.high]
     is_time = column.is_date or (column.kind == "text" and holds_dates(column))
     return Glimpse(
-        words_of(column.name), examples, np.array(ends), column.unit, is_named and is_time
+        words_of(column.name),
+        examples,
+        np.array(ends),
+        column.unit,
+        is_named and is_time,
+        is_named,
+        sort_of(cells.type),
+        cells,
     )
 
 

@@ -33,9 +33,10 @@ class Inspection:
         choice = self.choice
         given = {name: ColumnWeight(weight, "given") for name, weight in choice.weights.items()}
         weights = given | dict(weights or {})
-        kinds = {name: kind.spec for name, kind in choice.kinds.items()}
+        kinds = {name: kind.spec for name, kind in choice.kinds.items()} | choice.scales
         used = {c.name: "clustered" for c in choice.clustered}
         used |= {c.name: "explained" for c in choice.explained}
+        used |= dict.fromkeys(choice.texts, "explained")
         used |= {choice.weight.name: "weight"} if choice.weight else {}
         return {
             c.name: [
@@ -63,6 +64,7 @@ class Inspection:
             by_reason[str(why)].append(name)
         lines = [f"{label}: {named(columns)}" for label, columns in lists.items() if columns]
         lines += [f"Taken as {kind.spec}: {name}" for name, kind in choice.kinds.items()]
+        lines += [f"Named by its words: {name}" for name in choice.texts]
         return lines + [
             f"Left out ({why}): {listing(names, 40)}" for why, names in by_reason.items()
         ]

@@ -35,6 +35,7 @@ from sparkproto.core.draws import DistinctRows, affordable_rows
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.quantiles import columns_of, quantile_place
 
+#: Enough to give a decile to a fifth of a percent, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 2_000_000
 _FITTING = 0.99  #: of the training rows' weight lies near enough to its center to fit
 

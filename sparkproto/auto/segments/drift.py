@@ -20,7 +20,7 @@ from sparkproto.spark.html import as_written
 #: large ones need. Credit scoring has long taken an index below 0.1 for no change.
 _FALSE_ALARMS, _LEAST_PSI = 0.01, 0.1
 _MORE_MISFITS = 0.02  #: of the rows: a small new cluster, which that index would overlook
-_MOST_LINES = 12
+_MOST_LINES = 12  #: that are printed; `columns` has the rest
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -84,7 +84,7 @@ def _most_changed(
 ) -> tuple[str, float, float]:
     """The values whose share changed most, with that share then and now."""
     kind = measure.kind
-    shown = [x if isinstance(x, str) else as_written(x) for x in map(kind.shown, edges)]
+    shown = [x if isinstance(x, str) else as_written(x) for x in map(kind.edge_shown, edges)]
     # Of the available values, so that more missing ones do not look like a shift of the rest.
     before, now = (shares[:-1] / (shares[:-1].sum() or np.nan) for shares in (old, new))
     choices = [(kind.absent, old[-1], new[-1])]

@@ -15,7 +15,7 @@ from sparkproto.core.block import Block
 from sparkproto.core.moments import available_sums
 from sparkproto.core.quantiles import ColumnValues, quantile_place
 
-_BINS = 10
+_BINS = 10  #: deciles, on which the usual bounds of the stability index rest
 
 
 class Measure(NamedTuple):
@@ -28,8 +28,9 @@ class Measure(NamedTuple):
     among: tuple[int, ...] = ()  #: the columns of whose mean this is the distance
     is_share: bool = False  #: or of whose sum it is the share
 
-    def of(self, values: Array) -> Array:
-        own = self.kind.measure(values[:, self.column], self.part)
+    def of(self, block: Block) -> Array:
+        values = block.values
+        own = self.kind.measure(self.kind.values_in(block, self.column), self.part)
         if not self.among:
             return own if np.isnan(self.blank) else np.nan_to_num(own, nan=self.blank)
         whole = sum(values[:, at] for at in self.among)  # In the order in which SQL adds.
@@ -47,8 +48,9 @@ class Measuring:
 
     def __call__(self, block: Block) -> Block:
         rows = self.view(block)
-        values = np.column_stack([measure.of(rows.values) for measure in self.measures])
-        return replace(rows, values=values, complete=not np.isnan(values).any())
+        values = np.column_stack([measure.of(rows) for measure in self.measures])
+        extras = {name: own for name, own in rows.extras.items() if name not in rows.entries}
+        return replace(rows, values=values, complete=not np.isnan(values).any(), extras=extras)
 
 
 def roundest(low: float, high: float) -> float:

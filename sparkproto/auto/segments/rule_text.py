@@ -18,7 +18,7 @@ from sparkproto.columns.table_encoding import TableEncoding
 from sparkproto.core.cells.in_sql import SqlCell
 from sparkproto.core.cells.levels import MOST_CHARACTERS, as_number, spelled
 from sparkproto.core.cells.numbers import sentinels
-from sparkproto.core.cells.types import Sort, sort_of
+from sparkproto.core.cells.types import Sort
 from sparkproto.core.sql import SPARK, Expression
 from sparkproto.spark.reading.categories import count_spellings
 from sparkproto.spark.reading.expressions import resolve, sort_in
@@ -46,36 +46,34 @@ def text_of(rows: Rows, name: str) -> str:
     return f"string(binary({_quoted(name)}))" if is_collated else _quoted(name)
 
 
-def terms_of(rows: Rows, kinds: Mapping[str, Kind], has_nan: bool) -> dict[str, RuleTerm]:
-    """`has_nan` says that a missing number may be NaN in Spark, though it is null in `rows`."""
-    sorts, terms = {name: _sort(rows, name) for name in kinds}, {}
+def terms_of(
+    rows: Rows, kinds: Mapping[tuple[str, int], Kind], has_nan: bool
+) -> dict[tuple[str, int], RuleTerm]:
+    """By column and part. With `has_nan`, a number that is null in `rows` may be NaN in Spark."""
+    sorts, terms = {name: sort_in(rows, name) for name, _ in kinds}, {}
     holding = _holding_for_all(rows, sorts)
-    for name, kind in kinds.items():
+    for (name, part), kind in kinds.items():
         column, sort = _quoted(name), sorts[name]
         if sort == "text":
             sort = next((form for form in _FORMS if (name, form) in holding), "text")
             column = f"CAST({column} AS TIMESTAMP_NTZ)" if sort == "timestamp" else column
         is_wall_clock = sort == "timestamp" and not (has_nan and sorts[name] == sort)
-        if term := kind.rule_term(column, sort, is_wall_clock):
-            terms[name] = term
+        if term := kind.rule_term(column, part, sort, is_wall_clock):
+            terms[name, part] = term
         elif sorts[name] in ("number", "null") and not kind.is_always_spelt:
             is_clean = (name, "no NaN") in holding and not has_nan
-            terms[name] = RuleTerm(column, has_nan=not is_clean, has_codes=True)
+            terms[name, part] = RuleTerm(column, has_nan=not is_clean, has_codes=True)
         elif sort in ("number", "boolean") and kind.takes_plain_text:
-            terms[name] = RuleTerm(f"double({column})", has_codes=True)
+            terms[name, part] = RuleTerm(f"double({column})", has_codes=True)
         else:
             sql = Expression(SPARK)
             value = sql.whole(kind.sql(SqlCell(sql, name, skips_invalid=True)))
-            terms[name] = RuleTerm(re.sub(r"\n *", " ", value), has_codes=True)
+            terms[name, part] = RuleTerm(re.sub(r"\n *", " ", value), has_codes=True)
     return terms
 
 
 def _quoted(name: str) -> str:
     return name if _PLAIN.fullmatch(name) else SPARK.identifier(name)
-
-
-def _sort(rows: Rows, name: str) -> Sort:
-    return sort_of(_cells(rows, name).type) if isinstance(rows, pa.Table) else sort_in(rows, name)
 
 
 def _cells(table: pa.Table, name: str) -> pa.Array:
@@ -121,8 +119,9 @@ class RuleWriter:
         listed = {names[m.column] for m in used if m.kind.is_listed}
         self._counts = count_spellings(rows, sorted(listed))
         self._texts = {name: text_of(rows, name) for name in listed}
-        compared = {names[at] for m in used for at in m.among or [m.column]} - listed
-        self._terms = terms_of(rows, {name: kinds[name] for name in compared}, has_nan)
+        compared = {(names[at], m.part) for m in used for at in m.among or [m.column]}
+        own = {(name, part): kinds[name] for name, part in compared if name not in listed}
+        self._terms = terms_of(rows, own, has_nan)
 
     def tests(self, measure: Measure, condition: Condition) -> list[str]:
         """They must all hold."""
@@ -133,7 +132,7 @@ class RuleWriter:
                 return [test]
             values = kind.listed_values([*count.listed])
             return _among(column, condition, values, count.listed, has_holes)
-        term = self._shape(measure) if measure.among else self._terms[name]
+        term = self._shape(measure) if measure.among else self._terms[name, measure.part]
         codes = self._codes(name) if term.has_codes else []
         codes += [np.nan] if term.has_nan else []
         return _between(term.sql, condition, codes if has_holes else None, term.write)
@@ -148,7 +147,7 @@ class RuleWriter:
         """A value beside the others in its row. It is missing where one of them is."""
         names, terms = [self._encoding.columns[at] for at in measure.among], {}
         for at, name in zip(measure.among, names, strict=True):
-            terms[at] = self._terms[name].sql
+            terms[at] = self._terms[name, 0].sql
             for code in self._codes(name):
                 terms[at] = f"nullif({terms[at]}, {spelled(code)})"
         first, *others = terms.values()  # A sum of integers could overflow.
@@ -158,7 +157,7 @@ class RuleWriter:
             if measure.is_share
             else f"{own} - ({whole}) / {len(terms)}"
         )
-        return RuleTerm(text, has_nan=any(self._terms[name].has_nan for name in names))
+        return RuleTerm(text, has_nan=any(self._terms[name, 0].has_nan for name in names))
 
 
 def _between(

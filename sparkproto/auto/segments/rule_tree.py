@@ -18,7 +18,7 @@ from sparkproto.auto.segments.histograms import roundest
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 
-_OVERGROWTH = 4
+_OVERGROWTH = 4  #: times the leaves wanted, since a poor cut may open the way to a good one
 _ROUNDING = 0.005  #: a rounder threshold may leave this much more impurity
 _LEAST_GAIN = 1e-9  #: of the weight; less is rounding error
 
@@ -148,7 +148,9 @@ def _splits(
         below = np.cumsum(table[order], axis=0)
         for has_missing in (False, True) if missing.any() else (False,):
             # With all the values on one side, only the missing ones are left for the other.
-            first = (below + has_missing * missing)[: None if missing.any() > has_missing else -1]
+            first = below + missing if has_missing else below
+            if has_missing or not missing.any():
+                first = first[:-1]
             if not len(first):
                 continue
             impurity = _gini(first) + _gini(whole - first)

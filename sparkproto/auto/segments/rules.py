@@ -13,14 +13,26 @@ import pandas as pd
 from sparkproto.auto.new_rows import opened, rows_of
 from sparkproto.auto.report.wording import in_words
 from sparkproto.auto.segments.baseline import labelling, measures_of, sample_of
-from sparkproto.auto.segments.histograms import Measuring
+from sparkproto.auto.segments.histograms import Measure, Measuring
 from sparkproto.auto.segments.rule_text import RuleWriter
 from sparkproto.auto.segments.rule_tree import Condition, fit_rules, rule_totals
 from sparkproto.auto.stages import Stages
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.dataset import DerivedDataset
+from sparkproto.core.messages import listing
+from sparkproto.spark.reading.expressions import sort_in
 from sparkproto.spark.reading.frames import is_pandas
+from sparkproto.spark.reading.held import Rows
+
+
+def tested_in(stages: Stages, rows: Rows) -> list[Measure]:
+    """The measures that a rule can test in these rows."""
+    return [
+        measure._replace(blank=measure.kind.blank)
+        for measure in measures_of(stages.encoding)
+        if measure.kind.has_rules(sort_in(rows, stages.encoding.columns[measure.column]))
+    ]
 
 
 def rules_for(
@@ -35,7 +47,12 @@ def rules_for(
     if stages.packed:
         raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
     levels = {encoding.columns.index(name): found for name, found in encoding.levels.items()}
-    measures = [measure._replace(blank=measure.kind.blank) for measure in measures_of(encoding)]
+    rows = rows_of(stages, data)
+    if not (measures := tested_in(stages, rows)):
+        raise ValueError(
+            f"rules need plain columns, but the model reads only {listing(encoding.columns, 6)}; "
+            "profile gives the words that mark each cluster's texts"
+        )
     if (how := encoding.numbers.rows) != "none":  # No threshold on a raw value tells a shape.
         numeric = tuple(map(encoding.columns.index, encoding.numeric))
         measures += [
@@ -47,7 +64,7 @@ def rules_for(
         at: len(levels[m.column].own_names) for at, m in enumerate(measures) if m.column in levels
     }
     view = Measuring(replace(labelling(stages), codes=encoding.codes | _unnamed(levels)), measures)
-    with opened(stages, rows := rows_of(stages, data), sampling=stages.sampling) as source:
+    with opened(stages, rows, sampling=stages.sampling) as source:
         sample = view(source.data.run(sample_of(source.data)).standing_for_all())
         if not len(sample):
             raise ValueError("no row has a value to cluster on")

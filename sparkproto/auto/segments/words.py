@@ -52,8 +52,11 @@ class WordCount:
         kept = np.sort(order[: _MOST_CELLS // len(texts)])
         return cls(words[kept], sums[kept], texts)
 
-    def telling(self) -> list[list[str]]:
-        """For each cluster, the words that are clearly commoner in it, by a G-test, best first."""
+    def telling(self, fewest: int = 0) -> list[list[str]]:
+        """For each cluster, the words that are clearly commoner in it, by a G-test, best first.
+
+        A word has to be in at least the `fewest` of its texts.
+        """
         from scipy.special import chdtri, rel_entr  # slow to import
 
         anywhere, others = self.counts.sum(axis=1, keepdims=True), self.texts.sum() - self.texts
@@ -64,6 +67,7 @@ class WordCount:
             )
         is_commoner = self.counts * others > _LEAST_LIFT * (anywhere - self.counts) * self.texts
         passes = is_commoner & (2 * scores > chdtri(1, _FALSE_WORDS / max(scores.size, 1)))
+        passes &= self.counts >= fewest
         best = np.argsort(-np.where(passes, scores, 0.0), axis=0, kind="stable")[:_MOST_TELLING]
         return [self.words[own[passes[own, at]]].tolist() for at, own in enumerate(best.T)]
 

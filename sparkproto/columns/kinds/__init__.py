@@ -11,13 +11,17 @@ import numpy as np
 
 from sparkproto.columns.kinds.base import Kind
 from sparkproto.columns.kinds.category import Category
+from sparkproto.columns.kinds.counts import Counts
 from sparkproto.columns.kinds.cycle import Cycle
 from sparkproto.columns.kinds.date import Date
-from sparkproto.columns.kinds.number import Number
+from sparkproto.columns.kinds.duration import Duration
+from sparkproto.columns.kinds.embedding import Embedding
+from sparkproto.columns.kinds.number import Linear, Log, Number
 from sparkproto.columns.kinds.order import Order
 from sparkproto.columns.kinds.place import Latitude, Longitude
 from sparkproto.columns.kinds.tags import Tags
 from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
 from sparkproto.core.cells.levels import (
     LevelCount,
     Levels,
@@ -34,6 +38,11 @@ KINDS: list[type[Kind]] = [
     Cycle,
     Latitude,
     Longitude,
+    Duration,
+    Embedding,
+    Counts,
+    Log,
+    Linear,
 ]
 
 
@@ -107,6 +116,11 @@ def partners(kinds: Mapping[str, Kind]) -> dict[str, str]:
         for kind in {type(kind) for kind in kinds.values()}
         for name, other in zip(by_kind[kind.name], by_kind[kind.partner], strict=False)
     }
+
+
+def values_in(block: Block, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+    """By column, what was read of it. `kinds` has all the block's columns, in order."""
+    return {name: kind.values_in(block, at) for at, (name, kind) in enumerate(kinds.items())}
 
 
 def coordinates_of(kinds: Mapping[str, Kind], values: Mapping[str, Array]) -> dict[str, Array]:

@@ -1,7 +1,8 @@
 """What a kind of column has to say of itself. The defaults suit one number on a line.
 
-A kind reads a cell as one double, which is what a block holds. It turns that into the coordinates
-that are clustered, and a prototype's coordinates back into the column's own form.
+A kind reads a cell as one double, which is what a block holds, or as a row of them (see
+`ManyNumbers`). It turns that into the coordinates that are clustered, and a prototype's
+coordinates back into the column's own form.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
 from sparkproto.core.cells.in_sql import (
     SqlCell,
     is_blank,
@@ -40,6 +42,9 @@ class Glimpse(NamedTuple):
     ends: Array  #: its least and its greatest value, if every cell is a number; or else empty
     unit: str | None
     asks_for_time: bool  #: whether it holds dates or times, and the user has named it
+    is_named: bool
+    sort: Sort
+    cells: pa.Array  #: of all the rows or of a sample, in their own type
 
 
 class RuleTerm(NamedTuple):
@@ -60,6 +65,7 @@ class Kind(Reader):
     #: Whether a column of numbers is taken as it is, and only text has to be `read`.
     takes_numbers: ClassVar[bool] = False
     takes_words: ClassVar[bool] = False  #: if so, a cell such as "None" may be a value
+    is_opaque: ClassVar[bool] = False  #: if so, its values mean nothing to a reader
     partner: ClassVar[str | None] = None  #: the kind that it forms a pair with
     points_north: ClassVar[bool] = False  #: on a map, where its partner points east
     absent: ClassVar[str] = "missing"  #: what drift calls a cell without a value
@@ -106,9 +112,17 @@ class Kind(Reader):
         """The same for a column of numbers or of dates, whose spellings were not counted."""
         return self
 
-    def learnt(self, values: Array) -> Kind:
+    def settled_on(self, name: str, cells: pa.Array, weights: Array, is_named: bool) -> Kind:
+        """The same for cells that it `takes_whole`. `is_named` is false if the kind is a guess."""
+        return self
+
+    def learnt(self, values: Array, weights: Array) -> Kind:
         """With what a sample of the available values shows."""
         return self
+
+    def note(self, name: str) -> str | None:
+        """Any guess that it made when it `learnt`, with the way to undo it."""
+        return None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"kind": self.name}
@@ -152,6 +166,20 @@ class Kind(Reader):
 
     # Encoding and decoding
 
+    def values_in(self, block: Block, place: int) -> Array:
+        """What was read of the column at this place."""
+        return block.values[:, place]
+
+    @property
+    def spread(self) -> float:
+        """The distance that counts as 1. If it is 0, the coordinates' variances are to sum to 1."""
+        return 0.0
+
+    @property
+    def dimensions(self) -> float:
+        """How many directions the coordinates' variance is spread over."""
+        return 1.0
+
     @property
     def parts(self) -> Sequence[str]:
         """What follows the column's name in the name of each coordinate."""
@@ -178,15 +206,19 @@ class Kind(Reader):
         """(n,) from means or medians of the coordinates, and of the `partner`'s."""
         return points[:, 0]
 
-    def shown(self, value: float) -> str | float:
+    def shown(self, value: Any) -> str | float:
         """An available value in the column's own form."""
-        return value
+        return float(value)
 
-    def as_column(self, shown: list[Any]) -> Any:
-        """Such values for a pandas frame."""
-        return shown
+    def as_column(self, values: Array) -> Any:
+        """Values for a pandas frame."""
+        return [self.shown(value) for value in values]
 
-    def trait(self, name: str, value: float, own: Array, rest: Array) -> tuple[str, str]:
+    def traits(self, name: str, values: Array, own: Array, rest: Array) -> list[tuple[str, str]]:
+        """The `trait` of each cluster."""
+        return [self.trait(name, *each) for each in zip(values, own, rest, strict=True)]
+
+    def trait(self, name: str, value: Any, own: Array, rest: Array) -> tuple[str, str]:
         """A few words for a cluster with this value and these mean coordinates, and a figure."""
         shown = self.shown(value)
         return f"{name} near {shown if isinstance(shown, str) else f'{shown:.4g}'}", ""
@@ -205,9 +237,19 @@ class Kind(Reader):
         """Between the bins of a measure. None leaves them to the data."""
         return None
 
+    def measure_name(self, name: str, part: int) -> str:
+        return name
+
+    def edge_shown(self, edge: float) -> str | float:
+        return self.shown(edge)
+
     def ranges(self, part: int, edges: Sequence[str]) -> list[tuple[str, slice]]:
         """The runs of bins in which drift is described, by their labels. `edges` are as shown."""
         return [(f"above {edge}", slice(at, None)) for at, edge in enumerate(edges, 1)]
+
+    def has_rules(self, sort: Sort) -> bool:
+        """Whether a rule can test a column of this sort."""
+        return True
 
     @property
     def is_listed(self) -> bool:
@@ -228,13 +270,15 @@ class Kind(Reader):
         """For a listed column, any test that takes the place of the list."""
         return None
 
-    def rule_term(self, column: str, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
-        """A short term for a column of dates or times, where the whole of `sql` is not needed."""
+    def rule_term(self, column: str, part: int, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
+        """A term for a measure of a column in its own type. Without one, a rule takes `sql`."""
         return None
 
     # SQL and PMML
 
     def sql(self, cell: SqlCell) -> str:
+        if type(self).sql_parse is Kind.sql_parse:
+            raise self._without_sql(cell.name)
         sql, text = cell.sql, cell.text(self, self.takes_numbers)
         found = f"coalesce({self.sql_parse(sql, text)}, {sql.dialect.nan})"
         value = sql.let(case([(is_blank(sql, text, self.missing), "NULL")], found))
@@ -242,8 +286,14 @@ class Kind(Reader):
             value = unless(sql, value, sentinels(self.missing))
         return cell.finite(value)
 
+    def _without_sql(self, name: str) -> ValueError:
+        return ValueError(
+            f"a model with the {self.name} column {name!r} cannot be written as SQL: leave the "
+            "column out, or score with transform"
+        )
+
     def sql_parse(self, sql: Expression, text: str) -> str:
-        """As `parse`, with NULL for NaN."""
+        """As `parse`, with NULL for NaN. A kind without it is refused."""
         raise NotImplementedError
 
     def sql_coordinates(self, x: str, partner: str | None) -> list[str]:

@@ -101,7 +101,7 @@ class Cycle(Kind):
         named, keys = times.NAMED.get(self.period, {}), map(folded, spellings)
         return np.array([named.get(key, as_number(key.replace(",", "."))) for key in keys], float)
 
-    def learnt(self, values: Array) -> Kind:
+    def learnt(self, values: Array, weights: Array) -> Kind:
         has_steps = self.period > 2 and not (values % 1).any()
         counts_from_one = self.period in (7, 12) and values.min() >= 1
         return replace(self, gap=float(has_steps), start=0.5 if counts_from_one else 0.0)
@@ -118,7 +118,7 @@ class Cycle(Kind):
 
     def shown(self, value: float) -> str | float:
         if not self.is_written:
-            return value
+            return float(value)
         if self.period == 24:
             return "{:02}:{:02}".format(*divmod(round(60 * value) % 1440, 60))
         if self.period == 360:
@@ -130,7 +130,7 @@ class Cycle(Kind):
     def is_listed(self) -> bool:
         return self.is_written and self.period != 24
 
-    def rule_term(self, column: str, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
+    def rule_term(self, column: str, part: int, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
         if sort not in ("timestamp", "instant", "clock"):
             return None
         if sort == "instant" and self.zone is not None:  # `hour` would read the session's clock.

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class Date(Kind):
     def parse(self, spellings: Sequence[str]) -> Array:
         return times.days(spellings, self.order, self.zone)
 
-    def learnt(self, values: Array) -> Kind:
+    def learnt(self, values: Array, weights: Array) -> Kind:
         return replace(self, has_time=bool((values % 1).any()))
 
     def shown(self, value: float) -> str:
@@ -67,13 +66,13 @@ class Date(Kind):
     def trait(self, name: str, value: float, own: Array, rest: Array) -> tuple[str, str]:
         return f"{'recent' if own[0] > rest[0] else 'early'} {name}", f"about {self.shown(value)}"
 
-    def as_column(self, shown: list[Any]) -> Array:
-        return np.array(shown, "M8[s]")
+    def as_column(self, values: Array) -> Array:
+        return np.array(super().as_column(values), "M8[s]")
 
     def ranges(self, part: int, edges: Sequence[str]) -> list[tuple[str, slice]]:
         return [(f"after {edge}", slice(at, None)) for at, edge in enumerate(edges, 1)]
 
-    def rule_term(self, column: str, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
+    def rule_term(self, column: str, part: int, sort: Sort, is_wall_clock: bool) -> RuleTerm | None:
         def write(days: float) -> str:
             moment = str(np.datetime64(round(days * DAY), "s")).replace("T", " ")
             if sort == "instant" and self.zone is not None:

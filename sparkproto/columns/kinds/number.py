@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from sparkproto.columns.kinds.base import Kind
 from sparkproto.core.cells.in_sql import (
@@ -16,11 +16,13 @@ from sparkproto.core.cells.numbers import NumberFormat
 class Number(Kind):
     name = "number"
     takes_numbers = True
+    takes_log: ClassVar[bool | None] = None  #: None leaves it to the data
     format: NumberFormat = field(default_factory=NumberFormat)
 
     @classmethod
     def written(cls, format: NumberFormat) -> Number:
-        return cls(format, missing=tuple(format.missing))
+        missing = tuple(format.missing)  # A kind has to be hashable.
+        return cls(replace(format, missing=missing), missing=missing)
 
     def enlist(self, name: str, columns: Any) -> None:
         columns.numbers[name] = self
@@ -31,3 +33,15 @@ class Number(Kind):
 
     def sql(self, cell: SqlCell) -> str:
         return self.format.sql(cell)
+
+
+@dataclass(frozen=True)
+class Log(Number):
+    name = "log"
+    takes_log = True
+
+
+@dataclass(frozen=True)
+class Linear(Number):
+    name = "linear"
+    takes_log = False

@@ -47,7 +47,7 @@ _SCALES = (
 _AMOUNT = r"[$€£]?(\d[\d,]*(?:\.\d+)?k?)"
 _BANDS = (
     rf"(?:<=?|≤|under|below|less than|up to) ?{_AMOUNT}",
-    rf"{_AMOUNT} ?(?:-|–|to) ?{_AMOUNT}",
+    rf"{_AMOUNT} ?(?:-|–|to) ?{_AMOUNT}|(\d+)$",
     rf"(?:>=?|≥|over|above|more than) ?{_AMOUNT}|{_AMOUNT} ?(?:\+|(?:or|and) (?:more|over|older))",
 )
 
@@ -72,7 +72,8 @@ class Order(Kind):
 
     @property
     def spec(self) -> str:
-        return f"order:{','.join(self.names)}"
+        separator = "|" if any("," in name for name in self.names) else ","
+        return f"order:{separator.join(self.names)}"
 
     @classmethod
     def found_in(cls, count: LevelCount) -> Kind | None:
@@ -120,7 +121,9 @@ def _places_on(scale: str, keys: Sequence[str]) -> list[float]:
 
 
 def _band_places(keys: Sequence[str]) -> list[float]:
-    """Where bands such as "under 18", "18-24" and "65+" start, unless they overlap."""
+    """Where bands such as "under 18", "18-24", "25" and "65+" start, unless they overlap."""
+    if all(key.isdigit() for key in keys):
+        return []
     bands = []
     for key in keys:
         below, between, above = (re.fullmatch(rf"(?:{band})(?: [a-z]+)?", key) for band in _BANDS)

@@ -4,39 +4,83 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from unicodedata import normalize
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from sparkproto.columns.kinds.base import Kind
+from sparkproto.columns.kinds.base import Glimpse, Kind, RuleTerm
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.in_sql import (
+    SqlCell,
     lowered,
 )
 from sparkproto.core.cells.levels import (
+    HARD_SPACES,
     SPACES,
     LevelCount,
+    distinct_spellings,
     folded,
 )
+from sparkproto.core.cells.types import NUMBERS, TEXT, Sort
+from sparkproto.core.messages import option
 from sparkproto.core.sql import SPARK, Expression, case, number, total
 
 _SEPARATORS = "|;,"
 _MOST_TAGS = 50  #: A bit for each must fit in a double.
 _MIN_TAG_SHARE = 0.01  #: of the cells' weight, as for a level of a category
 _MIN_SHARE_OF_LISTS = 0.1  #: With fewer cells of several tags, the separator is part of a name.
+_MIN_RECURRING_SHARE = (
+    0.25  #: of a column's entries; with fewer that recur, the rows have little in common
+)
+_LISTS: frozenset[Sort] = frozenset({"texts", "numbers", "empty"})
 
 
 @dataclass(frozen=True)
 class Tags(Kind):
     name = "tags"
-    takes_words = is_listed = True
+    takes_words = True
     blank = 0.0
     step = 2 / 3  # A tag counts no more than a flag does.
     separator: str = ""  #: empty until it is known
     tags: tuple[str, ...] = ()
+    is_list: bool = False  #: whether the fit's cells were lists, and not text
+
+    @property
+    def sorts(self) -> frozenset[Sort]:
+        return _LISTS | TEXT if self.is_list else NUMBERS
+
+    def takes_whole(self, sort: Sort) -> bool:
+        return sort in _LISTS
+
+    @classmethod
+    def found_among(cls, columns: Mapping[str, Glimpse]) -> dict[str, Kind]:
+        return {name: cls() for name, column in columns.items() if column.sort == "texts"}
+
+    def undoing(self, name: str, is_text: bool) -> str:
+        return option("excludeCols") if self.is_list else super().undoing(name, is_text)
+
+    def settled_on(self, name: str, cells: pa.Array, weights: Array, is_named: bool) -> Kind:
+        rows, spellings, places = _entries(cells)
+        shown = {folded(text): text.strip(SPACES) for text in sorted(spellings, reverse=True)}
+        keys = pa.array([shown[folded(text)] or None for text in spellings], pa.string())
+        tags = recurring(name, keys.take(places), rows, weights, _MOST_TAGS)
+        return replace(self, separator=",", tags=tuple(sorted(tags, key=folded)), is_list=True)
+
+    def read_cells(self, name: str, cells: pa.Array, skips: bool) -> Array:
+        """An empty list has no tag, and only null is missing."""
+        if not pa.types.is_nested(cells.type):
+            return super().read_cells(name, cells, skips)
+        rows, spellings, places = _entries(cells)
+        known = {folded(tag): 1 << at for at, tag in enumerate(self.tags)}
+        bits = np.array([known.get(folded(text), 0) for text in spellings], np.int64)
+        values = np.zeros(len(cells), np.int64)
+        np.bitwise_or.at(values, rows, bits[places])
+        return np.where(cells.is_valid(), values, np.nan)
 
     @classmethod
     def declared(cls, detail: str) -> Kind:
@@ -85,6 +129,8 @@ class Tags(Kind):
 
     def split(self, spelling: str) -> list[str]:
         """The tags of a cell, which may be written as a list in brackets."""
+        if self.is_list:  # NumPy writes a list without commas.
+            spelling = re.sub(r"""(?<=['"])\s+(?=['"])""", ",", spelling)
         pieces = spelling.strip(SPACES + "[]").split(self.separator)
         return [tag for piece in pieces if (tag := piece.strip(SPACES + "'\""))]
 
@@ -125,6 +171,17 @@ class Tags(Kind):
     def ranges(self, part: int, edges: Sequence[str]) -> list[tuple[str, slice]]:
         return [(f"has {self.tags[part]}", slice(1, None))]
 
+    @property
+    def is_listed(self) -> bool:
+        return not self.is_list
+
+    def has_rules(self, sort: Sort) -> bool:
+        return not self.is_list or sort in _LISTS
+
+    def rule_term(self, column: str, part: int, sort: Sort, is_wall_clock: bool) -> RuleTerm:
+        has_tag = f"tag -> lower(trim(string(tag))) <=> {SPARK.text(folded(self.tags[part]))}"
+        return RuleTerm(f"int(exists({column}, {has_tag}) <=> true)")
+
     def rule_test(self, column: str, part: int, is_above: bool, count: LevelCount) -> str:
         tag, spellings = folded(self.tags[part]), list(count.listed)
         flags = self.measure(np.nan_to_num(self.read(spellings)), part).tolist()
@@ -138,7 +195,13 @@ class Tags(Kind):
         """A pattern for a cell in lower case that has a tag, in any of its `spellings`."""
         gap, ends = f"[{SPACES}'\"]*", rf"[{SPACES}\[\]]*"
         separator, tag = re.escape(self.separator.lower()), "|".join(map(re.escape, spellings))
+        tag = tag.replace("\\ ", f"[ {HARD_SPACES}]")
         return f"(^{ends}|{separator}){gap}({tag}){gap}({separator}|{ends}$)"
+
+    def sql(self, cell: SqlCell) -> str:
+        if self.is_list:
+            raise self._without_sql(cell.name)
+        return super().sql(cell)
 
     def sql_parse(self, sql: Expression, text: str) -> str:
         key, places = lowered(sql, text, {folded(tag): at for at, tag in enumerate(self.tags)})
@@ -151,3 +214,25 @@ class Tags(Kind):
     def sql_coordinates(self, x: str, partner: str | None) -> list[str]:
         halves = [f"floor({x} / {number(2**at)})" for at in range(len(self.tags) + 1)]
         return [f"({own} - 2 * {rest})" for own, rest in pairwise(halves)]
+
+
+def _entries(lists: pa.Array) -> tuple[Array, list[str], Array]:
+    """Each entry's row, the spellings that occur, and each entry's place among them."""
+    rows = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0))
+    return rows, *distinct_spellings(lists.flatten())
+
+
+def recurring(name: str, keys: pa.Array, rows: Array, weights: Array, most: int) -> list[str]:
+    """The commonest of the keys that recur. Each is in one of the `rows`, which have weights."""
+    rows, coded = rows[np.asarray(keys.is_valid())], keys.drop_null().dictionary_encode()
+    count = max(len(coded.dictionary), 1)
+    rows, places = np.divmod(np.unique(rows * count + np.asarray(coded.indices)), count)
+    shares = np.bincount(places, weights[rows] / weights[np.unique(rows)].sum(), count).round(9)
+    common = np.flatnonzero((shares >= _MIN_TAG_SHARE) & (np.bincount(places, None, count) > 1))
+    found = sorted(zip(-shares[common], coded.dictionary.take(common).to_pylist(), strict=True))
+    if not found or -sum(share for share, _ in found[:most]) < _MIN_RECURRING_SHARE * shares.sum():
+        raise ValueError(
+            f"column {name!r} has {len(coded.dictionary):,} different keys or tags, and too few of "
+            "them recur; group them into fewer, or leave it out"
+        )
+    return [key for _, key in found[:most]]

@@ -12,7 +12,7 @@ from unicodedata import normalize
 import numpy as np
 import pyarrow as pa
 
-from sparkproto.core.cells.levels import MOST_CHARACTERS, SPACES, Levels
+from sparkproto.core.cells.levels import HARD_SPACES, MOST_CHARACTERS, SPACES, Levels
 from sparkproto.core.cells.numbers import GRAMMAR, MISSING, SIGN, NumberFormat, sentinels
 from sparkproto.core.cells.types import FLAGS, Reader
 from sparkproto.core.sql import DUCKDB, NUMERIC, POSTGRESQL, Dialect, Expression, case, number
@@ -120,8 +120,11 @@ class SqlCell:
         """As `NumberFormat` reads it. Without a format, text is refused."""
         missing = sentinels(written.missing if written else ())
         if written and self.is_brief and written.mark == "." and not written.unit:
-            written = None
+            written = written if written.skips_words else None
         x = unless(self.sql, self._double(written), missing)
+        if written and written.skips_words:
+            is_text = f"NOT {self.sql.dialect.has_type(self._column, *NUMERIC)}"
+            x = self.sql.let(case([(f"{is_text} AND abs({x}) > {LARGEST}", "NULL")], x))
         if written and self.skips_invalid:  # Then `transform` may yet read it.
             self.sql.refuse(f"{x} = {self.sql.dialect.nan}", self.name, _UNREAD)
         return self.finite(x)
@@ -202,6 +205,8 @@ def lowered(sql: Expression, text: str, codes: Mapping[str, float]) -> tuple[str
     pairs |= {big: small for big, small in ("ςσ", "ẞß") if small in letters}
     if letters:  # A Turkish JVM takes the dot off, unless the text is all ASCII.
         pairs["I"] = "i"
+    if any(" " in key for key in codes):
+        pairs |= dict.fromkeys(HARD_SPACES, " ")
     if "\u0307" in letters or sql.dialect is DUCKDB:  # DuckDB would make a plain i of it.
         text = f"replace({text}, 'İ', 'i\u0307')"
     if pairs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -28,6 +29,7 @@ MOST_SPELLINGS = 5000
 #: Text is compared by this many characters, which also bounds the size of a count.
 MOST_CHARACTERS = 300
 SPACES = " \t\r\n\u00a0"
+HARD_SPACES = "\u00a0\u202f"  #: those that forbid a line break, and look like any other
 POOLED, NOT_TICKED = "(other)", "(not ticked)"
 
 _MOST_LEVELS = 100  # Each is a feature, and past this many each holds under 1% of the rows.
@@ -39,7 +41,8 @@ _FEW_LEVELS = 5  # so few are never taken for names or for free text
 
 def folded(spelling: str) -> str:
     """What all the spellings of one level have in common. Empty for a missing value."""
-    return normalize("NFC", spelling[:MOST_CHARACTERS].strip(SPACES)).lower()
+    key = normalize("NFC", spelling[:MOST_CHARACTERS].strip(SPACES)).lower()
+    return key if key.isascii() else re.sub(f"[{HARD_SPACES}]", " ", key)
 
 
 def spelled(value: Any) -> str:
@@ -49,13 +52,20 @@ def spelled(value: Any) -> str:
     if isinstance(value, int):
         return str(value).lower()
     if not isinstance(value, Number):
-        return str(value)
+        return str(period_start(value))
     if isinstance(value, Decimal) and value.is_finite() and value == int(value):
         return str(int(value))  # A double would lose digits.
     number = float(value)  # type: ignore[arg-type]
     if not math.isfinite(number):
         return ""
     return str(int(number)) if number.is_integer() else repr(number)
+
+
+def period_start(value: Any) -> Any:
+    """A pandas Period as its first day, or its first moment. Anything else stays as it is."""
+    if (start := getattr(value, "start_time", None)) is None:
+        return value
+    return start.date() if start == start.normalize() else start.to_pydatetime()
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,8 @@ class Levels(Reader):
     missing: tuple[str, ...] = ()  #: the spellings that stand for no level
     is_tick_box: bool = False  #: if so, a missing value is the first level
     holds: Holds | None = None  #: the type of the fit's values; formats 1 to 3 did not store it
+    #: For a tick box, the first of its question's boxes, if a row that ticks none was not asked.
+    question: str | None = None
 
     @property
     def sorts(self) -> frozenset[Sort]:
@@ -146,7 +158,7 @@ class Levels(Reader):
     @cached_property
     def _code_of_seen(self) -> dict[str, float]:
         own = {folded(name): code for code, name in enumerate(self.own_names)}
-        return {**dict.fromkeys(self.pooled or (), len(own)), **own}
+        return {**dict.fromkeys(map(folded, self.pooled or ()), len(own)), **own}
 
     @cached_property
     def code_of_number(self) -> dict[float | None, float]:
@@ -192,6 +204,12 @@ class LevelCount:
     @property
     def spellings(self) -> int:
         return len(self.listed) + self.unlisted_spellings
+
+    @property
+    def is_prose(self) -> bool:
+        """Whether these are no levels, and have several words on the whole, unlike keys."""
+        words = sum(len(text.split()) for text in self.listed)
+        return self.spellings > 1 and words >= 2 * len(self.listed) and bool(self.levels().unfit)
 
     @classmethod
     def of(cls, values: pa.Array | pa.ChunkedArray, weights: Array | None = None) -> LevelCount:

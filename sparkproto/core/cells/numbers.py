@@ -27,10 +27,8 @@ _MEASURE = f"^(?P<before>{_CURRENCY})?{_BLANK}?(?P<number>{_NUMBER}){_BLANK}?(?P
 
 
 _WORDS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>")
-MISSING = (
-    *("", "?", "-", "--", "–", "—", ".", "..", "NaN", "None", "\\N", "#DIV/0!", "#NULL!"),
-    *(spelling for word in _WORDS for spelling in (word, word.upper(), word.title())),
-)
+_MARKED = ("", "?", "-", "--", "–", "—", ".", "..", "NaN", "None", "\\N", "#DIV/0!", "#NULL!")
+MISSING = (*_MARKED, *(text for word in _WORDS for text in (word, word.upper(), word.title())))
 #: Those that are also names or points of a scale: North America, sodium, the opposite of "+".
 NAME_LIKE = ("NA", "Na", "na", "Nan", "-", "--", "–", "—", ".", "..")
 MARKS = (".", ",")
@@ -83,6 +81,7 @@ class NumberFormat(Reader):
     mark: str = "."
     unit: str | None = None
     missing: Sequence[str] = ()  #: beside the usual spellings
+    skips_words: bool = False  #: whether a cell that is no number is missing, and not invalid
 
     def read_spelt(self, name: str, spellings: Sequence[str], places: Array, skips: bool) -> Array:
         return self.read_cells(name, pa.array(spellings, pa.string()), skips)[places]
@@ -92,7 +91,9 @@ class NumberFormat(Reader):
         if not is_text(cells):
             return np.asarray(to_numbers(cells, self.mark, self.missing))
         cells = _flags_as_digits(pc.utf8_trim_whitespace(cells))
-        is_number = pc.match_substring_regex(tidied(without_units(cells)), GRAMMAR[self.mark])
+        bare = cells if self.skips_words and not self.unit else without_units(cells)
+        is_number = pc.match_substring_regex(tidied(bare), GRAMMAR[self.mark])
+        skips = skips or self.skips_words
         if self.unit:
             found = units_of(cells)
             is_own = pc.is_in(found, value_set=pa.array(["", self.unit], found.type))
@@ -106,8 +107,9 @@ class NumberFormat(Reader):
                 f"column {name!r} holds {cell[:40]!r}, which is not a number with the decimal mark "
                 f"{self.mark!r}, as at the fit; correct it, or make it null"
             )
+        odd = np.nan if self.skips_words else np.inf
         good = pc.if_else(is_bad, pa.scalar(None, cells.type), cells)
-        return np.where(is_bad, np.inf, to_numbers(good, self.mark, self.missing))
+        return np.where(is_bad, odd, to_numbers(good, self.mark, self.missing))
 
     def sql(self, cell: SqlCell) -> str:
         return cell.number(self)

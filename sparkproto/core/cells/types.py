@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
 
 import pyarrow as pa
 
@@ -15,9 +15,25 @@ if TYPE_CHECKING:
     from sparkproto.core.cells.levels import Levels
 
 #: A "timestamp" is a date with a time on a wall clock, an "instant" is one with a zone, and a
-#: "clock" is a time of day.
+#: "clock" is a time of day. "months" is Spark's interval of years and months. "numbers" and
+#: "texts" are lists of those, and "empty" is a list or a dict whose type no entry has shown.
 Sort: TypeAlias = Literal[
-    "null", "text", "number", "boolean", "date", "timestamp", "instant", "clock", "other"
+    "null",
+    "text",
+    "number",
+    "boolean",
+    "date",
+    "timestamp",
+    "instant",
+    "clock",
+    "duration",
+    "months",
+    "numbers",
+    "texts",
+    "map",
+    "struct",
+    "empty",
+    "other",
 ]
 #: What a set of levels or keys are by their spellings. No number can be one of some "words".
 Holds: TypeAlias = Literal["boolean", "number", "date", "words", "text"]
@@ -52,6 +68,20 @@ class Reader:
     missing: Sequence[str] = ()  #: the spellings that stand for no value
     zone: str | None = None  #: if it has one, it is told a time's instant and not its wall clock
     mark: str = "."  #: the decimal mark
+    #: Whether it reads a cell as a row of `entries` numbers, which a block has in `extras[key]`.
+    is_wide: ClassVar[bool] = False
+
+    @property
+    def entries(self) -> int:
+        return 0
+
+    @property
+    def key(self) -> str:
+        raise NotImplementedError
+
+    def takes_whole(self, sort: Sort) -> bool:
+        """Whether a column of this sort travels in its own type, and not as text or a double."""
+        return self.is_wide
 
     @property
     def sorts(self) -> frozenset[Sort]:
@@ -99,7 +129,10 @@ class Reader:
 def sort_of(kind: pa.DataType) -> Sort:
     if pa.types.is_timestamp(kind):
         return "instant" if kind.tz else "timestamp"
+    if pa.types.is_nested(kind):
+        return _nested_sort(kind)
     tests: dict[Sort, bool] = {
+        "duration": pa.types.is_duration(kind),
         "null": pa.types.is_null(kind),
         "text": pa.types.is_string(kind) or pa.types.is_large_string(kind),
         "number": pa.types.is_integer(kind)
@@ -110,6 +143,21 @@ def sort_of(kind: pa.DataType) -> Sort:
         "clock": pa.types.is_time(kind),
     }
     return next((sort for sort, is_it in tests.items() if is_it), "other")
+
+
+def _nested_sort(kind: pa.DataType) -> Sort:
+    if pa.types.is_struct(kind):
+        names = {field.name for field in kind}
+        if {"size", "indices", "values"} <= names:  # a Vector
+            return "numbers"
+        return "struct" if names else "empty"
+    if pa.types.is_map(kind):
+        return "map"
+    entry = getattr(kind, "value_type", pa.binary())
+    if pa.types.is_struct(entry) and [field.name for field in entry] == ["key", "value"]:
+        return "map"
+    lists: dict[Sort, Sort] = {"null": "empty", "text": "texts", "number": "numbers"}
+    return lists.get(sort_of(entry), "other")
 
 
 def holds_of(spellings: Collection[str]) -> Holds:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -23,6 +24,7 @@ from sparkproto.spark.reading.expressions import (
     is_real,
     joined_spellings,
     number,
+    whole_cells,
 )
 from sparkproto.spark.reading.held import HeldRows, Rows, as_arrow
 from sparkproto.spark.reading.spellings import Entry, spelling_of, tally
@@ -64,6 +66,20 @@ def count_spellings(
         if crowded := [name for name in names if found[name].overflowed]:
             counts.update(zip(crowded, _count_by_shuffle(frame, crowded, weight), strict=True))
     return counts
+
+
+def some_rows(rows: Rows, names: Sequence[str], most: int) -> pa.Table:
+    """Up to `most` rows on the driver, with at least these columns, from all over the table."""
+    if isinstance(rows, pa.Table):
+        places = np.random.default_rng(0).permutation(len(rows))[:most]
+        return rows if len(rows) <= most else rows.take(np.sort(places))
+    own = [f"c{at}" for at in range(len(names))]
+    selected = rows.select(*(whole_cells(rows, name) for name in names)).toDF(*own)
+    first = selected.orderBy(F.xxhash64(*(F.col(name).cast("string") for name in own))).limit(most)
+    with session.described(rows.sparkSession, "drawing some rows"):
+        if not (batches := session.collect_arrow(first)):
+            raise ValueError("the DataFrame has no rows")
+    return pa.Table.from_batches(batches).rename_columns(names)
 
 
 def _weighing(frame: DataFrame, weight: str | None) -> DataFrame:

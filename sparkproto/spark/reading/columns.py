@@ -29,6 +29,8 @@ from sparkproto.spark.reading.expressions import (
     number,
     packed_features,
     resolve,
+    sort_in,
+    whole_cells,
 )
 from sparkproto.spark.reading.frames import metadata_of
 from sparkproto.spark.reading.spellings import Coded
@@ -74,11 +76,11 @@ class Columns:
         plain = tuple(self.appended if is_packed else self.features)
         if not is_packed and width not in (0, len(plain)):
             raise ValueError(f"the model has {width} features, but featuresCols lists {len(plain)}")
-        coded = (
+        coded = [
             Coded(place - len(plain), name, self.coded[name], self.skip_invalid)
             for place, name in enumerate(plain)
             if name in self.coded
-        )
+        ]
         return Layout(
             ("array" if maker else "vector") if is_packed else "columns",
             (str(self.features), *plain) if is_packed else plain,
@@ -88,7 +90,8 @@ class Columns:
             nonzero=self.nonzero,
             keep_empty=self.keep_empty,
             bounded=self.bounded,
-            coded=tuple(coded),
+            coded=tuple(column for column in coded if not column.reader.is_wide),
+            whole=tuple(column for column in coded if column.reader.is_wide),
             expansion=maker and maker.reading(maker.columns.layout(maker.width)),
         )
 
@@ -119,11 +122,14 @@ class Columns:
         self, frame: DataFrame, layout: Layout, floats: bool
     ) -> tuple[dict[str, Column], Layout]:
         plain, kind = layout.names[layout.kind != "columns" :], layout.kind
-        coded = [
-            found._replace(is_real=is_real(frame, found.name))
-            for found in layout.coded
-            if not found.reader.is_left_out and is_spelt(frame, found.name, found.reader)
-        ]
+        coded, whole = [], []
+        for found in (*layout.coded, *layout.whole):
+            if found.reader.is_left_out or not is_spelt(frame, found.name, found.reader):
+                continue
+            if found.reader.takes_whole(sort_in(frame, found.name)):
+                whole.append(found)
+            else:
+                coded.append(found._replace(is_real=is_real(frame, found.name)))
         # In a list of columns, those that are spelt need no place among the numbers.
         spelt = {found.name for found in coded} if kind == "columns" else set()
         # Spark writes one array without nulls to Arrow in 60% of the time of as many columns.
@@ -138,9 +144,10 @@ class Columns:
         if coded:
             zoned = {found.name for found in coded if found.reader.zone}
             selected["spellings"] = joined_spellings(frame, [found.name for found in coded], zoned)
+        selected |= {f"cells{at}": whole_cells(frame, own.name) for at, own in enumerate(whole)}
         if self.fitted:
             self.refuse_another_order(frame)
-        return selected, replace(layout, kind=kind, coded=tuple(coded))
+        return selected, replace(layout, kind=kind, coded=tuple(coded), whole=tuple(whole))
 
     @property
     def inputs(self) -> list[str]:

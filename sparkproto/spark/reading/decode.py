@@ -25,7 +25,7 @@ from sparkproto.core.hashing import row_keys
 from sparkproto.core.messages import LeftOutWarning, option, warn
 from sparkproto.spark.reading.spellings import Coded, fill_codes
 
-BLOCK_VALUES = 1 << 20
+BLOCK_VALUES = 1 << 20  #: 8 MB, over which a kernel's overhead is lost
 #: Each level becomes a feature, so categories get smaller blocks, down to this many values.
 _LEAST_CODED_VALUES = 1 << 17
 _NUMBERS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
@@ -58,9 +58,16 @@ class Layout:
     bounded: bool = False  #: rows whose weighted squares could overflow are invalid
     is_large: bool = False  #: the table is known to be large enough for the compiled loops
     coded: tuple[Coded, ...] = ()  #: the features that Spark sends in `spellings`
+    #: The features that come in their own types, as `cells0`, `cells1`, ...
+    whole: tuple[Coded, ...] = ()
     expansion: Expansion | None = None  #: if `values` only holds what the features are made from
     #: Spelt on the driver, which knows how this user names the option.
     skip_option: str = field(default_factory=lambda: option("handleInvalid", "skip"))
+
+    @property
+    def entries(self) -> int:
+        """The numbers in a row's wide cells, which `width` counts as one each."""
+        return sum(column.reader.entries for column in self.whole)
 
     def describe(self, cause: str, count: int, feature: int | None = None) -> str:
         """What is wrong with `count` rows, naming the column."""
@@ -163,6 +170,8 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
     extras = {name: _extra(batch.column(f"extra{i}")) for i, name in enumerate(layout.extras)}
     made = layout.expansion
     values, lengths = made.features(batch, layout.width) if made else read_features(batch, layout)
+    values = values.copy() if layout.whole else values
+    wide = _fill_whole(values, batch, layout.whole)
     kept, left_out = np.ones(len(lengths), dtype=bool), Tally()
 
     def leave_out(cause: str, rows: Any, feature: int | None = None) -> None:
@@ -205,12 +214,30 @@ def decode(batch: pa.RecordBatch, layout: Layout, keyed: bool = True) -> Decoded
     for column in extras.values():
         leave_out(UNLABELLED, ~np.isfinite(column).all(axis=tuple(range(1, column.ndim))))
 
-    block = Block(values, weights, np.zeros(len(kept), dtype=np.uint64), complete, extras)
+    block = Block(values, weights, np.zeros(len(kept), dtype=np.uint64), complete, extras | wide)
     if not kept.all():
         block = block.take(kept)
         complete = not np.isnan(stored(block.values)).any()
     keys = row_keys(block.values, complete) if keyed else block.keys
     return Decoded(Block(block.values, block.weights, keys, complete, block.extras), kept, left_out)
+
+
+def _fill_whole(values: Array, batch: pa.RecordBatch, whole: Iterable[Coded]) -> dict[str, Array]:
+    """Write each cell's value into the rows, and return the entries of the wide cells.
+
+    Such a cell's value is a digest, which is NaN or infinite as they are, and tells rows apart.
+    """
+    entries = {}
+    for index, (place, name, reader, skips, _) in enumerate(whole):
+        found = reader.read_cells(name, batch.column(f"cells{index}"), skips)
+        if reader.is_wide:
+            entries[reader.key] = found
+            factors = 1 / np.sqrt(np.arange(2.0, reader.entries + 2))
+            with np.errstate(invalid="ignore"):  # BLAS would round by the batch's size.
+                digest = np.einsum("ij,j->i", found, factors)
+            found = np.where(np.isnan(digest) & ~np.isnan(found[:, 0]), np.inf, digest)
+        values[:, place] = found
+    return entries
 
 
 def is_number(kind: pa.DataType) -> bool:

@@ -25,6 +25,13 @@ _NAME_PART = re.compile(r"(?:`[^`]*`)+|[^.]+")
 _HOLE = "double('NaN')"
 _TEXT = (T.StringType, T.CharType, T.VarcharType)
 _NUMERIC = ("number", "boolean", "null")
+_SORTS_BY_CLASS: dict[type, Sort] = {
+    T.MapType: "map",
+    T.StructType: "struct",
+    T.DayTimeIntervalType: "duration",
+    T.YearMonthIntervalType: "months",
+}
+_SECONDS_A_MONTH = 2_629_746  # on average
 _SORTS: dict[str, Sort] = {
     "void": "null",
     "boolean": "boolean",
@@ -120,14 +127,14 @@ def is_text(frame: Rows, name: str) -> bool:
 
 
 def is_spelt(frame: Rows, name: str, reader: Reader | None) -> bool:
-    """Whether the column has to travel to Python as text."""
+    """Whether the column has to travel to Python as text, or in its own type."""
     if reader is None:
         return False
     if reader.is_left_out:
         return True
     sort, kind = typed(frame, name)
     reader.require_readable(name, sort, kind)
-    return reader.is_always_spelt or sort not in _NUMERIC
+    return reader.is_always_spelt or reader.is_wide or sort not in _NUMERIC
 
 
 def sort_in(frame: Rows, name: str, role: str = "column") -> Sort:
@@ -139,6 +146,13 @@ def _sort_of(kind: T.DataType) -> Sort:
         return "text"
     if isinstance(kind, T.NumericType):
         return "number"
+    if is_packed(kind):
+        return "numbers"
+    if isinstance(kind, T.ArrayType):
+        is_map = getattr(kind.elementType, "names", None) == ["key", "value"]
+        return "texts" if isinstance(kind.elementType, _TEXT) else "map" if is_map else "other"
+    if sort := _SORTS_BY_CLASS.get(type(kind)):
+        return sort
     return _SORTS.get(kind.simpleString().partition("(")[0], "other")
 
 
@@ -177,6 +191,19 @@ def entries_of(frame: DataFrame, name: str) -> Column:
     if is_vector(described.dataType):
         return F.when(found.isNotNull(), session.ml_functions(frame).vector_to_array(found))
     return found.cast("array<double>")
+
+
+def whole_cells(frame: DataFrame, name: str) -> Column:
+    """The column in a type that Arrow has. A Vector is a plain struct."""
+    found, described = resolve(frame, name, "column")
+    sort = _sort_of(described.dataType)
+    if sort == "months":
+        seconds = found.cast("interval month").cast("long") * _SECONDS_A_MONTH
+        return F.expr("INTERVAL '1' SECOND") * seconds
+    if sort != "numbers" or isinstance(described.dataType, T.ArrayType):
+        return found
+    parts = packed_features(frame, name, floats=False)[1]
+    return F.struct(*(parts[field].alias(field) for field in ("size", "indices", "values")))
 
 
 def as_text(frame: DataFrame, name: str, as_instants: bool = False) -> str:

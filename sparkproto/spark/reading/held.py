@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from sparkproto.core.arrays import Array, Matrix, to_dense
-from sparkproto.core.cells.levels import MOST_CHARACTERS, spelled
+from sparkproto.core.cells.levels import MOST_CHARACTERS, period_start, spelled
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.cells.numbers import NumberFormat, as_doubles
 from sparkproto.core.cells.types import sort_of
@@ -29,6 +29,7 @@ Rows: TypeAlias = "pa.Table | DataFrame"
 
 
 _FEW_ROWS = 16  # for which the way through Arrow would take most of the time
+_WITHOUT_ARROW = (pd.IntervalDtype, pd.PeriodDtype)
 _PLAIN = NumberFormat()
 #: A Vector as Arrow holds it. A dense one has no size and no indices.
 VECTOR = pa.struct(
@@ -55,9 +56,11 @@ class HeldRows:
         read = layout.expansion.layout if layout.expansion else layout
         parts = {} if read.kind == "columns" else self._packed(read.names[0], read.width)
         if plain := read.names[bool(parts) :]:
-            coded, values = {c.name: c for c in read.coded}, np.empty((self.count, len(plain)))
+            coded, wide = {c.name: c for c in read.coded}, {c.name for c in read.whole}
+            values = np.empty((self.count, len(plain)))
             for place, name in enumerate(plain):
-                values[:, place] = self.numbers(name, "featuresCols", coded.get(name))
+                if name not in wide:
+                    values[:, place] = self.numbers(name, "featuresCols", coded.get(name))
             if parts:
                 packed = replace(read, width=read.width - len(plain), sparse=False)
                 entries, lengths = read_features(pa.RecordBatch.from_pydict(parts), packed)
@@ -65,6 +68,9 @@ class HeldRows:
                     raise ValueError(packed.describe(LENGTH, int(wrong)))
                 values = np.hstack([entries, values])
             parts = {"values": _lists(values), "size": pa.nulls(self.count, pa.int32())}
+        for index, column in enumerate(read.whole):
+            cells = as_arrow(self.find(column.name, "featuresCols"))
+            parts[f"cells{index}"] = _readable(cells, column)
         if layout.weight is not None:
             parts["weight"] = self.numbers(layout.weight, "weightCol")
         for index, name in enumerate(layout.extras.values()):
@@ -98,6 +104,8 @@ class HeldRows:
         for at, outer in enumerate(self.names):
             if name.lower().startswith(f"{outer.lower()}."):
                 cells = as_arrow(self._column(at))
+                if pa.types.is_map(cells.type) and cells.type.key_type == pa.string():
+                    return pc.map_lookup(cells, name[len(outer) + 1 :], "first")
                 if pa.types.is_struct(cells.type):
                     inner = HeldRows.of(pa.table([cells], [outer]).flatten())
                     places = places_of(name, inner.names)
@@ -169,12 +177,19 @@ def as_arrow(column: Any, mark: str = ".") -> pa.Array:
         column = _converted(column.sparse.to_dense() if hasattr(column, "sparse") else column, mark)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if getattr(column.type, "extension_name", "") in ("pandas.interval", "pandas.period"):
+        return _by_distinct(column.to_pandas())
     is_text = str(column.type) in ("large_string", "string_view")
     return column.cast(pa.string()) if is_text else column
 
 
 def _converted(column: Any, mark: str) -> pa.Array:
+    kind = getattr(column, "dtype", None)
+    if isinstance(getattr(getattr(kind, "categories", None), "dtype", kind), _WITHOUT_ARROW):
+        return _by_distinct(column)
     try:
+        if getattr(kind, "kind", "") == "O" and (maps := _as_maps(column)) is not None:
+            return maps
         values = column.tolist() if getattr(column, "ndim", 1) == 2 else column
         return as_arrow(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError):
@@ -188,6 +203,38 @@ def _converted(column: Any, mark: str) -> pa.Array:
         return pa.array(np.array(cells, np.float64))
     texts = (cell if isinstance(cell, str) else spelled(cell).replace(".", mark) for cell in cells)
     return pa.array(texts, pa.string())
+
+
+def _by_distinct(column: pd.Series) -> pa.Array:
+    """Intervals, such as `pandas.cut` makes, as text, and periods as their starts."""
+    codes, distinct = pd.factorize(column)
+    values = [str(v) if isinstance(v, pd.Interval) else period_start(v) for v in distinct]
+    if len({*map(type, values)}) > 1:
+        values = [pd.Timestamp(value).to_pydatetime() for value in values]
+    return pa.array(values).take(pa.array(codes, mask=codes < 0))
+
+
+def _as_maps(column: Any) -> pa.Array | None:
+    """Lists of pairs, or dicts of numbers whose keys differ. Other dicts make a struct."""
+    first = next((cell for cell in column if hasattr(cell, "__len__") and len(cell)), None)
+    is_pairs = isinstance(first, list) and isinstance(first[0], tuple) and len(first[0]) == 2
+    if not is_pairs and not isinstance(first, dict):
+        return None
+    maps = [dict(cell) if isinstance(cell, dict | list) else None for cell in column]
+    filled = [own for own in maps if own is not None]
+    values = [value for own in filled for value in own.values()]
+    if not all(value is None or isinstance(value, Number) for value in values):
+        return None
+    keys = pa.array([key for own in filled for key in own])
+    if (
+        not is_pairs
+        and keys.type == pa.string()
+        and all(m.keys() == filled[0].keys() for m in filled)
+    ):
+        return None
+    ends = np.cumsum([0, *(len(own or ()) for own in maps)])
+    offsets = pa.array(ends, pa.int32(), mask=np.array([*(own is None for own in maps), False]))
+    return pa.MapArray.from_arrays(offsets, keys, pa.array(values, pa.float64()))
 
 
 def _vector_fields(row: Any) -> dict[str, Any] | None:

@@ -128,7 +128,7 @@ def test_a_lone_constant_with_blanks_is_left_out_with_a_note():
     table = two_groups(40)[0].assign(country=["UK", "UK", None, "UK"] * 10)
     model, _, notes = fitted(table, k=2)
     assert model.columns.loc["country", "reason"] == "constant"
-    assert "'country' was left out" in notes
+    assert "left out: 'country' (constant)" in notes
     assert (
         fitted(table, k=2, categoricalCols=["country"])[0].columns.loc["country", "role"]
         == "clustered"
@@ -193,7 +193,12 @@ def test_numbered_levels_and_amounts_that_meet_by_chance_are_no_keys():
     random = np.random.default_rng(0)
     amounts = random.integers(500, 9000, 300)
     assert 0.95 < len(set(amounts)) / 300 < 1
-    table = pd.DataFrame(dict.fromkeys(["steps_num", "overbid", "spend_per_customer"], amounts))
+    table = pd.DataFrame(
+        {
+            name: random.permutation(amounts)
+            for name in ("steps_num", "overbid", "spend_per_customer")
+        }
+    )
     table["store"] = [f"S{100 + n % 30}" for n in range(300)]
     table["order_no"] = 500 + random.permutation(8500)[:300]
     roles = AutoClustering().inspect(table).columns["role"]

@@ -288,13 +288,13 @@ def test_spark_reads_every_kind_as_pandas_does(spark):
         ({"kinds": {"size": "date"}}, "which is no date"),
         ({"kinds": {"size": "number"}}, "'size' is not numeric"),
         ({"kinds": {"far": "latitude"}}, "holds 200, but a latitude lies between -90 and 90"),
-        ({"kinds": {"list": "tags"}}, "'list' cannot be read as tags.*join a list"),
+        ({"kinds": {"list": "date"}}, "'list' is list<item: string>, which cannot be read as date"),
         ({"featuresCols": ["due"]}, "may have the day or the month first"),
         ({"rowScaling": "share", "featuresCols": ["n", "size"]}, "needs two numeric columns"),
         ({"columnWeights": {"n": -1}}, "columnWeights for 'n' must be at least 0"),
         ({"columnWeights": {"m": 1}}, "'m' is not in the table"),
         ({"columnWeights": {"n": 1}, "excludeCols": ["n"]}, "no plain, clustered column"),
-        ({"columnWeights": {"n": 0, "size": 0, "far": 0}}, "is 0 for every column"),
+        ({"columnWeights": {"n": 0, "size": 0, "far": 0, "list": 0}}, "is 0 for every column"),
     ],
 )
 def test_what_cannot_be_is_refused(params, message):
