@@ -10,8 +10,8 @@ from typing import Any
 from pyspark.ml import Estimator
 
 from sparkproto.auto import fitting
-from sparkproto.auto.columns.categories import orders_of, settle_categories
-from sparkproto.auto.columns.choice import Selection, check_early, choose
+from sparkproto.auto.columns.categories import settle_columns
+from sparkproto.auto.columns.choice import Selection, check_early
 from sparkproto.auto.columns.inspection import Inspection
 from sparkproto.auto.model import AutoClusteringModel
 from sparkproto.auto.notes import note_columns
@@ -94,9 +94,7 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
             if (first := table.preview()) is not None:  # This may save starting Spark.
                 check_early(first, selection)
             table.prepare(self._wish(selection))
-            choice, levels = settle_categories(
-                table, choose(table.contents(), selection), orders_of(data)
-            )
+            choice, levels = settle_columns(table, selection, data)
             numbers = [c for c in choice.used if c.name not in {*levels, *choice.kinds}]
             note_conventions(numbers, table.options)
             note_columns(table, choice)

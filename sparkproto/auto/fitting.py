@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from sparkproto.auto.columns.choice import MAX_VECTOR_LENGTH
 from sparkproto.auto.columns.inspection import Inspection
 from sparkproto.auto.findings import Findings, examine, features_of
 from sparkproto.auto.notes import (
@@ -25,6 +24,7 @@ from sparkproto.auto.report.finer import finer_choices, only_halves
 from sparkproto.auto.report.summary import record_of
 from sparkproto.auto.segments.baseline import baseline_of
 from sparkproto.auto.stages import Stages
+from sparkproto.auto.texts import with_texts
 from sparkproto.auto.views import Features
 from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.calibration import calibrated
@@ -33,6 +33,7 @@ from sparkproto.cluster.shares import protecting
 from sparkproto.cluster.summary import Totals
 from sparkproto.columns.encoder import TableEncoder
 from sparkproto.columns.encoding_model import Encodes
+from sparkproto.columns.kinds.embedding import MAX_VECTOR_LENGTH
 from sparkproto.columns.scaler import AvailableDataScaler
 from sparkproto.core.dataset import DerivedDataset
 from sparkproto.core.messages import (
@@ -70,7 +71,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         keep_empty=True,
         bounded=scaling == "none" or not keeps_all,  # Otherwise the scaling shrinks huge values.
         appended=plain if choice.packed else (),
-        coded={**found.levels, **choice.kinds},
+        coded={**found.levels, **choice.kinds, **choice.with_words},
     )
     shared = {"weightCol": columns.weight, "handleInvalid": params.getHandleInvalid()}
 
@@ -108,7 +109,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         if params.getIncompleteRows() == "shares":
             model = with_small_clusters_protected(model, features)
         stages = Stages(preparer, with_calibration(model, features))
-        note_fit(stages)
+        note_fit(stages, choice)
         announce("Judging and explaining the clusters")
         findings, profile = examine(source, features, found.levels, stages, choice.kinds)
         stages = with_totals(stages, findings)
@@ -119,6 +120,7 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         finer = []
         if ks and only_halves(findings) and not (params.getMinSize() or params.getMaxSize()):
             finer = finer_choices(_estimator(params, shared), stages, features)
+    findings = with_texts(findings, stages, table.looked_at(set(), None)[0], choice.texts)
     if scaling == "minmax" and keeps_all and not choice.packed:
         note_squeezed(found, profile)
     told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
@@ -199,9 +201,12 @@ def _prepare(
         encoder.setParams(
             relevance=params.getRelevance(), rowScaling=rows, columnWeights=weights or None
         )
+        encoder.setKinds({n: kind for n, kind in choice.scales.items() if n in names} or None)
         model = encoder.fit_source(source, found.levels, choice.kinds)
         formats = {c.name: c.format(found.table.options.missing) for c in choice.features}
-        return model.with_encoding(replace(model.table_encoding, formats=formats))
+        return model.with_encoding(
+            replace(model.table_encoding, formats=formats | choice.with_words)
+        )
     if rows != "none":
         raise ValueError(
             f"{option('rowScaling')} takes plain columns, but {choice.packed!r} holds several "

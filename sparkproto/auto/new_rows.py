@@ -19,6 +19,7 @@ from sparkproto.auto.segments.names import name_output
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.explanation import Explainer, has_rest
 from sparkproto.cluster.lloyd import HasSampling
+from sparkproto.columns.encoder import whole_kinds
 from sparkproto.columns.kinds import Declared, Kind
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import Levels
@@ -53,6 +54,7 @@ class Explained(NamedTuple):
     readers: Mapping[str, Reader | None]  #: of them all; None for a number
     levels: Mapping[str, Levels]
     kinds: Mapping[str, Kind]
+    texts: Sequence[str] = ()  #: free text, which has no reader
 
 
 def explained_in(
@@ -68,16 +70,18 @@ def explained_in(
         for name, (role, kind, *_) in roles.items()
         if role == "explained" and kind != "empty" and places_of(name, [*map(str, present)])
     }
-    numbers, categories, others = Declared.of(specs)
+    texts = [name for name, kind in specs.items() if kind == "text"]
+    numbers, categories, others = Declared.of({n: specs[n] for n in specs if n not in texts})
     rows, blanks = rows_of(stages, data, list(numbers)), (*missing_levels(), *missing)
     counted = count_levels(rows, categories, stages.model.input_columns().weight, blanks)
     levels = {name: found for name, found in counted.items() if found.names}
     kinds = {name: replace(kind, missing=blanks) for name, kind in others.items()}
     # What the fit's rows showed of a kind, such as its common tags, was not kept.
+    kinds |= whole_kinds(rows, kinds, None)
     for name, count in count_spellings(rows, [n for n in kinds if not kinds[n].parts]).items():
         kinds[name] = kinds[name].settled(name, count)
     kinds = {name: kind for name, kind in kinds.items() if kind.parts}
-    return rows, Explained({**dict.fromkeys(numbers), **levels, **kinds}, levels, kinds)
+    return rows, Explained({**dict.fromkeys(numbers), **levels, **kinds}, levels, kinds, texts)
 
 
 def columns_read(stages: Stages, others: Mapping[str, Reader | None]) -> Columns:
@@ -149,6 +153,8 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
     if packed and used[packed].kind not in PACKED:
         raise ValueError(f"the model takes {packed!r} as a Vector or array, which it is not")
     numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *numeric]}
+    with_words = {name for name, own in encoding.formats.items() if own.skips_words}
+    numbers = {name: column for name, column in numbers.items() if name not in with_words}
     # The model's own formats read true and false as 1 and 0.
     numbers = {n: c for n, c in numbers.items() if n in numeric or not _holds_booleans(c)}
     for name, column in numbers.items():

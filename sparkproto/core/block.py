@@ -11,6 +11,10 @@ import numpy as np
 from sparkproto.core.arrays import Array, Matrix, is_sparse, row_sums, split_holes, stack, stored
 from sparkproto.core.hashing import row_keys
 
+#: Starts the name in `Block.extras` of a column whose cell is many numbers. These belong to the
+#: row, whose `values` have only a digest of them.
+ENTRIES = "entries of "
+
 
 class Memo:
     """What one pass leaves beside a block for the next.
@@ -81,7 +85,11 @@ class Block:
     @property
     def size(self) -> int:
         """Values held in memory, counting one for each row."""
-        return stored(self.values).size + len(self)
+        return stored(self.values).size + len(self) + sum(own.size for own in self.entries.values())
+
+    @property
+    def entries(self) -> dict[str, Array]:
+        return {name: own for name, own in self.extras.items() if name.startswith(ENTRIES)}
 
     def take(self, rows: Array | slice) -> Block:
         """The rows that a mask, an index array or a slice selects."""

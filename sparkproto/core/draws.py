@@ -91,7 +91,7 @@ class DistinctRows:
     @classmethod
     def fold(cls, held: DistinctRows | None, block: Block, size: int, seed: int) -> DistinctRows:
         """The kernel of a `fold` that draws the sample."""
-        block = replace(block, extras={})
+        block = replace(block, extras=block.entries)
         if block.has_repeats():
             block = block.merged()
         bar = held.bar if held else 0.0

@@ -46,6 +46,9 @@ class FitWarning(SparkprotoWarning):
 _REASONS = {
     "excluded": "excluded",
     "not_named": "not in {}",
+    "beside_features": "not in {}",
+    "copy": "a copy of {!r}",
+    "misfit": "unfit as {}",
     "only_explained": "only explained",
     "ignored_category": "categories are ignored",
     "survey_metadata": "survey metadata",

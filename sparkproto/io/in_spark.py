@@ -26,7 +26,7 @@ from sparkproto.io.options import ReadOptions
 from sparkproto.io.record_batches import Conversion
 from sparkproto.io.table import Column, Contents, Sample, Table, Wish, about
 from sparkproto.spark import session
-from sparkproto.spark.reading.expressions import column, is_vector, sort_in
+from sparkproto.spark.reading.expressions import column, is_vector, sort_in, whole_cells
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.row_step import row_based, vectorised
 from sparkproto.spark.sample.odds import STANDS_FOR, Odds
@@ -225,9 +225,11 @@ def _readable(frame: DataFrame, wish: Wish) -> DataFrame:
     """A column that may be large and that the fit cannot read comes without its values."""
 
     def needed(name: str, kind: T.DataType) -> Expression:
-        if is_vector(kind) or isinstance(getattr(kind, "elementType", None), T.NumericType):
+        if is_vector(kind) or (sort := sort_in(frame, name)) in ("numbers", "texts", "map"):
             return F.when(F.lit(not wish.is_unused(name)), column(name))
-        return column(name) if sort_in(frame, name) in _PLAIN else F.lit(None).cast("binary")
+        if sort in ("duration", "months"):
+            return whole_cells(frame, name)
+        return column(name) if sort in _PLAIN else F.lit(None).cast("binary")
 
     return frame.select(*(needed(f.name, f.dataType).alias(f.name) for f in frame.schema))
 

@@ -74,8 +74,6 @@ def test_the_totals_are_exact_and_the_rest_is_as_on_all_the_rows(given):
 @pytest.mark.parametrize(
     ("column", "cell", "message"),
     [
-        ("typed", "0.5x", "'typed' (is in x|has .* 1 cell that is not a number)"),
-        pytest.param("typed", "unknown", "^column 'typed' holds 'unknown'", marks=pytest.mark.slow),
         ("a", np.inf, "'a' has 1 row with an infinite value"),
         pytest.param("w", -1.0, "'w' is negative in 1 row", marks=pytest.mark.slow),
     ],
@@ -85,6 +83,16 @@ def test_a_bad_cell_in_the_last_partition_is_refused(given, column, cell, messag
     table.loc[ROWS - 1, column] = cell
     with pytest.raises(ValueError, match=message):
         sp.AutoClustering(weightCol="w", **MARKED).fit(given(table))
+
+
+@pytest.mark.parametrize("cell", ["0.5x", pytest.param("unknown", marks=pytest.mark.slow)])
+def test_a_word_in_the_last_partition_is_drawn_and_read_as_missing(given, cell):
+    table = customers()
+    table.loc[ROWS - 1, "typed"] = cell
+    notes = sp.AutoClustering(**MARKED).fit(given(table)).notes
+    assert any(f"'typed' holds {cell!r} among its numbers" in note for note in notes)
+    with pytest.raises(ValueError, match="1 cell that is not a number"):
+        sp.AutoClustering(kinds={"typed": "number"}, **MARKED).fit(given(table))
 
 
 def test_amounts_that_seldom_meet_in_the_sample_are_no_counter():

@@ -175,7 +175,7 @@ def test_a_saved_note_quotes_no_cell(tmp_path):
 def test_nor_does_the_reason_why_a_group_was_skipped(tmp_path):
     table = staff().astype({"salary": str})
     table.loc[0, "salary"] = "ask Maija"
-    model = GroupedClustering(AutoClustering(k=2), ["site"]).fit(table)
+    model = GroupedClustering(AutoClustering(k=2, kinds={"salary": "number"}), ["site"]).fit(table)
     save_locally(model, tmp_path / "m")
     assert "column 'salary' has" in model.groups["reason"][0]
     assert "Maija" not in str(pq.read_table(tmp_path / "m" / "records").to_pylist())

@@ -114,7 +114,7 @@ def test_a_table_of_categories_alone(tmp_path):
     assert summary["categoricalColumns"] == ["q0", "q1", "q2", "region"]
     assert [len(shares) for shares in summary["categoryShares"]["q0"]] == [1, 1]
     assert [row["effect"] for row in summary["ranking"]] == pytest.approx([1] * 4)
-    assert any("'name' was left out" in note for note in summary["notes"])
+    assert any("left out: 'name'" in note for note in summary["notes"])
 
     new = pd.DataFrame({"q0": ["YES", "maybe"], "q1": "maybe", "q2": None, "region": [7, 3]})
     new.to_csv(tmp_path / "new.csv", index=False)

@@ -74,7 +74,6 @@ def test_the_given_encoding_wins(reading):
             {"header_line": 0, "missing": ["oops"]},
             [7, 5, 6],
         ),
-        ("x,y\n1,1\nlost,2\n3,4\n", "'lost'.*--na", {"missing": ["lost"]}, [1, 3]),
     ],
 )
 def test_an_ambiguous_file_names_the_flag_that_settles_it(
@@ -94,9 +93,6 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
         ("x,y\n1,2\n3,4,5\n6,7\n", "line 3 has 3 fields"),
         ('x,y\n1,"a\n2,b\n3,c\n', "quote on line 2"),
         ('x,y\n1,"a\n2,"b"\n3,c\n', "quote on line 2"),
-        ("x;y\n1.5;1\n2,5;2\n3.5;1\n", "'2,5'"),
-        ("x,y\n5%,1\n0.3,2\n", "mixes numbers"),
-        ("x,y\n5,1\ninf,2\n4,4\n", "'inf'"),
         (bytes(range(256)) * 4, "not a table of text"),
         (gzip.compress(TEXT.encode())[:-40], "compressed file is damaged"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
@@ -111,6 +107,20 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
 def test_a_broken_file_is_refused(reading, content, message):
     with pytest.raises(ValueError, match=message):
         reading(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,1\nlost,2\n3,4\n", "'lost'.*--na"),
+        ("x;y\n1.5;1\n2,5;2\n3.5;1\n", "'2,5'"),
+        ("x,y\n5%,1\n0.3,2\n", "mixes numbers"),
+        ("x,y\n5,1\ninf,2\n4,4\n", "'inf'"),
+    ],
+)
+def test_an_odd_cell_in_a_named_column_is_refused(reading, content, message):
+    with pytest.raises(ValueError, match=message):
+        reading(content, selection=Selection(columns=["x"]))
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from sparkproto.spark.reading.expressions import (
     as_text,
     is_real,
     is_vector,
-    packed_features,
     resolve,
+    whole_cells,
 )
 
 _PARTITION_BYTES = 128 << 20  #: of rows for a task, as Spark's own default for files
@@ -37,11 +37,8 @@ class Measured(NamedTuple):
 
 def portable(frame: DataFrame, name: str, role: str) -> Column:
     """The column in a form that `HeldRows` reads, in which a Vector is a plain struct."""
-    found, described = resolve(frame, name, role)
-    if not is_vector(described.dataType):
-        return found
-    parts = packed_features(frame, name, floats=False)[1]
-    return F.struct(*(parts[field].alias(field) for field in ("size", "indices", "values")))
+    resolve(frame, name, role)
+    return whole_cells(frame, name)
 
 
 def exact(frame: DataFrame, name: str, role: str, as_instants: bool) -> Column:
@@ -100,7 +97,7 @@ def measure(
             size += F.coalesce(F.octet_length(found), F.lit(0))
         elif is_vector(described.dataType):
             size += 12 * F.greatest(F.size(F.unwrap_udt(found)["values"]), F.lit(0))
-        elif isinstance(described.dataType, T.ArrayType):
+        elif isinstance(described.dataType, T.ArrayType | T.MapType):
             size += 8 * F.greatest(F.size(found), F.lit(0))
     named = [key.alias(f"key{at}") for at, key in enumerate(key_columns(frame, keys))]
     totals = [F.count(F.lit(1)), F.sum(size)]

@@ -76,9 +76,9 @@ def key_of(values: Iterable[Any]) -> Key:
 
 def key_cells(cells: pa.Array, name: str) -> pa.Array:
     """A key column as a fit parts it. Space around a text makes no group, as a file loses it."""
-    if (sort := sort_of(cells.type)) == "other" and not _is_plain(cells.type):
+    if not _is_plain(cells.type):
         raise ValueError(f"groupCols {name!r} must hold plain values, but is {cells.type}")
-    return pc.utf8_trim(cells, SPACES) if sort == "text" else cells
+    return pc.utf8_trim(cells, SPACES) if sort_of(cells.type) == "text" else cells
 
 
 def _is_plain(kind: pa.DataType) -> bool:

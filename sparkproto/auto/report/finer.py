@@ -75,6 +75,8 @@ def _traits(encoding: TableEncoding, center: Array, middle: Array) -> dict[str, 
         name, own = encoding.columns[source], gaps[encoding.sources == source]
         if name in shares:
             traits.append(f"{name} is {encoding.levels[name].names[own.argmax()]}")
+        elif encoding.all_kinds[name].is_opaque:
+            traits.append(f"its own region of {name}")
         elif name in values:
             value = values[name][0]
             traits.append(f"{name} near {f'{value:.4g}' if isinstance(value, float) else value}")

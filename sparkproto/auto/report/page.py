@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import groupby, islice
+from itertools import groupby, islice, starmap
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -155,8 +155,13 @@ class Page:
     def examples(self) -> tuple[list[str], Rows]:
         """The header, and rows that start with their cluster's number."""
         typical, each = self.findings.typical, 3 if self.summary["k"] <= 8 else 1
+        texts = self.findings.clusters[0].get("words", ())
+
+        def cell(name: str, value: Any) -> str:
+            return shortened([value], 120)[0] if value and name in texts else shown(value)
+
         rows = [
-            [cluster, *identifier(row), *map(shown, row["values"].values())]
+            [cluster, *identifier(row), *starmap(cell, row["values"].items())]
             for cluster, found in groupby(typical, itemgetter("cluster"))
             for row in islice(found, each)
             if cluster in self.titles

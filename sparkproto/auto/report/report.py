@@ -19,8 +19,9 @@ from sparkproto.auto.report.summary import record_of, summarise
 from sparkproto.auto.report.wording import digest
 from sparkproto.auto.segments.names import names_of, titles_of
 from sparkproto.auto.segments.profile import profile_of
-from sparkproto.auto.segments.rules import rules_for
+from sparkproto.auto.segments.rules import rules_for, tested_in
 from sparkproto.auto.stages import Stages
+from sparkproto.auto.texts import with_texts
 from sparkproto.core.cells.names import places_of
 from sparkproto.core.messages import (
     LeftOutWarning,
@@ -37,6 +38,7 @@ from sparkproto.export.scorer import flattened
 from sparkproto.io.frames import column_labels, how_read, text_columns
 from sparkproto.io.table import Table
 from sparkproto.spark.html import render
+from sparkproto.spark.reading.categories import count_spellings
 from sparkproto.spark.reading.expressions import typed
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.settings import any_names, text
@@ -139,8 +141,10 @@ def report(
     rows = rows_of(stages, frame)
     weight, own = stages.model.input_columns().weight, stages.encoding.columns
     extra = [name for name in any_names("explainCols", explainCols) if name not in own]
-    levels = usable_levels(rows, text_columns(rows, extra), weight)
-    explained = Explained({name: levels.get(name) for name in extra}, levels, {})
+    counts = count_spellings(rows, text_columns(rows, extra), weight)
+    texts = [name for name, count in counts.items() if count.is_prose]
+    levels = usable_levels(rows, [name for name in counts if name not in texts], weight)
+    explained = Explained({n: levels.get(n) for n in extra if n not in texts}, levels, {}, texts)
     last = model
     while hasattr(last, "stages") or hasattr(getattr(last, "bestModel", None), "stages"):
         last = getattr(last, "bestModel", last).stages[-1]
@@ -192,10 +196,10 @@ def _examined(stages: Stages, rows: Rows, explained: Explained, key: str | None)
         findings, _ = examine(
             source, features, {**levels, **explained.levels}, stages, explained.kinds
         )
-    if key is None:
-        return findings
-    with muted(UnseenLevelWarning):
-        return with_identifiers(findings, stages, rows, explained, key)
+    if key is not None:
+        with muted(UnseenLevelWarning):
+            findings = with_identifiers(findings, stages, rows, explained, key)
+    return with_texts(findings, stages, rows, explained.texts, key)
 
 
 @progress_bar()
@@ -223,7 +227,7 @@ def _on_rows(
                 name: {"amounts": [*table[f"{name} total"]], "shares": [*table[f"{name} share"]]}
                 for name in summed
             }
-        if len(numbers) > 1 and not stages.packed:
+        if len(numbers) > 1 and not stages.packed and tested_in(stages, rows_of(stages, data)):
             announce("Finding the rules")
             most = min(_RULES_PER_CLUSTER * len(numbers), _MAX_RULES)
             rules = rules_for(stages, names, data, most, record["labels"])

@@ -166,11 +166,12 @@ def in_words(
     if kind.edges is not None:  # A flag, whose one range has its words.
         ((words, _),) = kind.ranges(measure.part, [])
         return f"{label} {words}: {'yes' if low >= 0 else 'no'}"
+    label = kind.measure_name(label, measure.part)
     if measure.among:
         label += " as a share of the row" if measure.is_share else " less the row's mean"
     if low >= high:
         return f"{label} is missing"
-    ends = [kind.shown(end) if np.isfinite(end) else None for end in (low, high)]
+    ends = [kind.edge_shown(end) if np.isfinite(end) else None for end in (low, high)]
     above, up_to = (spelled(end) if isinstance(end, float) else end for end in ends)
     if above is None and up_to is None:
         return "" if takes_missing else f"{label} is known"

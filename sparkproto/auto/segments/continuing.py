@@ -26,6 +26,7 @@ from sparkproto.auto.segments.updating import (
     updated,
 )
 from sparkproto.auto.stages import Stages
+from sparkproto.auto.texts import with_texts
 from sparkproto.cluster.assignment import cluster_costs
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.matching import partners
@@ -142,6 +143,7 @@ def reviewed(
             earlier = verdict if relabelled <= _OTHER_CLUSTERS else None
             all_levels = {**old.encoding.levels, **explained.levels}
             findings, _ = examine(source, features, all_levels, stages, explained.kinds, earlier)
+            findings = with_texts(findings, stages, rows, explained.texts)
             stages = with_totals(stages, findings)
             baseline = baseline_of(source.data, stages)
     told = {

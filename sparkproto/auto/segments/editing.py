@@ -19,7 +19,6 @@ from sparkproto.auto.views import dense
 from sparkproto.cluster.assignment import Assignment, usual_distances
 from sparkproto.cluster.calibration import calibrated
 from sparkproto.cluster.edits import Edited
-from sparkproto.columns.kinds import values_of
 from sparkproto.columns.table_encoding import TableEncoding, narrowed_profile
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block, narrowed
@@ -197,17 +196,15 @@ def _marks(encoding: TableEncoding, centers: Array) -> list[str]:
         if name in encoding.levels:
             marks.append(f"{name} is {encoding.levels[name].names[own.argmax()]}")
         elif name in encoding.kinds:
-            marks.append(_trait(encoding, name, np.array([center, others])))
+            marks.append(_traits(encoding, name, centers)[place])
         else:
             marks.append(f"{'higher' if own[0] > 0 else 'lower'} {name}")
     return marks
 
 
-def _trait(encoding: TableEncoding, name: str, pair: Array) -> str:
-    """In the words of the column's kind, how the first of two points differs from the second."""
-    points = {
-        own: pair[:, encoding.sources == encoding.columns.index(own)] / (encoding.heights[own] or 1)
-        for own in encoding.kinds
-    }
-    value = values_of(encoding.kinds, points)[name][0]
-    return encoding.kinds[name].trait(name, value.item(), *points[name])[0]
+def _traits(encoding: TableEncoding, name: str, centers: Array) -> list[str]:
+    """In the words of the column's kind, how each center differs from the others."""
+    own = centers[:, encoding.sources == encoding.columns.index(name)] / encoding.heights[name]
+    rest = (own.sum(axis=0) - own) / (len(own) - 1)
+    found = encoding.kinds[name].traits(name, encoding.kind_points(centers)[name], own, rest)
+    return [brief for brief, _ in found]

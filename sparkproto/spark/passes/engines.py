@@ -220,7 +220,7 @@ class StreamedDataset(Dataset):
 def row_bytes(layout: Layout) -> int:
     """About the size of a row on its way to Python, or 0 where rows may differ widely."""
     is_even = layout.kind != "vector" and not layout.extras
-    return 8 * (layout.width + 2) if is_even else 0
+    return 8 * (layout.width + layout.entries + 2) if is_even else 0
 
 
 def _map(

@@ -281,7 +281,7 @@ def _is_sparse(shape: InputShape, layout: Layout) -> bool:
 
 def _bytes_of(shape: InputShape, layout: Layout) -> int:
     size = 12 * shape.entries if _is_sparse(shape, layout) else 8 * shape.rows * shape.width
-    return size + 8 * shape.rows * (2 + len(layout.extras))
+    return size + 8 * shape.rows * (2 + len(layout.extras) + layout.entries)
 
 
 def _is_surely_small(frame: DataFrame, layout: Layout) -> bool:

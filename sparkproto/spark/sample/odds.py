@@ -32,6 +32,8 @@ MOST_COLUMNS, MOST_ENTRIES = 64, 14
 MARK_SHIFTS = (0, 6, 12)
 #: The number that a text starts with, under either decimal mark.
 LEADING_NUMBER = "^[-+]?[0-9]{1,15}(?:[.,][0-9]{1,15})?"
+#: Whether a text is like this is one more mark, so that a lone word among numbers is drawn.
+PLAIN_NUMBER = "^[-+0-9.,eE ]*$"
 #: The column of a sample that says how many of the table's rows each of its rows stands for.
 STANDS_FOR = "sparkproto stands for"
 

@@ -26,6 +26,7 @@ from sparkproto.spark.sample.odds import (
     MARK_SHIFTS,
     MOST_COLUMNS,
     MOST_ENTRIES,
+    PLAIN_NUMBER,
     STANDS_FOR,
     TURNS,
     Census,
@@ -74,6 +75,8 @@ class FrameCells:
         for at, name in enumerate(names):
             (found, field), own = resolve(frame, name, "column"), f"c{at}"
             kind, is_text = field.dataType, sort_in(frame, name) == "text"
+            if isinstance(kind, T.MapType):  # Spark can neither hash a map nor group by one.
+                found = F.map_entries(found)
             selected.append(found.alias(own))
             if is_text:
                 self.bytes.append(f"coalesce(octet_length({own}), 0)")
@@ -88,6 +91,8 @@ class FrameCells:
                 texts.append(f"string({own})")
             else:
                 self._hashed.append(f"xxhash64({own})")
+                if isinstance(kind, T.ArrayType | T.MapType):
+                    self.bytes.append(f"24 * greatest(size({own}), 0)")
         self._add_numbers(numbers, longs)
         #: The later measures are the numbers that texts start with.
         self.true_numbers = len(self.measures)
@@ -141,6 +146,8 @@ class FrameCells:
             # Digits and signs come before the colon, which spares words the regular expression.
             self.measures.append(f"if({text} < ':', {number}, null)")
             self.marks += [f"shiftleft(1L, shiftright(h{at}, {by}))" for by in MARK_SHIFTS]
+            is_plain = f"if({text} < ':', {text} RLIKE '{PLAIN_NUMBER}', {text} IS NULL)"
+            self.marks.append(f"if({is_plain}, 1L, 2L)")
 
     def _add_array(self, own: str, is_array: bool) -> None:
         values, size = (own, "null") if is_array else (f"{own}.values", f"{own}.size")
@@ -157,6 +164,7 @@ class FrameCells:
         self._hashed.append(own)
         length = f"coalesce({size}, if({values} IS NULL, 0, size({values})))"
         self.bytes.append(f"8 * {length}")
+        self.marks.append(f"shiftleft(1L, hash({length}))")  # A rare length is always drawn.
         self._odd += [f"abs({end}) > {_SUSPECT}" for end in ends]
         self._empty.append(f"{ends[1]} IS NULL")
         if self._width:

@@ -14,6 +14,7 @@ from pandas.util import hash_array
 
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.numbers import as_doubles, is_text
+from sparkproto.core.cells.types import sort_of
 from sparkproto.core.hashing import mix, row_keys, uniforms
 from sparkproto.spark.reading.decode import LARGEST_VALUE, is_number
 from sparkproto.spark.reading.held import HeldRows, as_arrow
@@ -22,6 +23,7 @@ from sparkproto.spark.sample.odds import (
     LEADING_NUMBER,
     MARK_SHIFTS,
     MOST_ENTRIES,
+    PLAIN_NUMBER,
     STANDS_FOR,
     TURNS,
     Census,
@@ -60,7 +62,11 @@ class HeldSampler:
                 yield text.numbers[text.places]
 
     def _marks(self) -> Iterator[Array]:
-        return (word[text.places] for text in self._texts for word in text.words)
+        yield from (word[text.places] for text in self._texts for word in text.words)
+        for cells in self._columns:
+            if sort_of(cells.type) == "numbers" and not pa.types.is_struct(cells.type):
+                lengths = np.asarray(cells.value_lengths().fill_null(0), np.uint64)
+                yield (mix(lengths) % 64).astype(np.int8)  # A rare length is always drawn.
 
     def census(self) -> Census:
         """No row is a suspect here: a pass over the table finds the invalid ones as quickly."""
@@ -141,6 +147,9 @@ class _Texts:
         self.hashes = hash_array(spellings.to_numpy(zero_copy_only=False), categorize=False)
         #: For each word, the bit that a spelling sets.
         self.words = [((self.hashes >> by) % 64).astype(np.int8) for by in MARK_SHIFTS]
+        self.words.append(
+            1 - np.asarray(pc.match_substring_regex(spellings, PLAIN_NUMBER), np.int8)
+        )
 
 
 def _finite(values: Array) -> Array:
@@ -179,6 +188,8 @@ def _hashes(cells: pa.Array) -> Array:
     if pa.types.is_temporal(cells.type) and cells.type.bit_width <= 64:
         whole = cells.view(pa.int64() if cells.type.bit_width == 64 else pa.int32())
         return mix(np.asarray(whole.fill_null(0)).astype(np.uint64))
+    if sort_of(cells.type) in ("texts", "map", "struct"):
+        return hash_array(np.array([*map(repr, cells.to_pylist())], object), categorize=False)
     if (lists := _entries(cells)) is None:
         return np.zeros(len(cells), np.uint64)
     entries, starts, lengths = _flat(lists)
