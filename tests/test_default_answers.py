@@ -14,14 +14,14 @@ pytestmark = pytest.mark.slow
 def test_the_defaults_beat_the_textbook_recipe():
     public_table("tables/wine")
     _, scores, _, textbook = np.array([with_k_chosen(name) for name in TABLES]).T
-    assert scores.mean() >= max(0.54, textbook.mean())
+    assert scores.mean() >= max(0.60, textbook.mean())
     assert min(scores[TABLES.index(name)] for name in ("leaves", "oils")) >= 0.4
     assert np.count_nonzero(scores < textbook - 0.15) <= 2
     noisy = [adjusted_rand_score(y, ours(with_noise(x))[1]) for x, y in map(labelled, TABLES)]
     assert np.mean(noisy) >= scores.mean() - 0.01
 
 
-@pytest.mark.parametrize("name", ["s1", "s2", "a1", "unbalance", "dim032"])
+@pytest.mark.parametrize("name", ["s1", "s2", "s3", "a1", "unbalance", "dim032"])
 def test_the_defaults_find_the_true_k(name):
     table = public_table(name)
     assert ours(table.drop(columns="label"))[0] == table["label"].nunique()

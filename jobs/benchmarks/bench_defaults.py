@@ -8,6 +8,7 @@ import json
 import math
 import tempfile
 from contextlib import redirect_stdout
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +18,15 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 from jobs.benchmarks.common import print_table, public_table
+from jobs.benchmarks.more_tables import SMALL_ROWS
 from sparkproto.cli.main import main as command
 from sparkproto.core.arrays import Array
 
-TABLES = (
-    *("breast_w", "colic", "dermatology", "ecoli", "heart_c", "iris", "mushroom", "pendigits"),
-    *("penguins", "segment", "thy", "wine"),
-    *("college", "crabs", "hawks", "leaves", "oils", "olive", "possum", "satellite", "seeds"),
-    *("splice", "tissue", "wholesale"),
+_NAMES = (
+    "breast_w colic dermatology ecoli heart_c iris mushroom pendigits penguins segment thy wine "
+    "college crabs hawks leaves oils olive possum satellite seeds splice tissue wholesale"
 )
+TABLES = _NAMES.split()
 #: Those with categories that are also given to kmodes, which cannot start on all the others.
 MIXED = ("colic", "heart_c", "mushroom", "penguins")
 #: Tables that had no part in choosing the defaults.
@@ -121,10 +122,61 @@ def with_true_k(name: str) -> list[float]:
     return [k, *(adjusted_rand_score(classes, labels) for labels in found)]
 
 
+def on_folder(folder: Path, flags: list[str]) -> None:
+    """Each CSV file has its class in the column `label`. Small and large tables come apart."""
+    small: dict[str, list[float]] = {}
+    large: dict[str, list[float]] = {}
+    for file in sorted(folder.glob("*.csv")):
+        table = pd.read_csv(file)
+        classes = table.pop("label")
+        found = ours(table, *flags), textbook(table)
+        row = [figure for k, own in found for figure in (k, adjusted_rand_score(classes, own))]
+        (small if len(table) < SMALL_ROWS else large)[file.stem] = row
+    if not (small or large):
+        raise SystemExit(f"{folder} has no CSV file")
+    parts = {f"Under {SMALL_ROWS} rows": small, f"{SMALL_ROWS} rows or more": large}
+    for title, rows in parts.items():
+        if rows:
+            report(title, ["k", "sparkproto", "k", "textbook"], rows)
+    _, own, _, recipe = np.array([*small.values(), *large.values()]).T
+    error = np.std(own - recipe) / np.sqrt(max(len(own) - 1, 1))
+    print(f"\nAll: {own.mean():.3f} and {recipe.mean():.3f}; the difference is within ±{error:.3f}")
+
+
+def on_samples(names: list[str]) -> None:
+    """Samples of 60 and 150 rows, clean and with one number multiplied by ten."""
+    lines = []
+    for size, is_mistyped in product((60, 150), (False, True)):
+        scores = []
+        for table, classes in map(labelled, names):
+            random = np.random.default_rng(size)
+            drawn = random.permutation(len(table))[:size]
+            sample = table.iloc[drawn].reset_index(drop=True)
+            numbers = [
+                name for name in sample.select_dtypes("number") if sample[name].nunique() > 2
+            ]
+            if is_mistyped and numbers:
+                name = random.choice(numbers)
+                sample[name] = sample[name].astype(float)
+                sample.loc[random.choice(np.flatnonzero(sample[name].fillna(0))), name] *= 10
+            found = (ours(sample, "--method", method)[1] for method in ("auto", "kspatialmedians"))
+            scores.append([adjusted_rand_score(classes[drawn], labels) for labels in found])
+        lines.append([size, is_mistyped, *(f"{mean:.3f}" for mean in np.mean(scores, axis=0))])
+    print_table("Samples: adjusted Rand index", ["rows", "mistyped", "auto", "prototypes"], lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
-    names = parser.parse_args().tables
+    parser.add_argument("--folder", type=Path, help="other tables, as more_tables.py writes them")
+    parser.add_argument("--method", default="auto", help="for the tables in --folder")
+    parser.add_argument("--samples", action="store_true", help="small samples of the tables")
+    options = parser.parse_args()
+    names = options.tables
+    if options.folder:
+        return on_folder(options.folder, ["--method", options.method])
+    if options.samples:
+        return on_samples(names)
     mixed = [name for name in names if name in MIXED]
     if mixed:
         rows = {name: with_true_k(name) for name in mixed}
@@ -133,6 +185,7 @@ def main() -> None:
         rows = {name: with_k_chosen(name) + with_k_chosen(name, is_noisy=True) for name in listed}
         heads = ("sparkproto", "textbook", "sparkproto, with noise", "textbook, with noise")
         report(title, [cell for head in heads for cell in ("k", head)], rows)
+    return None
 
 
 if __name__ == "__main__":

@@ -19,27 +19,31 @@ from sparkproto.auto.notes import (
     note_sizes,
     note_squeezed,
 )
-from sparkproto.auto.options import MAX_K, METHODS, AnalysisParams
+from sparkproto.auto.options import MAX_K, METHODS, SHAPED_METHODS, AnalysisParams
 from sparkproto.auto.report.finer import finer_choices, only_halves
 from sparkproto.auto.report.summary import record_of
 from sparkproto.auto.segments.baseline import baseline_of
+from sparkproto.auto.shapes import shaped
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.texts import with_texts
 from sparkproto.auto.views import Features
 from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.calibration import calibrated
+from sparkproto.cluster.mixture.assignment import ByLikelihood
 from sparkproto.cluster.model import ClusteringModel
 from sparkproto.cluster.shares import protecting
 from sparkproto.cluster.summary import Totals
 from sparkproto.columns.encoder import TableEncoder
 from sparkproto.columns.encoding_model import Encodes
 from sparkproto.columns.kinds.embedding import MAX_VECTOR_LENGTH
+from sparkproto.columns.relevance import row_totals
 from sparkproto.columns.scaler import AvailableDataScaler
 from sparkproto.core.dataset import DerivedDataset
 from sparkproto.core.messages import (
     FitWarning,
     LeftOutWarning,
     MissingCodeWarning,
+    ReadingWarning,
     UnseenLevelWarning,
     announce,
     muted,
@@ -53,6 +57,11 @@ from sparkproto.spark.reading.source import Source, open_arrow, open_source
 from sparkproto.spark.sample.opening import for_sample, open_streamed_sample, standing_for
 
 _MIN_CLUSTER_ROWS = 3  #: for a chosen k; one or two rows are strays, and have no spread to judge
+_FEW_SEGMENTS = 5  #: of a continuum, which no k suits better than another; as many as quintiles
+#: A table of so many flags, of which a row has under this share, lists what each row chose.
+_MIN_CHOICES, _MAX_CHOSEN_SHARE = 100, 0.1
+#: The variation of the rows' totals, as a share of their mean, from which it outweighs their taste.
+_MIN_TOTAL_VARIATION = 0.25
 
 
 def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, dict[str, Any]]:
@@ -108,6 +117,9 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         model = getattr(fitted, "bestModel", fitted)
         if params.getIncompleteRows() == "shares":
             model = with_small_clusters_protected(model, features)
+        shapes = None
+        if params.getMethod() in SHAPED_METHODS:
+            model, shapes = shaped(params, Stages(preparer, model), features, ks, _MIN_CLUSTER_ROWS)
         stages = Stages(preparer, with_calibration(model, features))
         note_fit(stages, choice)
         announce("Judging and explaining the clusters")
@@ -126,7 +138,9 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
     told = {"input": table.source, "rows": table.contents().rows, "scale": scaling}
     told |= {"roles": found.roles(stages.encoding.weights), "baseline": baseline}
     told |= {"labels": column_labels(table), "finerChoices": finer}
-    return stages, findings, record_of(stages, fitted) | told
+    if shapes and shapes["prototypeK"] != len(stages.centers):
+        fitted = None  # The selector's scores are those of clusters that were set aside.
+    return stages, findings, record_of(stages, fitted) | told | {"shapes": shapes}
 
 
 @contextmanager
@@ -194,6 +208,15 @@ def _prepare(
     settings["outputCol"] = found.table.unused_name("scaledFeatures")
     if not choice.packed:
         codes = [name for name in names if name in found.levels]
+        is_open = params.getMethod() in SHAPED_METHODS and not params.isSet("rowScaling")
+        if is_open and scaling == "auto" and _lists_choices(source, width, found):
+            rows = "standard"
+            warn(
+                ReadingWarning,
+                f"the {width:,} columns are flags, of which some rows have many more than others, "
+                "so rows are compared by which flags they have and not by how many; "
+                f"{option('rowScaling', 'none')} does not",
+            )
         encoder = TableEncoder(
             featuresCols=names, categoricalCols=codes, scaling=scaling, **settings
         )
@@ -220,8 +243,20 @@ def _prepare(
     return scaler.fit_source(replace(source, data=data, feature_names=names))
 
 
+def _lists_choices(source: Source, width: int, found: Inspection) -> bool:
+    """Whether the rows tick a few of many boxes. One that ticks none would get no cluster."""
+    columns = found.choice.features
+    are_flags = all(c.numbers.whole and (c.numbers.low, c.numbers.high) == (0, 1) for c in columns)
+    if not (width == len(columns) >= _MIN_CHOICES and are_flags):
+        return False
+    weight, total, squares, empty = source.data.aggregate(row_totals, width)
+    mean = total / weight
+    varies = squares / weight - mean**2 > (_MIN_TOTAL_VARIATION * mean) ** 2
+    return bool(varies and mean < _MAX_CHOSEN_SHARE * width and not empty)
+
+
 def _estimator(params: AnalysisParams, shared: dict[str, Any]) -> Any:
-    kind = METHODS[params.getMethod()]
+    kind = METHODS.get(params.getMethod(), METHODS["kspatialmedians"])
     estimator = kind(seed=params.getSeed(), outliers=params.getOutliers(), **shared)
     estimator.setParams(minSize=params.getMinSize(), maxSize=params.getMaxSize())
     return estimator.setSampleSize(params.getSampleSize())
@@ -230,7 +265,8 @@ def _estimator(params: AnalysisParams, shared: dict[str, Any]) -> Any:
 def _cluster(
     source: Source, params: AnalysisParams, ks: range | None, shared: dict[str, Any]
 ) -> Any:
-    estimator, kind = _estimator(params, shared), METHODS[params.getMethod()]
+    estimator = _estimator(params, shared)
+    kind = type(estimator)
     if ks is None:
         announce(f"Clustering with {kind.__name__}, k = {params.getK()}")
         return estimator.setK(params.getK()).fit_source(source)
@@ -241,8 +277,11 @@ def _cluster(
     is_tiny = source.data.profile.rows < _MIN_CLUSTER_ROWS * ks[0]
     is_limited = params.getMinSize() or params.getMaxSize()
     by_shares = params.getIncompleteRows() == "shares" and not (is_tiny or is_limited)
+    is_free = params.getMethod() in SHAPED_METHODS and not (is_limited or params.getMaxK())
+    least_rows = 1 if is_tiny else _MIN_CLUSTER_ROWS
+    few = _FEW_SEGMENTS if is_free else None
     try:
-        return selector.fit_source(source, None, 1 if is_tiny else _MIN_CLUSTER_ROWS, by_shares)
+        return selector.fit_source(source, None, least_rows, by_shares, few)
     except NoFittingK:
         warn(
             FitWarning,
@@ -262,5 +301,7 @@ def with_small_clusters_protected(model: ClusteringModel, features: Source) -> C
 
 
 def with_calibration(model: ClusteringModel, features: Source) -> ClusteringModel:
+    if isinstance(model.assignment, ByLikelihood):
+        return model
     plan = calibrated(features.data.profile, model.assignment)
     return model.with_assignment(features.data.run(plan))

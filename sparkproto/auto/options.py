@@ -17,6 +17,8 @@ from sparkproto.spark.settings import Setting, any_names, integer, one_of, setti
 from sparkproto.spark.shared_params import HasFeatures, HasPrediction, HasSeed, ReadsRows
 
 METHODS = {"kspatialmedians": KSpatialMedians, "kmedians": KMedians, "kmeans": KMeans}
+#: These start from spatial medians, and go on to a mixture if it fits better, or in any case.
+SHAPED_METHODS = ("auto", "mixture")
 MAX_K = 25  #: more segments than anybody reads; each k adds to the time of the search
 
 
@@ -98,7 +100,10 @@ class AnalysisParams(
         default=None,
     )
     method: Setting[str] = setting(
-        '"kspatialmedians", "kmedians" or "kmeans"', one_of(*METHODS), default="kspatialmedians"
+        '"auto" finds prototypes, and gives them shapes if those fit better; "mixture" always '
+        'does; "kspatialmedians", "kmedians" and "kmeans" keep round clusters',
+        one_of(*SHAPED_METHODS, *METHODS),
+        default="auto",
     )
     scaling: Setting[str] = setting(
         "of the numbers, as in TableEncoder", one_of(*SCALINGS), default="auto"

@@ -81,7 +81,9 @@ class Stages:
     @property
     def sampling(self) -> HasSampling:
         """How many rows a look at the clusters needs."""
-        return self.model if isinstance(self.model, HasSampling) else HasSampling()
+        if isinstance(self.model, HasSampling):
+            return self.model
+        return HasSampling().setSampleSize(self.model.value_of("sampleSize"))
 
     def with_assignment(self, assignment: Assignment) -> Stages:
         """The summary of the fit does not describe these clusters, and goes."""

@@ -1,7 +1,8 @@
 """Which columns can carry clusters, judged on a sample.
 
 Clusters make columns depend on each other, or leave a valley in a column's histogram. A column that
-is unrelated to every other and has one mode therefore carries none.
+is unrelated to every other and has one mode therefore carries none. On a few rows no dependence
+shows in any case, so a column is called unrelated only if the rows rule a dependence out.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from sparkproto.columns.smoothing import LOW_FLOOR, unrounded
 from sparkproto.core.arrays import Array
+from sparkproto.core.block import Block
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class _Rule:
     rows: int = 1000
     bins: int = 6  #: at most, for a number; they show a bend or two. A category has twice as many.
     rows_per_cell: int = 5  #: of a pair's table, which the chi-squared approximation needs
+    #: The correlation that must be ruled out. The items of one scale in a survey have about as
+    #: much, and so have two columns that each part two groups by 1.6 standard deviations.
+    ruled_out: float = 0.4
+    confidence: float = 1.645  #: with which it is ruled out: 95%, in standard errors
     copy: float = 0.99  #: columns that are as alike as this measure one thing twice
     windows: tuple[int, ...] = (4, 8, 16, 32)  #: in a column's range, when a valley is sought
     depth: float = 3.5  #: of a valley, in standard errors, which allows for the search
@@ -31,18 +37,20 @@ class _Rule:
 
 
 _RULE = _Rule()
+#: What `evidence` finds of a column that keeps its full weight.
+COUNTING = ("related", "modes", "undecided")
 _TILE = 100  # variables, whose tables with all the others are held at once
 
 
 def evidence(values: Array, is_category: Array, weights: Array, rows: float) -> list[str]:
-    """For each variable: "related", "modes", "lone_modes" or "unrelated".
+    """For each variable: "related", "modes", "lone_modes", "unrelated" or "undecided".
 
     `values` is (n, variables) with NaN for a missing value, and the codes of a category. They are
     worth `rows` observations. A column's modes are "lone" if related columns have modes too: groups
     on which several columns agree come before those of one column alone.
     """
     shares = weights / weights.sum()
-    is_related = _related(values, is_category, shares, rows)
+    is_related, may_depend = _dependence(values, is_category, shares, rows)
 
     def has_valley(at: Any, floor: float = LOW_FLOOR) -> bool:
         return not is_category[at] and _has_valley(values[:, at], shares * rows, floor)
@@ -54,11 +62,19 @@ def evidence(values: Array, is_category: Array, weights: Array, rows: float) -> 
         for at in lone:
             if has_valley(at, LOW_FLOOR if is_outdone else _RULE.dip):
                 found[at] = "lone_modes" if is_outdone else "modes"
+    carries = np.isin(found, ("related", "modes"))
+    for at in np.flatnonzero(~carries & may_depend[:, carries].any(axis=1)):
+        found[at] = "undecided"
     return found
 
 
-def _related(values: Array, is_category: Array, shares: Array, rows: float) -> Array:
-    """A G-test on each pair's table of bins, and for two numbers a test of their ranks as well."""
+def _dependence(
+    values: Array, is_category: Array, shares: Array, rows: float
+) -> tuple[Array, Array]:
+    """Which variables depend on another, and for each pair whether the rows leave that possible.
+
+    It takes a G-test on each pair's table of bins, and for two numbers a test of their ranks too.
+    """
     from scipy.special import chdtri  # slow to import
 
     bins = int(np.clip(np.sqrt(rows / _RULE.rows_per_cell), 2, _RULE.bins))
@@ -80,7 +96,25 @@ def _related(values: Array, is_category: Array, shares: Array, rows: float) -> A
         information > _RULE.copy * np.maximum(entropy, entropy.T)
     )
     np.fill_diagonal(depends, False)
-    return (depends & ~is_copy).any(axis=1) | (depends.sum(axis=1) > 1)
+    is_related = (depends & ~is_copy).any(axis=1) | (depends.sum(axis=1) > 1)
+    are_numbers = ~is_category & ~is_category[:, None]
+    statistic = np.where(are_numbers, counted * squared, g)
+    is_excluded = _falls_short(statistic, np.where(are_numbers, 1, freedom), counted)
+    # A column that is mostly missing beside another cannot keep that one in doubt for ever.
+    is_witness = (freedom > 0) & (2 * seen >= seen.diagonal()[:, None])
+    return is_related, is_witness & ~is_excluded
+
+
+def _falls_short(statistic: Array, freedom: Array, rows: Array) -> Array:
+    """Whether a chi-squared statistic is too low for the correlation that must be ruled out.
+
+    It would then be noncentral, and its root about normal.
+    """
+    shift = rows * _RULE.ruled_out**2
+    mean = np.maximum(freedom + shift, 1)
+    variance = (freedom / 2 + shift) / mean
+    lowest = np.sqrt(np.maximum(mean - variance, 0)) - _RULE.confidence * np.sqrt(variance)
+    return np.sqrt(np.maximum(statistic, 0)) < lowest
 
 
 def _ranks(column: Array, shares: Array, is_category: bool) -> Array:
@@ -140,3 +174,9 @@ def _has_valley(column: Array, counts: Array, floor: float) -> bool:
         if ((rim - middle > _RULE.depth * np.sqrt(rim + middle)) & (middle <= floor * rim)).any():
             return True
     return False
+
+
+def row_totals(block: Block, width: int) -> Array:
+    """Of the totals of the first features: the weight, the sum, that of squares, and the zeros."""
+    totals = np.nansum(block.values[:, :width], axis=1)
+    return np.array([np.ones(len(block)), totals, totals**2, totals == 0]) @ block.weights

@@ -27,7 +27,7 @@ class Writer(ABC):
 
     @abstractmethod
     def call(self, function: str, *arguments: Term) -> Term:
-        """One of `+ - * = < <= > and abs square sqrt least missing`.
+        """One of `+ - * / = < <= > and abs square sqrt ln least missing`.
 
         `+`, `and` and `least` take any number of arguments.
         """

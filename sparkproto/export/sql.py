@@ -10,6 +10,7 @@ import numpy as np
 from sparkproto.cluster.model import ClusteringModel
 from sparkproto.columns.encoding_model import Encodes
 from sparkproto.columns.scaling import ROUNDING
+from sparkproto.core.arrays import Array
 from sparkproto.core.messages import option
 from sparkproto.core.sql import DIALECTS, DUCKDB, Expression, case, number, total
 from sparkproto.core.writer import Term, Writer
@@ -52,7 +53,7 @@ def expression(
     results = numbers if names is None else [sql.dialect.text(names[n]) for n in numbers]
     result = case((f"{place} = {at}", result) for at, result in enumerate(results))
     result = case([(writer.is_valid, result)])
-    return sql.whole(result, is_text=names is not None)
+    return sql.whole(result, is_text=names is not None, is_whole=names is None)
 
 
 def _refusal(stage: Any, why: str) -> ValueError:
@@ -106,8 +107,8 @@ class _SqlWriter(Writer):
             self.features = [sql.let(case([(is_empty, code)], value)) for code, value in pairs]
         multiplies = sql.dialect is DUCKDB and assignment.centers.size <= _MAX_PRODUCTS
         self._square = "{0} * {0}" if multiplies else "power({0}, 2)"
-        metric = assignment.metric
-        self._distances = [self.let(metric.written(self, center)) for center in assignment.centers]
+        self._assignment = assignment
+        self._distances = [self._distance_to(assignment.centers[0])]
         has_value = f"coalesce({', '.join(self.features)}) IS NOT NULL"
         #: A row gets no cluster if it has no value, or too large a one.
         self.is_valid = sql.let(f"{has_value} AND {self._distances[0]} < {_FINITE}")
@@ -125,7 +126,7 @@ class _SqlWriter(Writer):
             return f"{texts[0]} IS NULL"
         if function == "least" and len(texts) == 1:  # Spark's takes two or more.
             return texts[0]
-        if function in ("abs", "sqrt", "least"):
+        if function in ("abs", "sqrt", "ln", "least"):
             return f"{function}({', '.join(texts)})"
         return f"({f' {function.upper()} '.join(texts)})"
 
@@ -140,7 +141,13 @@ class _SqlWriter(Writer):
         return term
 
     def distances(self) -> list[Term]:
+        """They are written when first asked for, which a mixture never does."""
+        rest = self._assignment.centers[len(self._distances) :]
+        self._distances += map(self._distance_to, rest)
         return self._distances
+
+    def _distance_to(self, center: Array) -> str:
+        return self.let(self._assignment.metric.written(self, center))
 
 
 def _text(term: Term) -> str:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pyspark.ml.param import Param
 
 from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.lloyd import KMeans, LloydEstimator
+from sparkproto.cluster.mixture.estimator import Mixture
 from sparkproto.cluster.model import ClusteringParams
 from sparkproto.columns.params import HasOutlierCols, outlier_policy
 from sparkproto.core.dataset import Plan, together
+from sparkproto.core.messages import option
 from sparkproto.core.moments import Profile
 from sparkproto.selection.choose_k import Chooser
 from sparkproto.selection.range_of_k import Drafts, sweep
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 C = TypeVar("C", bound=ClusteringParams)
 
+#: What chooses the k of a mixture. The lowest value wins.
+CRITERIA = ("bic", "aic")
 _FEATURES = ("featuresCol", "featuresCols")
 #: The parameters that come from the inner estimator unless they are set on the wrapper.
 _SHARED = (
@@ -68,8 +72,9 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
     )
     metricName: Setting[str] = setting(
         f"the index that chooses k: {', '.join(INDICES)}, or {FINE} (the silhouette with a credit "
-        "for a finer clustering that is nearly as good; recommended for real tables)",
-        one_of(*INDICES, FINE),
+        "for a finer clustering that is nearly as good; recommended for real tables); for a "
+        f"Mixture, {' or '.join(CRITERIA)}, and bic if unset",
+        one_of(*INDICES, FINE, *CRITERIA),
         default="wg",
     )
     outliers: Setting[str | float | None] = setting(
@@ -85,11 +90,17 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
         return copied if inner is None else copied.setParams(estimator=inner.copy(extra))
 
     def _value(self, param: Setting[T]) -> T:
+        if param.name == "metricName" and not self.isSet(param) and self._wraps_mixture:
+            return cast(T, CRITERIA[0])
         if param.name in _SHARED and self.isSet(self.estimator) and not self._overrides(param.name):
             inner: Any = self.getOrDefault(self.estimator)
             if inner.hasParam(param.name):
                 return inner._value(inner.getParam(param.name))
         return super()._value(param)
+
+    @property
+    def _wraps_mixture(self) -> bool:
+        return isinstance(self._value(self.estimator), Mixture)
 
     def _overrides(self, name: str) -> bool:
         # Either way of naming the features replaces both of the inner estimator's.
@@ -112,6 +123,13 @@ class WrapsEstimator(ReadsRows, HasPrediction, HasOutlierCols, HasSeed, Saveable
 
 
 def chooser_for(estimator: ClusteringEstimator[Any], ks: Sequence[int], index: str) -> Chooser:
+    if isinstance(estimator, Mixture):
+        raise ValueError("a hierarchy splits by the nearest center; give it KMeans or its like")
+    if index in CRITERIA:
+        raise ValueError(
+            f"{option('metricName', index)} needs a likelihood; pass estimator=Mixture(), or "
+            "choose an index"
+        )
     fit_range = partial(_fit_range, estimator)
     return Chooser(estimator.fit_geometry(), fit_range, ks, index, estimator._value(estimator.seed))
 

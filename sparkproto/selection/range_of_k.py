@@ -88,6 +88,8 @@ def ladder(
         # Among very many features, a new center may stay on the one row that it was put on. The
         # cells of a fresh start do part the groups, and the way down hands that to every k.
         fits[ks[-1]] = cheaper(fits[ks[-1]], searcher.contender(searcher.start(ks[-1]), ROUGH))
+    if searcher.is_stuck:
+        fits = {k: cheaper(fits[k], searcher.contender(searcher.start(k), ROUGH)) for k in ks}
     for k, above in zip(ks[-2::-1], ks[:0:-1], strict=True):
         pruned = searcher.contender(searcher.prune(fits[above].centers, k), ROUGH)
         fits[k] = cheaper(fits[k], pruned)

@@ -12,12 +12,24 @@ from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param
 from pyspark.sql import DataFrame
 
+from sparkproto.cluster.assignment import Assignment
+from sparkproto.cluster.mixture.estimator import Mixture
+from sparkproto.cluster.mixture.fit import Figures
+from sparkproto.cluster.mixture.shaping import STRONG_EVIDENCE
 from sparkproto.cluster.model import ClusteringModel, HasNearest
-from sparkproto.core.messages import FitWarning, option, warn
+from sparkproto.cluster.outliers.strays import Screening
+from sparkproto.core.dataset import viewing
+from sparkproto.core.messages import FitWarning, muted, option, warn
 from sparkproto.core.progress import progress_bar
-from sparkproto.selection.choose_k import alternatives
+from sparkproto.selection.choose_k import Chooser, ChosenK, alternatives
 from sparkproto.selection.evaluators import HasSampleSize, check_ch_weight
-from sparkproto.selection.inner_estimator import WrapsEstimator, check_range_width, chooser_for
+from sparkproto.selection.inner_estimator import (
+    CRITERIA,
+    WrapsEstimator,
+    check_range_width,
+    chooser_for,
+)
+from sparkproto.selection.trust import assess
 from sparkproto.selection.validity import Scores, ranked
 from sparkproto.spark.persistence import State
 from sparkproto.spark.reading.source import Source
@@ -26,13 +38,18 @@ from sparkproto.spark.settings import Setting, integer, setting
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+#: Past its lowest, a criterion rises steadily but for a fit that missed its peak.
+_RISES = 3
+
 
 class NoFittingK(ValueError):
     """Every k of the range has a cluster of too few rows."""
 
 
 class _SelectorParams(WrapsEstimator, HasSampleSize, HasNearest):
-    minK: Setting[int] = setting("the fewest clusters to try", integer(2), default=2)
+    minK: Setting[int] = setting(
+        "the fewest clusters to try; 1 only for a Mixture", integer(1), default=2
+    )
     maxK: Setting[int] = setting("the most clusters to try", integer(2), default=25)
 
 
@@ -54,19 +71,32 @@ class KSelectorModel(_SelectorParams, Model):
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row for each k and a column for each index, and for `fine` if that chose k."""
+        """A row for each k and a column for each index, and for `fine` if that chose k.
+
+        For a `Mixture` the columns are `logLikelihood`, `parameters`, `aic`, `bic`, `entropy` and
+        `smallestShare`. After a fit on a sample, they are those of the sample.
+        """
         return pd.DataFrame.from_dict(self._scores, orient="index").rename_axis("k")
 
     @property
     def suggestions(self) -> dict[str, int]:
         """The k that each index favours."""
         indices = next(iter(self._scores.values()), {})
+        if CRITERIA[0] in indices:
+            return {own: _lowest(self._scores, own) for own in CRITERIA}
         return {index: ranked(self._scores, index)[0] for index in indices}
 
     @property
     def alternatives(self) -> list[int]:
-        """The other values of k that score within 5% of `bestK`, by `metricName`."""
-        return alternatives(self._scores, self._value(self.metricName), self.bestK)
+        """The other values of k that score within 5% of `bestK`, by `metricName`.
+
+        For a `Mixture`, they are those whose criterion is less than 10 higher.
+        """
+        index = self._value(self.metricName)
+        if index not in CRITERIA:
+            return alternatives(self._scores, index, self.bestK)
+        bar = self._scores[self.bestK][index] + STRONG_EVIDENCE
+        return [k for k, row in self._scores.items() if row[index] < bar and k != self.bestK]
 
     def copy(self, extra: dict[Param[Any], Any] | None = None) -> Self:
         """A copy, with a copy of `bestModel`. `extra` may hold the parameters of both."""
@@ -118,6 +148,8 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
     reported, in the estimator's own distance. If the estimator has size limits, only the k that
     can meet them are tried, without the limits, and the best is then fitted within them.
 
+    A `Mixture` is chosen by BIC. Unless `maxK` is set, it stops three values of k after the best.
+
     >>> rows = [(center + step / 10,) for center in (0, 5, 10) for step in range(10)]
     >>> frame = spark.createDataFrame(rows, "x double")
     >>> KSelector(featuresCols=["x"], maxK=6).fit(frame).bestK
@@ -133,6 +165,10 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
             return self.fit_source(source, dataset)
 
     def _range(self) -> range:
+        if self._value(self.minK) < 2 and not self._wraps_mixture:
+            raise ValueError(
+                f"no index can score one cluster, so {option('minK')} must be 2 or more"
+            )
         return k_range(self._value(self.minK), self._value(self.maxK))
 
     def fit_source(
@@ -141,14 +177,18 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         frame: DataFrame | None = None,
         least_rows: int = 1,
         by_shares: bool = False,
+        few: int | None = None,
     ) -> KSelectorModel:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`.
 
         It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`; see `Chooser`.
+        If the index only rises through a continuum, the choice is among at most `few` clusters.
         """
         started = time.perf_counter()
         inner = self.inner_estimator()
         index = self._value(self.metricName)
+        if isinstance(inner, Mixture):
+            return self._fit_mixtures(inner, source, frame, started)
         policy, profile = inner.fit_policy(), source.data.profile
         limits = source.data.run(inner.size_limits().tightened())
         ks = limits.feasible(self._range(), profile.weight)
@@ -166,10 +206,20 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         if found.fit is None and found.scores:
             raise NoFittingK
         if found.fit is None:
-            raise ValueError(
-                f"the data has too few distinct rows to fill {option('minK')} = {ks[0]} clusters; "
-                "there is no k to choose"
+            raise _too_few_rows(ks[0])
+        if (
+            few
+            and ks[0] < few < len(found.fit.centers)
+            and _only_rises(chooser, found, screening, source)
+        ):
+            warn(
+                FitWarning,
+                f"the index still rises at k = {ks[-1]}, and those clusters all overlap, so a few "
+                f"segments were chosen; {option('k', len(found.fit.centers))} gives finer ones",
             )
+            fewer = self.copy().setMaxK(few)
+            with muted(FitWarning):
+                return fewer.fit_source(source, frame, least_rows, by_shares)
         check_ch_weight(profile, max(found.scores), is_decisive=index == "ch")
         fit, outliers = source.data.run(policy.finish(found.fit, screening, profile))
         k = len(fit.centers)
@@ -186,6 +236,58 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         model._best = inner.setParams(k=k).model_of(fit, outliers, limits, source, frame, timings)
         model._scores = found.scores
         return model
+
+    def _fit_mixtures(
+        self, inner: Mixture, source: Source, frame: DataFrame | None, started: float
+    ) -> KSelectorModel:
+        index, ks = self._value(self.metricName), self._range()
+        if index not in CRITERIA:
+            raise ValueError(
+                f"{option('metricName', index)} judges round clusters; for a Mixture, leave it "
+                f"unset or pass {option('metricName', CRITERIA[0])}"
+            )
+        inner.check_width(ks[-1], source.data.profile.width)
+        rule = inner.rule_for(source)
+        estimates, scores = {}, dict[int, Scores]()
+        for k in ks:
+            estimates[k] = inner.estimate(source, rule, k)
+            if len(classes := estimates[k].classes) < k:
+                break
+            figures = source.data.aggregate(Figures.of, classes, rule)
+            scores[k] = figures.criteria(classes, is_sample=source.whole is not None)
+            if not self.isSet(self.maxK) and k == _lowest(scores, index) + _RISES:
+                ks = range(ks[0], k + 1)
+                break
+        if not scores:
+            raise _too_few_rows(ks[0])
+        k = _lowest(scores, index)
+        _warn_of_range(ks, list(scores), k, index, True)
+        model = self.copy()._copyValues(KSelectorModel()._resetUid(self.uid))
+        model._best = inner.setK(k).model_of_estimate(estimates[k], rule, source, frame, started)
+        model._scores = scores
+        return model
+
+
+def _only_rises(chooser: Chooser, found: ChosenK, screening: Screening, source: Source) -> bool:
+    """Whether the largest k is about the best, though no gap parts any clusters."""
+    assert found.fit is not None
+    centers, top = found.fit.centers, chooser.ks[-1]
+    if top != len(centers) and top not in alternatives(found.scores, chooser.index, len(centers)):
+        return False
+    nearest = Assignment(centers, chooser.geometry.metric)
+    plan = assess(chooser.geometry, centers, nearest.places, 0, refits=1)
+    return not source.data.run(viewing(screening.rule.inliers, plan)).separated
+
+
+def _lowest(scores: dict[int, Scores], criterion: str) -> int:
+    return min(scores, key=lambda k: scores[k][criterion])
+
+
+def _too_few_rows(least: int) -> ValueError:
+    return ValueError(
+        f"the data has too few distinct rows to fill {option('minK')} = {least} clusters; there is "
+        "no k to choose"
+    )
 
 
 def k_range(least: int, most: int) -> range:

@@ -8,22 +8,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import chain, count, islice
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sparkproto.cluster.geometry import Geometry
+from sparkproto.cluster.geometry import Geometry, Means
+from sparkproto.cluster.mixture.classes import Classes
+from sparkproto.cluster.mixture.search import Search
+from sparkproto.cluster.mixture.shaping import FRESH_CLASSES
 from sparkproto.cluster.refine import GLANCE, POLISH, StopRule
 from sparkproto.cluster.seeding.swap_search import SwapSearch, sample_size, weighted_by_coverage
 from sparkproto.cluster.weighted_sample import Labeller, draw_observations
-from sparkproto.core.arrays import Array
+from sparkproto.columns.smoothing import ColumnKinds, unrounded
+from sparkproto.core.arrays import Array, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
 from sparkproto.core.distance.to_centers import nearest_labels
 from sparkproto.core.hashing import derive_seed
-from sparkproto.core.moments import Profile
-from sparkproto.selection.separation import find_gaps
+from sparkproto.core.moments import Profile, available_sums
+from sparkproto.selection.separation import Gaps, find_gaps
 
 REFITS = 20  #: in a round; they leave a standard error of 0.035 at worst
 _ROUND_CENTERS = 1000  #: that one round may place, which bounds the time for many clusters
@@ -41,16 +45,23 @@ CLOSE = 0.05
 _MIN_ROWS_PER_CLUSTER = 10
 #: The sample is clustered again for each refit, so wide rows get fewer, within these bounds.
 _REFIT_VALUES, _REFIT_ROWS = 250_000, (2000, 5000)
+#: With so many rows for each number, chance stretches no direction by more than a quarter.
+_ROWS_PER_DIRECTION = 20
 _SAMPLED_PER_CLUSTER = 150  #: at least; with fewer, a shallow gap is not significant
 
 
 def resampled_matches(
-    geometry: Geometry, rows: Block, labels: Array, k: int, seed: int
+    geometry: Geometry,
+    rows: Block,
+    labels: Array,
+    k: int,
+    seed: int,
+    shapes: Classes | None = None,
 ) -> Iterator[Array]:
     """For one resample after another, each cluster's similarity to its best match, (k,).
 
     Each row is one observation. A refit starts afresh, since one that began at the fitted centers
-    would mostly stay there.
+    would mostly stay there. Clusters that have `shapes` are refitted as such a mixture.
     """
     for refit in count():
         own_seed = derive_seed(seed, "refit", refit)
@@ -61,7 +72,57 @@ def resampled_matches(
         centers = search.improve(start, effort=0).centers
         polisher = SwapSearch(geometry, drawn, own_seed)
         centers = polisher.refined(centers, StopRule(POLISH.max_iter)).centers
-        yield best_matches(labels, nearest_labels(rows, centers, geometry.metric), rows.weights, k)
+        if shapes is None:
+            others = nearest_labels(rows, centers, geometry.metric)
+            yield best_matches(labels, others, rows.weights, k)
+        else:
+            cut = nearest_labels(drawn, centers, geometry.metric)
+            yield _mixture_matches(shapes, rows, labels, drawn, cut, own_seed)
+
+
+def _mixture_matches(
+    shapes: Classes, rows: Block, labels: Array, drawn: Block, cut: Array, seed: int
+) -> Array:
+    """EM on the `drawn` rows starts from their `cut` by prototypes, as an analysis does.
+
+    The mixture may have come from another start, so those are tried until one leads back to it.
+    """
+    k, covariance = len(shapes), shapes.covariance
+    search, judge = (Search.of(own, shapes.variables, True, seed) for own in (drawn, rows))
+    others = search.starts(k, covariance, 0) if k <= FRESH_CLASSES else ()
+    best = np.zeros(k)
+    for start in chain([search.start(cut, covariance)], others):
+        found = best_matches(labels, judge.labels(search.fit(start).classes), rows.weights, k)
+        best = max(best, found, key=np.mean)
+        if best.min() >= STABLE + CLOSE:
+            break
+    return best
+
+
+def _untilted(shapes: Classes, rows: Block) -> Block | None:
+    """The rows, with the continuous numbers made round within the classes. Holes are left out.
+
+    None if the rows are too few: a covariance that fits their noise would make gaps of it.
+    """
+    values, numbers = to_dense(rows.values).copy(), shapes.variables.numbers
+    fine = np.array(ColumnKinds.of(values.T[numbers], rows.weights).fine, dtype=np.intp)
+    is_whole = ~np.isnan(values[:, numbers[fine]]).any(axis=1)
+    if len(fine) < 2 or is_whole.sum() < _ROWS_PER_DIRECTION * len(fine):
+        return None
+    within = np.average(shapes.matrices, axis=0, weights=shapes.shares)[np.ix_(fine, fine)]
+    lengths, axes = np.linalg.eigh(within)
+    own = unrounded(values[:, numbers[fine]], np.random.default_rng(0))
+    white = own / shapes.variables.unit[numbers[fine]] @ (axes / np.sqrt(lengths)) @ axes.T
+    return Block.of(white[is_whole], rows.weights[is_whole], {"place": np.flatnonzero(is_whole)})
+
+
+def _gaps_between_shapes(shapes: Classes, rows: Block, labels: Array, seed: int) -> Gaps | None:
+    """Tilted groups may overlap along every line between their means, and still have a gap."""
+    if shapes.is_diagonal or (white := _untilted(shapes, rows)) is None:
+        return None
+    labels = labels[white.extras["place"]]
+    centers = available_sums(white, labels, white.weights, len(shapes)).means(0.0)
+    return find_gaps(Means(), white, labels, centers, seed)
 
 
 def settled_stability(matches: Iterator[Array], weights: Array, bar: float) -> Array:
@@ -184,11 +245,12 @@ def assess(
     seed: int,
     refits: int | None = None,
     earlier: str | None = None,
+    shapes: Classes | None = None,
 ) -> Plan[Trust]:
     """Judge the clusters around `centers`, in three passes unless most rows are repeats.
 
     Without a number of `refits`, there are as many as the verdict needs. `earlier` is the verdict
-    on much the same clusters, which a close call keeps.
+    on much the same clusters, which a close call keeps. `shapes` are the classes of a mixture.
     """
     k = len(centers)
     counted = yield scan(_count_clusters, cluster_of, k)
@@ -202,12 +264,15 @@ def assess(
     seed = derive_seed(seed, "trust")
     rows = yield from draw_observations(profile, cluster_of, weights, size, seed)
     labels = cluster_of(rows)
-    matches = resampled_matches(geometry, rows, labels, k, seed)
+    matches = resampled_matches(geometry, rows, labels, k, seed, shapes)
     if refits:
         stability = np.mean(list(islice(matches, refits)), axis=0)
     else:
         stability = settled_stability(matches, weights, bar_after(earlier))
     gaps = find_gaps(geometry, rows, labels, centers, seed)
+    if shapes is not None and gaps.group.max() < k - 1:
+        other = _gaps_between_shapes(shapes, rows, labels, seed)
+        gaps = other if other and other.group.max() > gaps.group.max() else gaps
     was_separated = {"groups": True, "segments": False, "few rows": False}.get(earlier or "")
     is_overturned = was_separated is not None and was_separated != gaps.group.any()
     group = gaps.rival if gaps.is_close and is_overturned else gaps.group

@@ -69,8 +69,8 @@ def test_a_copy_has_its_own_estimator_which_param_maps_reach():
 def test_bad_parameters_are_refused_before_any_row_is_read():
     with pytest.raises(TypeError, match="must be a sparkproto estimator"):
         KSelector(estimator=KSelector())
-    with pytest.raises(ValueError, match="minK must be at least 2"):
-        KSelector(minK=1)
+    with pytest.raises(ValueError, match="minK must be 2 or more"):
+        KSelector(minK=1).fit(None)
     with pytest.raises(ValueError, match="above maxK"):
         KSelector(minK=5, maxK=4).fit(None)
     with pytest.raises(ValueError, match="initialCenters fix k"):

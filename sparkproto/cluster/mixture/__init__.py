@@ -1,0 +1,1 @@
+"""Mixtures of Gaussian numbers and latent-class categories. Only `estimator` may import PySpark."""
