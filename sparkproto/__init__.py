@@ -36,6 +36,7 @@ _EXPORTS = {
         "KSpatialMediansModel",
     ],
     "cluster.matching": ["centroid_index", "matched_prototype_distance"],
+    "cluster.mixture.estimator": ["Mixture", "MixtureModel", "MixtureSummary"],
     "cluster.model": ["ClusteringModel"],
     "cluster.summary": ["ClusteringSummary", "KMeansSummary"],
     "cluster.variants": [

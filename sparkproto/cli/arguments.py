@@ -15,7 +15,7 @@ from sparkproto import __version__
 from sparkproto.cli.console import show
 
 # The library's choices, repeated so that --help need not import Spark. A test compares them.
-METHODS = ("kspatialmedians", "kmedians", "kmeans")
+METHODS = ("auto", "mixture", "kspatialmedians", "kmedians", "kmeans")
 SCALINGS = ("auto", "minmax", "standard", "robust", "none")
 INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette", "fine")
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "table", "spss", "stata", "sas")
@@ -202,7 +202,12 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
         help="the most to try (default: 25, or the square root of the rows if that is less)",
     )
     add("metricName", choices=INDICES, help="what chooses k (default: fine)")
-    add("method", type=_method, choices=METHODS, help="(default: kspatialmedians)")
+    add(
+        "method",
+        type=_method,
+        choices=METHODS,
+        help="(default: auto, which gives clusters shapes if those fit better)",
+    )
     add("scaling", choices=SCALINGS, help="of each column (default: auto)")
     add("rowScaling", choices=ROW_SCALINGS, help="cluster the rows by their shape (default: none)")
     add(
@@ -433,7 +438,8 @@ def _outliers(text: str) -> str | float:
 
 def _method(text: str) -> str:
     """So that KMeans, k-means and spatial-medians are understood."""
-    return "k" + re.sub("[-_ ]", "", text.lower()).removeprefix("k")
+    name = re.sub("[-_ ]", "", text.lower())
+    return name if name in METHODS else "k" + name.removeprefix("k")
 
 
 def _delimiter(text: str) -> str:

@@ -261,6 +261,17 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         self._assignment = plain if prices is None else Priced.upon(plain, prices=prices)
         if self.getProbabilityCol():
             self._assignment = source.data.run(calibrated(source.data.profile, self.assignment))
+        self._summary = self._summary_of(fit, outliers, source, frame, timings)
+        return self
+
+    def _summary_of(
+        self,
+        fit: Fit,
+        outliers: Outliers,
+        source: Source,
+        frame: DataFrame | None,
+        timings: dict[str, float],
+    ) -> ClusteringSummary:
         # As in MLlib, it takes an iteration to find that the seeds do not move.
         was_settled = self.hasParam("maxIter") and fit.converged and not fit.iterations
         costs = list(fit.costs) * (2 if was_settled else 1)
@@ -268,7 +279,7 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
         totals = Totals(
             sizes, weights, fit.cost + outliers.cost, fit.cost, int(outliers.sizes.sum())
         )
-        self._summary = self._summary_class(
+        return self._summary_class(
             k=len(fit.centers),
             numIter=len(costs) - 1,
             clusterNumbers=self.clusterNumbers,
@@ -286,7 +297,6 @@ class ClusteringModel(ClusteringParams, AssignsClusters):
             _frame=frame,
             _model=self.copy(),
         )
-        return self
 
     def _repr_html_(self) -> str:
         from sparkproto.spark.html import clustering_html

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparkproto.columns.balancing import LEAST_STEPS
 from sparkproto.columns.kinds import coordinates_of, partners, values_in
-from sparkproto.columns.relevance import evidence
+from sparkproto.columns.relevance import COUNTING, evidence
 from sparkproto.columns.table_encoding import ColumnWeight, TableEncoding
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
@@ -113,8 +113,8 @@ def _relevance(
     pairs, weights = partners(encoding.kinds), {}
     for name in names:
         own = found[(owners == name) | (owners == pairs.get(name, name))]
-        why = next(code for code in ("related", "modes", "lone_modes", "unrelated") if code in own)
-        weights[name] = ColumnWeight(1.0 if why in ("related", "modes") else LITTLE, why)
+        why = next(code for code in (*COUNTING, "lone_modes", "unrelated") if code in own)
+        weights[name] = ColumnWeight(1.0 if why in COUNTING else LITTLE, why)
         if has_wide and name in encoding.numeric and _has_two_amounts(read[name]):
             weights[name] = ColumnWeight(_AS_STANDARDISED, "modes")
     if all(own.weight == LITTLE for own in weights.values()):

@@ -71,6 +71,7 @@ _REASONS = {
     "modes": "several modes of its own",
     "lone_modes": "several modes, but unrelated to the other columns, which have groups",
     "unrelated": "one mode, and unrelated to the other columns",
+    "undecided": "too few rows to show that it is unrelated",
     "none_stands_out": "no column stands out, so all count alike",
 }
 _VERBS = {"constant": "is", "free_text": "holds"}

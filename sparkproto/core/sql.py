@@ -226,7 +226,8 @@ class Expression:
         """A row that meets the test ends the query with an error, or without a reason is NULL."""
         self._tests[why, _depth(test)].append((test, self.dialect.text(repr(column))))
 
-    def whole(self, body: str, is_text: bool = False) -> str:
+    def whole(self, body: str, is_text: bool = False, is_whole: bool = False) -> str:
+        """The `body` gives a text, a whole number or else a double."""
         refusals = []
         for (why, _), tests in sorted(self._tests.items(), key=lambda item: item[0][0] is None):
             column, result = self._named(case(tests)), "NULL"
@@ -236,15 +237,21 @@ class Expression:
                 result = self.dialect.string(result) if is_text else result
             refusals.append((f"{column} IS NOT NULL", result))
         body = case(refusals, body)
-        text = self._as_lambdas(body) if self.dialect is SPARK else self._as_subquery(body)
+        kind = "STRING" if is_text else "INT" if is_whole else "DOUBLE"
+        text = self._as_lambdas(body, kind) if self.dialect is SPARK else self._as_subquery(body)
         return text.replace(_MARK, "_s")
 
-    def _as_lambdas(self, body: str) -> str:
-        """Spark allows a subquery in few places, but a function of a one-row array anywhere."""
+    def _as_lambdas(self, body: str, kind: str) -> str:
+        """Spark allows a subquery in few places, but a function of a one-row array anywhere.
+
+        `aggregate` states its type. To find that of `transform` takes twice as long at each layer.
+        """
+        nothing, body = f"CAST(NULL AS {kind})", f"CAST({body} AS {kind})"
         self._named(_NOT_IN_ONE_METHOD)
         for depth, layer in reversed(list(enumerate(self._layers, 1))):
             fields = ",\n".join(f"  '{name.partition('.')[2]}', {v}" for name, v in layer.items())
-            body = f"transform(array(named_struct(\n{fields}\n)), {_MARK}{depth} ->\n{body})[0]"
+            function = f"({_MARK}{depth}_, {_MARK}{depth}) ->\n{body}"
+            body = f"aggregate(array(named_struct(\n{fields}\n)), {nothing}, {function})"
         return body
 
     def _as_subquery(self, body: str) -> str:

@@ -116,7 +116,7 @@ class Scorer:
 def flattened(model: Any) -> list[Any]:
     """The stages that a model applies in turn, with a selector or a tuned model as its best."""
     if isinstance(model, KSelectorModel):
-        return [model.with_shared_params(model.bestModel)]
+        return flattened(model.with_shared_params(model.bestModel))
     if type(model).__name__ in _TUNED:
         return flattened(model.bestModel)
     stages = model if isinstance(model, list) else None

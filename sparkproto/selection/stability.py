@@ -14,6 +14,7 @@ from sparkproto.cluster.assignment import Assignment, cluster_totals
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.geometry import Geometry
+from sparkproto.cluster.mixture.assignment import ByLikelihood
 from sparkproto.cluster.model import ClusteringModel
 from sparkproto.cluster.outliers.judging import AssignsClusters
 from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
@@ -80,7 +81,10 @@ def trust_in(
         return _after_edits(fitted, edited, model.fit_geometry(), data)
     assignment = model.assignment.by_place
     # The seed is fixed, so that the same clusters always get the same verdict.
-    plan = assess(model.fit_geometry(), assignment.centers, assignment.clusters, 0, refits, earlier)
+    shapes = assignment.classes if isinstance(assignment, ByLikelihood) else None
+    plan = assess(
+        model.fit_geometry(), assignment.centers, assignment.clusters, 0, refits, earlier, shapes
+    )
     return data.run(viewing(assignment.rule.inliers, plan))
 
 

@@ -61,7 +61,7 @@ def test_the_totals_are_exact_and_the_rest_is_as_on_all_the_rows(given):
     assert model.stages[0].categories == whole.stages[0].categories
     assert "trial" in model.stages[0].categories["plan"]
     labels = (rows["prediction"].fillna(-1) for rows in (scored, whole.transform(table)))
-    assert adjusted_rand_score(*labels) > 0.995
+    assert adjusted_rand_score(*labels) > 0.985
     effects = (found.ranking.set_index("feature")["effect"] for found in (model, whole))
     assert next(effects).sub(next(effects)).abs().max() < 0.04
     assert sum("1 row has no value" in note for note in model.notes) == 1

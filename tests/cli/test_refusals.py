@@ -9,7 +9,7 @@ import pytest
 
 from sparkproto import AutoClustering
 from sparkproto.auto.columns.choice import MAX_COLUMNS
-from sparkproto.auto.options import METHODS, SCALINGS
+from sparkproto.auto.options import METHODS, SCALINGS, SHAPED_METHODS
 from sparkproto.cli import arguments
 from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.main import main
@@ -106,7 +106,7 @@ def test_a_refused_flag_does_not_even_import_spark(tmp_path):
 
 def test_the_flags_are_the_librarys_and_are_all_documented():
     assert (*INDICES, FINE) == arguments.INDICES
-    assert (tuple(METHODS), SCALINGS, FORMATS) == (
+    assert ((*SHAPED_METHODS, *METHODS), SCALINGS, FORMATS) == (
         arguments.METHODS,
         arguments.SCALINGS,
         arguments.FORMATS,

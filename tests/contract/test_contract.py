@@ -24,6 +24,7 @@ STAGES = {
     sp.KMeans: lambda: sp.KMeans(k=3, distanceCol="d", **READS),
     sp.KMedians: lambda: sp.KMedians(k=3, **READS),
     sp.KSpatialMedians: lambda: sp.KSpatialMedians(k=3, **READS),
+    sp.Mixture: lambda: sp.Mixture(k=3, categoricalCols=["group"], tol=1e-3, **READS),
     sp.KMeansStar: lambda: sp.KMeansStar(k=3, steps=2, **READS),
     sp.RecursivePartitionKMeans: lambda: sp.RecursivePartitionKMeans(k=3, **READS),
     sp.KSelector: lambda: sp.KSelector(estimator=sp.KMeans(**READS), maxK=4),

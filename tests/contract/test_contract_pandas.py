@@ -45,6 +45,9 @@ CALLS = {
     "plot_clusters": centers_drawn,
     "report": lambda rows: sp.report(pipeline(rows), rows).lines,
     "computeCost": lambda rows: kmeans(rows).computeCost(rows),
+    "computeLogLikelihood": lambda rows: (
+        sp.Mixture(k=2, tol=1e-3, **WORDS).fit(rows).computeLogLikelihood(rows)
+    ),
     "representatives": lambda rows: kmeans(rows).representatives(rows, 2),
     "cluster": lambda rows: kmeans(rows).summary.predictions,
     "evaluateAll": lambda rows: [

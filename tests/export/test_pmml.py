@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparkproto import AutoClustering, KMeans, KMedians, KSelector, KSpatialMedians, load_scorer
+from sparkproto import (
+    AutoClustering,
+    KMeans,
+    KMedians,
+    KSelector,
+    KSpatialMedians,
+    Mixture,
+    load_scorer,
+)
 from sparkproto.export.scorer import Scorer
 from tests.export.databases import as_listed
 from tests.export.pipelines import (
@@ -42,6 +50,8 @@ def cases():
     limited = KMeans(k=4, maxSize=60), KMedians(k=4, maxSize=60)
     for estimator in (KMeans(k=4), KMedians(k=4), KSpatialMedians(k=4), *limited):
         yield encoded_pipeline(estimator, table), rows
+    for covariance in ("diagonal", "shared", "full"):
+        yield encoded_pipeline(Mixture(k=3, covariance=covariance, tol=1e-3), table), rows
     odd = table.assign(
         colour=table["colour"].replace({"red": "r\ved", " RED": "NA"}),
         shop=table["shop"].map("{:03}".format),

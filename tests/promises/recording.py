@@ -75,6 +75,8 @@ def models(spark, table):
     yield "KSpatialMediansModel", sp.KSpatialMedians(**both, **scored).fit(frame)
     yield "KMeansStarModel", sp.KMeansStar(k=3, **both).fit(plain)
     yield "RecursivePartitionKMeansModel", sp.RecursivePartitionKMeans(k=3, **both).fit(plain)
+    mixture = sp.Mixture(featuresCols=["x0", "x1", "kind"], covariance="full", **scored)
+    yield "MixtureModel", mixture.setProbabilityCol("p").fit(frame)
     yield "KSelectorModel", sp.KSelector(maxK=4, **both).fit(plain)
     yield "HierarchicalClusteringModel", sp.HierarchicalClustering(maxK=3, **both).fit(plain)
     yield "AvailableDataScalerModel", sp.AvailableDataScaler(**both).fit(frame)
@@ -93,6 +95,7 @@ def models(spark, table):
     yield "AutoClusteringModel", first
     later = first.withNames({0: "First"}).refit(table[10:]).update(table[:30], 0.9)
     yield "AnalysisPutToWork", later.alignedTo(first).setNameCol(None)
+    yield "AnalysisWithShapes", analysis.copy().setMethod("mixture").fit(table)
     timed = sp.AutoClustering(k=3, kinds={"at": "cycle:24", "kind": "order:a,B,c"})
     yield "AnalysisWithTimes", timed.setParams(excludeCols=["day"], probabilityCol="p").fit(table)
     yield "GroupedClusteringModel", sp.GroupedClustering(analysis, ["day"]).fit(table)

@@ -15,6 +15,9 @@ RELEASES = {
 }
 TODAY = surface()
 
+#: docs/changelog.md gives the upgrade step for each.
+NEW_DEFAULTS = {("AutoClustering", "method"): "auto", ("AutoClusteringModel", "method"): "auto"}
+
 
 def released(part):
     return [
@@ -64,7 +67,7 @@ def test_an_export_keeps_its_members_arguments_and_defaults(name, old):
         assert arguments is None or accepts_calls_to(new["members"][member], arguments), member
     cls = getattr(sparkproto, name)
     for param, default in old.get("params", {}).items():
-        assert new["params"][param] == default, param
+        assert new["params"][param] == NEW_DEFAULTS.get((name, param), default), param
         assert inspect.signature(cls).bind(**{param: default})
         assert all(hasattr(cls, verb + param[0].upper() + param[1:]) for verb in ("get", "set"))
 

@@ -28,6 +28,7 @@ OUTPUTS = [name for name in SAVED if "CommandOutput" in name]
 OTHER_KINDS = {
     "CrossValidatorModel": CrossValidatorModel,
     "AlignedWithLimits": sparkproto.KMediansModel,
+    "AnalysisWithShapes": sparkproto.AutoClusteringModel,
     "GroupsOfKMeans": sparkproto.GroupedClusteringModel,
 }
 

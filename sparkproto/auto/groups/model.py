@@ -24,6 +24,7 @@ from sparkproto.auto.groups.overview import Overview
 from sparkproto.auto.groups.routing import GroupFinder, Key, KeyType, Router, key_of
 from sparkproto.auto.model import OUTPUTS, AutoClusteringModel
 from sparkproto.auto.new_rows import with_clusters
+from sparkproto.auto.stages import Stages
 from sparkproto.cluster.estimator import ClusteringEstimator
 from sparkproto.cluster.model import ClusteringParams, HasCertaintyCols
 from sparkproto.columns.params import HasOutlierCols
@@ -239,12 +240,11 @@ class GroupedClusteringModel(GroupedParams, KnowsFeatures):
         for key, record in self._records.items():
             if saved := record.partition(b"\n")[2]:
                 model = self._configured(unpacked(saved))
-                is_analysis = isinstance(model, AutoClusteringModel)
-                step = (
-                    model._configured().row_step()
-                    if is_analysis
-                    else self._configured(flattened(model)[0]).row_step()
-                )
+                if isinstance(model, AutoClusteringModel):
+                    step = model._configured().row_step()
+                else:
+                    stages = Stages.ending(flattened(model))[1]
+                    step = replace(stages, model=self._configured(stages.model)).row_step()
                 steps[key] = pickle.dumps((step.layout, step.columns.skip_invalid, step.kernel))
                 read = step.layout.expansion.layout if step.layout.expansion else step.layout
                 inputs |= dict.fromkeys(read.names)

@@ -148,7 +148,7 @@ def draw_scores(scores: pd.DataFrame, suggestions: dict[str, int], deciding: str
     from matplotlib.ticker import MaxNLocator
 
     scores = scores.replace([np.inf, -np.inf], np.nan)
-    count = len(scores.columns)
+    count = len(suggestions)
     figure, panels = _panels(count, math.ceil(count / 2), 2.0, 11.2 / math.ceil(count / 2))
     deciding_first = sorted(suggestions, key=lambda name: name != deciding)
     for ax, index in zip(panels, deciding_first, strict=True):
@@ -156,7 +156,7 @@ def draw_scores(scores: pd.DataFrame, suggestions: dict[str, int], deciding: str
         ax.axvline(k, color=GREY, lw=1, ls=":")
         ax.plot(scores.index, scores[index], ".-", color=_BLUE, lw=1.2, ms=4)
         ax.plot([best], [scores[index][best]], "o", color=_RED)
-        sense = "highest" if LARGER_IS_BETTER[index] else "lowest"
+        sense = "highest" if LARGER_IS_BETTER.get(index) else "lowest"
         weight = "bold" if index == deciding else "normal"
         ax.set_title(f"{index}: {sense} at k = {best}", size=9.5, weight=weight)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))

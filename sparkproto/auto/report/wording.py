@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sparkproto.auto.report.shapes import shape_sentence
 from sparkproto.auto.segments.histograms import Measure
 from sparkproto.auto.segments.rule_tree import Condition
 from sparkproto.core.cells.levels import Levels, spelled
@@ -215,6 +216,8 @@ def digest(summary: dict[str, Any]) -> list[str]:
     how = f", chosen by {criterion(summary['index'])}" if summary["index"] else ""
     lines = [f"{counted(summary['k'], 'cluster')}{how}; cost {number(summary['cost'])}"]
     lines.append(" ".join(verdict(summary)))
+    if "covariance" in (summary.get("shapes") or {}):
+        lines.append(shape_sentence(summary["shapes"]))
     if summary["closeK"]:
         lines.append(f"Nearly as good: k = {joined(summary['closeK'], 'or')}")
     lines += [*_table(summary), *history(summary)]

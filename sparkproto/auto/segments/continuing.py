@@ -16,6 +16,7 @@ from sparkproto.auto.options import METHODS, AnalysisParams
 from sparkproto.auto.report.summary import alignment_of, method_of, record_of
 from sparkproto.auto.segments.baseline import baseline_of
 from sparkproto.auto.segments.updating import (
+    MAX_RELABELLED,
     MIN_COST_GAIN,
     Change,
     Clusters,
@@ -25,11 +26,14 @@ from sparkproto.auto.segments.updating import (
     reweighed,
     updated,
 )
+from sparkproto.auto.shapes import refitted_mixture, updated_mixture
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.texts import with_texts
 from sparkproto.cluster.assignment import cluster_costs
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.matching import partners
+from sparkproto.cluster.mixture.assignment import ByLikelihood
+from sparkproto.cluster.mixture.estimator import MixtureModel
 from sparkproto.cluster.shares import weights_by_feature
 from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.core.messages import FitWarning, announce, collected, muted, warn
@@ -159,10 +163,12 @@ def reviewed(
 def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, dict[str, Any]]:
     """The new stages, and the record of how they compare with the old and with a fresh fit."""
     before: Any = old.model
-    data, estimator = features.data, before._copyValues(METHODS[method_of(before)]())
     features = replace(
         features, feature_names=before.featureNames, scales=before.feature_space.scales
     )
+    if isinstance(before, MixtureModel):
+        return _continued_mixture(old, before, features)
+    data, estimator = features.data, before._copyValues(METHODS[method_of(before)]())
     # Lloyd's iterations would move an empty cluster to a far row, and its name with it.
     start = old.centers[data.aggregate(weights_by_feature, old.assignment).any(axis=1)]
     model = estimator.copy().setParams(k=len(start), initialCenters=start).fit_source(features)
@@ -185,13 +191,35 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     announce("Comparing with a fresh fit")
     with muted(FitWarning):
         fresh = estimator.setK(len(old.centers)).fit_source(features).summary.inlierCost
-    if (gain := 1 - fresh / found.after if found.after else 0.0) > MIN_COST_GAIN:
+    gain = 1 - fresh / found.after if found.after else 0.0
+    return _compared(replace(old, model=model), record, found, gain)
+
+
+def _continued_mixture(
+    old: Stages, before: MixtureModel, features: Source
+) -> tuple[Stages, dict[str, Any]]:
+    model, start, gain, fresh_gain = refitted_mixture(before, features)
+    record = record_of(replace(old, model=model), model)
+    model = _numbered(model, before)
+    found = features.data.aggregate(Change.of, old.assignment, model.assignment)
+    if found.share > MAX_RELABELLED and gain < MIN_COST_GAIN and len(start) == len(old.centers):
+        held_back = start.towards(model.fitted_classes, MAX_RELABELLED / found.share)
+        model = model.with_assignment(ByLikelihood.of(held_back, model.assignment))
+        model, record["costs"] = _numbered(model.with_summary(None), before), []
+        found = features.data.aggregate(Change.of, old.assignment, model.assignment)
+    return _compared(replace(old, model=model), record, found, fresh_gain)
+
+
+def _compared(
+    stages: Stages, record: dict[str, Any], found: Change, gain: float
+) -> tuple[Stages, dict[str, Any]]:
+    """`gain` is the share of the cost that a fresh fit would save."""
+    if gain > MIN_COST_GAIN:
         warn(
             FitWarning,
             f"a fresh fit would lower the cost by {gain:.0%}, so the clusters have changed; fit "
             "anew, and align the result to this model",
         )
-    stages = replace(old, model=model)
     facts = {"relabelled": found.share, "freshGain": gain, "freshIsBetter": gain > MIN_COST_GAIN}
     return stages, record | {"alignment": alignment_of(stages, "the earlier model"), "refit": facts}
 
@@ -221,7 +249,7 @@ def with_batch(
     stream: str | None,
 ) -> tuple[Stages, dict[str, Any]]:
     """The stages and the record after an `update`. The stages are `old` if nothing was learnt."""
-    if old.model.getMinSize() or old.model.getMaxSize():
+    if old.model.value_of("minSize") or old.model.value_of("maxSize"):
         raise ValueError("size limits hold for a whole table, so this model can only be refitted")
     if _is_empty(data):
         return old, dict(record)
@@ -263,21 +291,23 @@ def _moved(
 ) -> tuple[Stages, dict[str, Any]]:
     model: Any = old.model
     past = record.get("updates") or {"rows": 0, "weights": [c["weight"] for c in findings.clusters]}
-    clusters = Clusters(old.centers, np.array(past["weights"]), model.assignment.usual)
-    profile = features.profile
-    new = features.run(
-        viewing(model.assignment.rule.inliers, updated(model.fit_geometry(), clusters, decay))
-    )
-    used = 0.0 if new is clusters else (new.weights - decay * clusters.weights).sum()
+    weights, profile = np.array(past["weights"]), features.profile
+    moved = model.assignment
+    if isinstance(moved, ByLikelihood):
+        moved, after = updated_mixture(moved, weights, features, decay)
+    else:
+        plan = updated(model.fit_geometry(), Clusters(old.centers, weights, moved.usual), decay)
+        centers, after, usual = features.run(viewing(moved.rule.inliers, plan))
+        moved = replace(moved, centers=centers, usual=usual)
+    used = 0.0 if after is weights else (after - decay * weights).sum()
     if (far := 1 - used / profile.weight) > _MANY_OUTLIERS:
         warn(
             FitWarning,
             f"{far:.0%} of the new rows are outliers, and moved no center; if they are real, refit "
             "on a table that has them",
         )
-    moved = replace(model.assignment, centers=new.centers, usual=new.usual)
     model = model.with_assignment(moved).with_summary(None)
-    now = {"rows": past["rows"] + profile.rows, "weights": new.weights.tolist()}
+    now = {"rows": past["rows"] + profile.rows, "weights": after.tolist()}
     return replace(old, model=model), {**record, "updates": now}
 
 

@@ -23,7 +23,7 @@ from sparkproto.core.distance.metrics import Metric
 _SPATIAL_MEDIANS = SpatialMedians(relaxation=1.0, max_steps=8)
 #: The share of the weight that a refit may relabel without a clear gain. Where clusters run into
 #: each other, their borders can slide far at almost the same cost.
-_MOST_RELABELLED = 0.01
+MAX_RELABELLED = 0.01
 MIN_COST_GAIN = 0.03  #: of the cost. Fits of one table from other seeds differ by less.
 
 
@@ -79,11 +79,11 @@ class Change(NamedTuple):
     @property
     def is_idle(self) -> bool:
         """Whether it relabels many rows for little gain."""
-        return self.share > _MOST_RELABELLED and self.after > (1 - MIN_COST_GAIN) * self.before
+        return self.share > MAX_RELABELLED and self.after > (1 - MIN_COST_GAIN) * self.before
 
     def held_back(self, start: Array, centers: Array) -> Array:
         """A part of the way to the `centers`, which relabels about as many rows as are allowed."""
-        return start + _MOST_RELABELLED / self.share * (centers - start)
+        return start + MAX_RELABELLED / self.share * (centers - start)
 
 
 def followed(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sparkproto.columns.missing_codes import Codes, with_holes
-from sparkproto.core.arrays import Array, entry_rows, row_sums, stored, with_stored
-from sparkproto.core.block import Block
+from sparkproto.core.arrays import Array, entry_rows, is_sparse, row_sums, stored, with_stored
+from sparkproto.core.block import Block, Memo
 from sparkproto.core.dataset import new_slot, remembered
 from sparkproto.core.distance.metrics import Metric
 from sparkproto.core.distance.to_centers import pairwise_tiles
@@ -22,12 +22,24 @@ class Region(NamedTuple):
     centers: Array  #: (m, d)
     radii: Array  #: (m,) as `metric` measures them, so squared if its distances are
     metric: Metric
+    factors: Array | None = None  #: (d,) by which a row is multiplied before it is measured
 
     def excludes(self, block: Block) -> Array:
+        block = block if self.factors is None else stretched(self.factors, block)
         outside = np.empty(len(block), dtype=bool)
         for tile, distances in pairwise_tiles(block, self.centers, self.metric):
             outside[tile] = (distances <= self.radii) @ np.ones(len(self.radii), np.float32) == 0
         return outside
+
+
+def stretched(factors: Array, block: Block) -> Block:
+    """The same rows and keys, with each feature times its factor."""
+    values = block.values
+    if is_sparse(values):
+        values = with_stored(values, values.data * factors[values.indices])
+    else:
+        values = values * factors
+    return replace(block, values=values, memo=Memo())
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +78,16 @@ class OutlierRule:
         """What to save, beside the region's metric."""
         if self.region is None:
             return self.codes.arrays()
-        return self.codes.arrays() | {"balls": self.region.centers, "radii": self.region.radii}
+        centers, radii, _, factors = self.region
+        arrays = self.codes.arrays() | {"balls": centers, "radii": radii}
+        return arrays if factors is None else arrays | {"ball_factors": factors}
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Array], metric: Metric) -> OutlierRule:
-        region = Region(saved["balls"], saved["radii"], metric) if "balls" in saved else None
+        factors = saved.get("ball_factors")
+        region = (
+            Region(saved["balls"], saved["radii"], metric, factors) if "balls" in saved else None
+        )
         return cls(region, Codes.from_arrays(saved), metric.is_directional)
 
     def _blanked(self, block: Block) -> tuple[Block, Array]:

@@ -184,6 +184,10 @@ class SwapSearch:
         Lloyd's iterations take very long to hand a whole group of rows from one center to another.
         Merging decides for whole groups at once.
         """
+        if self.is_stuck:
+            fine, points = self._cut(k)[0], to_dense(self._rows.values)
+            merged = agglomerate(fine, fine.as_centers(points), self._rows.weights, k)
+            return self.better([merged, self.greedy(k)], k, GLANCE)
         if not self.cut_work(k):
             return self.greedy(k)
         fine, rows, count = self._cut(k)
@@ -203,6 +207,13 @@ class SwapSearch:
         if len(rivals) > 1:
             return self.better(rivals, k, GLANCE)
         return self.grow(rivals[0], k - len(rivals[0]))
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the rows are so few and wide that each is nearest to any center it is part of."""
+        rows = self._rows
+        is_plain = rows.complete and not is_sparse(rows.values)
+        return is_plain and len(rows) <= min(rows.width, _MAX_STUCK_ROWS)
 
     def cut_work(self, k: int) -> float:
         """The work of one pass over the cells of `start`, or 0 where it has none."""
@@ -357,6 +368,9 @@ class SwapSearch:
         return np.unique(
             np.searchsorted(running, self._random.random(count) * running[-1], "right")
         )
+
+
+_MAX_STUCK_ROWS = 50  #: with more, a row is too small a part of its center to hold on to it
 
 
 def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Array:

@@ -51,7 +51,8 @@ def test_the_report_on_the_training_rows_is_the_models_own():
         model.report().summary,
         sp.report(model, penguins(), explainCols=["species"]).summary,
     )
-    assert {key for key in own if own[key] != again[key]} <= {"notes", "columnsLeftOut", "rules"}
+    of_the_fit = {"notes", "columnsLeftOut", "rules", "shapes"}
+    assert {key for key in own if own[key] != again[key]} <= of_the_fit
 
 
 def test_new_rows_may_leave_clusters_empty():
