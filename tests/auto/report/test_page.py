@@ -216,3 +216,20 @@ def test_the_page_follows_a_merge_and_a_split():
     text = lead_of(split.report(table, totals=["riders"]))
     assert all(text.count(name) >= 4 for name in split.names.values())
     assert "merged without" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("size", [500, "all"])
+def test_a_table_that_stays_in_spark_has_exact_totals_and_its_worst_row(spark, monkeypatch, size):
+    monkeypatch.setattr("sparkproto.spark.session.local_budget", lambda _: 0)
+    table = shoppers(6000).assign(who=np.arange(6000) + 2**60)
+    table.loc[4321, "spend"] = 1e6
+    model = sp.AutoClustering(k=3, sampleSize=size, excludeCols=["who"]).fit(table)
+    report = model.report(spark.createDataFrame(table).repartition(3), ["spend"], "who")
+    summary, groups = report.summary, table.groupby(model.transform(table)["prediction"])
+    assert summary["totals"]["spend"]["amounts"] == pytest.approx(groups["spend"].sum().tolist())
+    assert summary["worstOutliers"][0]["id"] == str(2**60 + 4321)
+    assert ("95% interval" in lead_of(report)) == bool(summary["sampledRows"]) == (size == 500)
+    visits = report.table.query("column == 'visits'")["value"][:3]
+    np.testing.assert_allclose(visits, groups["visits"].mean(), atol=0.8 if size == 500 else 1e-9)
