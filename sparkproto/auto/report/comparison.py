@@ -206,7 +206,7 @@ class Comparer:
 
     def _shown(self, series: list[list[str]]) -> list[int]:
         """The best-ranked columns, any that best marks one cluster, and all the explained ones."""
-        surplus = set()
+        surplus = {name for name, kind in self.kinds.items() if kind.is_opaque}
         for own in map(set, series):
             surplus |= {*[name for name in self.best_first if name in own][_MAX_OF_A_SERIES:]}
         order = self._order

@@ -60,6 +60,8 @@ class Page:
         self.titles = dict(islice(titles.items(), MAX_CLUSTERS))
         self.evidence = Evidence(summary, findings, self.titles, costs)
         self.comparison = comparison_of(summary, findings)
+        #: The explained columns of free text.
+        self.texts = [*dict.fromkeys(n for own in findings.clusters for n in own.get("words", ()))]
         #: Without weights or a sample, the figures are plain facts about the table.
         self.has_intervals = bool(summary["weight"] or summary.get("sampledRows"))
 
@@ -89,7 +91,9 @@ class Page:
         ]
 
     def with_labels(self, text: str, cluster: Mapping[str, Any]) -> str:
-        return with_labels(text, cluster, self.summary["labels"])
+        labels = self.summary["labels"]
+        texts = {"traits": [f"{name} mentions" for name in self.texts], "traitColumns": self.texts}
+        return with_labels(with_labels(text, cluster, labels), texts, labels)
 
     def size(self, place: int) -> Cell:
         weights, sizes = self.summary["clusterWeights"], self.comparison["sizes"]
@@ -108,6 +112,10 @@ class Page:
             amounts = [*found["amounts"], sum(found["amounts"])]
             cells = [Cell(number(amount)) for amount in amounts]
             lines.append(Line(self.evidence.label(name), "total", cells))
+        for name in self.texts:
+            words = (own.get("words", {}).get(name, ()) for own in self.findings.clusters)
+            cells = [Cell(", ".join(own) or "–") for own in words]
+            lines.append(Line(self.evidence.label(name), "telling words", [*cells, Cell("")]))
         return lines + [self._line(row) for row in self.comparison["rows"]]
 
     def _line(self, row: Mapping[str, Any]) -> Line:
@@ -155,10 +163,9 @@ class Page:
     def examples(self) -> tuple[list[str], Rows]:
         """The header, and rows that start with their cluster's number."""
         typical, each = self.findings.typical, 3 if self.summary["k"] <= 8 else 1
-        texts = self.findings.clusters[0].get("words", ())
 
         def cell(name: str, value: Any) -> str:
-            return shortened([value], 120)[0] if value and name in texts else shown(value)
+            return shortened([value], 120)[0] if value and name in self.texts else shown(value)
 
         rows = [
             [cluster, *identifier(row), *starmap(cell, row["values"].items())]

@@ -233,3 +233,23 @@ def test_a_table_that_stays_in_spark_has_exact_totals_and_its_worst_row(spark, m
     assert ("95% interval" in lead_of(report)) == bool(summary["sampledRows"]) == (size == 500)
     visits = report.table.query("column == 'visits'")["value"][:3]
     np.testing.assert_allclose(visits, groups["visits"].mean(), atol=0.8 if size == 500 else 1e-9)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_free_text_has_its_words_in_the_table_and_an_embedding_has_no_line():
+    random, topic = np.random.default_rng(0), np.arange(240) % 2
+    filler = ["the", "my", "is", "please", "help", "with", "and", "today", "again"]
+    table = pd.DataFrame(
+        {
+            "vector": list(random.normal(size=(2, 16))[topic] + random.normal(0, 0.3, (240, 16))),
+            "price": random.normal(50 + 30 * topic, 5),
+            "note": [" ".join([*random.choice(filler, 8), ["refund", "login"][t]]) for t in topic],
+            "other": [" ".join(random.choice(filler, 8)) for _ in topic],
+        }
+    )
+    model = sp.AutoClustering(k=2, explainCols=["note", "other"]).fit(table)
+    text = lead_of(model.report(labels={"note": "Message"}))
+    assert re.search("Message telling words (refund login|login refund) other telling", text)
+    assert "Message mentions refund" in text
+    assert "vector" in model.report().summary["columnKinds"]
+    assert set(model.report().table["column"]) == {"price"}
