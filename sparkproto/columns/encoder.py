@@ -338,6 +338,10 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         )
         encoding = source.data.run(viewing(partial(narrowed, places), plan))
         _note_relevance(encoding.weights)
+        pinned = [encoding.numeric[at] for at, takes_log in options.pins.items() if takes_log]
+        if unlogged := [repr(name) for name in pinned if name not in encoding.logged]:
+            cause = "which needs three values and a positive one"
+            warn(ReadingWarning, f"not read on a log scale, {cause}: {listing(unlogged, 12)}")
         for name, kind in encoding.kinds.items():
             if note := kind.note(name):
                 warn(ReadingWarning, note)

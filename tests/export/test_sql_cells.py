@@ -201,3 +201,15 @@ def test_duckdb_does_not_read_instants_in_another_calendar():
         database.execute("SET Calendar = 'buddhist'")
         with pytest.raises(duckdb.Error, match="column 'x' needs the"):
             database.sql(f"SELECT {sql.whole(value)} FROM (SELECT now() AS x)").fetchall()
+
+
+def test_a_no_break_space_is_a_space(check):
+    cells = ["New\u00a0York", "new\u202fyork", "NewYork"]
+    assert_reads(check, Levels(("Oslo", "New York")), cells, [1, 1, None])
+
+
+def test_words_among_numbers_may_be_missing(check):
+    sql, written = Expression(DIALECTS[check.dialect]), NumberFormat(skips_words=True)
+    (value,) = read(sql, ["x"], Columns(["x"], coded={"x": written}), ())
+    found = check.evaluate(pd.DataFrame({"x": ["4", "rotary", "12 kg"]}), sql.whole(value))
+    np.testing.assert_array_equal(np.array(found, float), [4, np.nan, np.nan])

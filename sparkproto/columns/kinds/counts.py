@@ -44,11 +44,7 @@ class Counts(ManyNumbers):
 
     @classmethod
     def found_among(cls, columns: Mapping[str, Glimpse]) -> dict[str, Kind]:
-        return {
-            name: cls()
-            for name, column in columns.items()
-            if column.sort == "map" or (column.sort == "text" and _are_written_maps(column))
-        }
+        return {name: cls() for name, column in columns.items() if _holds_counts(column)}
 
     def undoing(self, name: str, is_text: bool) -> str:
         return option("excludeCols")
@@ -124,7 +120,12 @@ class Counts(ManyNumbers):
         return RuleTerm(f"coalesce(try_divide(try_element_at({column}, {key}), {total}), 0)")
 
 
-def _are_written_maps(column: Glimpse) -> bool:
+def _holds_counts(column: Glimpse) -> bool:
+    if column.sort == "map":
+        return True
+    if column.sort == "struct":  # Dicts that all have the same keys may as well be records.
+        fields = [field.type for field in column.cells.type]
+        return len(fields) > 1 and all(map(pa.types.is_integer, fields))
     if not column.examples or not all(text.startswith("{") for text in column.examples):
         return False
     return not np.isinf(_pairs(column.cells.drop_null()[:100])[2]).any()

@@ -51,6 +51,13 @@ class Duration(Kind):
     def undoing(self, name: str, is_text: bool) -> str:
         return option("excludeCols")
 
+    def settled_on(self, name: str, cells: pa.Array, weights: Array, is_named: bool) -> Kind:
+        if len(cells.drop_null().unique()) < 2:
+            raise ValueError(
+                f"column {name!r} has under two values, so it tells no rows apart; leave it out"
+            )
+        return self
+
     def learnt(self, values: Array, weights: Array) -> Kind:
         if self.scale == "linear":
             return self

@@ -17,6 +17,7 @@ from sparkproto.export.scorer import Scorer
 from tests.auto.columns.test_guesses import fitted
 from tests.auto.segments.test_rules import assert_spark_agrees
 from tests.cli.running import rows_of, run
+from tests.support import ROOT
 from tests.types_support import with_settings
 
 pytestmark = [
@@ -83,7 +84,9 @@ def clusters_of(frame):
     return frame.select("prediction").toPandas()["prediction"].tolist()
 
 
-@pytest.mark.parametrize(("size", "spread"), [(32, 3.0), (96, 0.0)])
+@pytest.mark.parametrize(
+    ("size", "spread"), [(32, 3.0), pytest.param(96, 0.0, marks=pytest.mark.slow)]
+)
 def test_an_embedding_of_three_topics_beside_a_price_of_two_levels(size, spread):
     at = np.arange(600)
     price = np.array([20, 90])[at % 2] + spread * np.random.default_rng(1).normal(size=600)
@@ -140,7 +143,7 @@ def test_a_duration_with_a_long_tail_is_logged_unless_it_is_pinned():
     _, labels, notes = fitted(table, k=2)
     assert adjusted_rand_score(np.arange(300) % 2, labels) > 0.97
     assert 'kinds={"wait": "duration:linear"}' in notes
-    _, labels, notes = fitted(table, k=2, kinds={"wait": "duration:linear"})
+    _, labels, notes = fitted(table, k=2, kinds={"wait": "duration:linear"}, method="kmeans")
     assert (adjusted_rand_score(np.arange(300) % 2, labels) < 0.9, "log" in notes) == (True, False)
 
 
@@ -185,6 +188,7 @@ def test_an_embedding_is_the_same_in_every_form(form):
         np.testing.assert_allclose(found["d"], first.transform(table)["d"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_reads_them_from_csv_and_a_saved_model_reads_both(tmp_path):
     table, topic = tickets(150)
     table.assign(emb=table["emb"].map(np.ndarray.tolist)).to_csv(tmp_path / "t.csv", index=False)
@@ -226,12 +230,35 @@ def test_an_odd_embedding_is_missing_unless_the_column_is_named(cell):
     assert skipped.isna().tolist() == [True] + [False] * 89
 
 
+@pytest.mark.slow
 def test_a_map_with_a_million_keys_is_left_out_or_refused():
     keys = np.arange(1_000_000).reshape(100, -1).tolist()
     table = pd.DataFrame({"m": [dict.fromkeys(own, 1) for own in keys], "x": np.arange(100) % 7})
     assert "1,000,000 different keys or tags" in fitted(table, k=2)[2]
     with pytest.raises(ValueError, match="too few of them recur; group them into fewer"):
         AutoClustering(kinds={"m": "counts"}).fit(table)
+
+
+def test_dicts_with_the_same_keys_and_columns_without_variety():
+    table, topic = tickets(90)
+    table = table[["age"]].assign(never=pd.to_timedelta([None] * 90), same=table["wait"][0])
+    table["m"] = [dict(zip("abc", 1 + 9 * np.eye(3, dtype=int)[t], strict=True)) for t in topic]
+    model, labels, notes = fitted(table, k=3)
+    assert model.columns["role"].tolist() == ["clustered", "left out", "left out", "clustered"]
+    assert (adjusted_rand_score(topic, labels), notes.count("under two values")) == (1, 2)
+
+
+def test_a_saved_model_of_them_predicts_what_it_did():
+    scorer = sp.load_scorer(ROOT / "tests" / "fixtures" / "kinds" / "AnalysisOfNestedColumns")
+    rows = {
+        "emb": [[1, 2, 3, 4, 5, 6, 7, 8], None],
+        "labels": [["Refund", "new"], []],
+        "visits": [{"home": 1, "late": 3, "new": 1}, {"login": 2}],
+        "wait": pd.to_timedelta([700, 2000], "s"),
+        "age": ["unknown", "40"],
+    }
+    found = scorer.predict(pd.DataFrame(rows))
+    np.testing.assert_allclose(found.astype(float), [[0.0, 3.2703207], [0.0, 2.5647369]], atol=1e-6)
 
 
 def test_what_is_no_count_is_refused():
@@ -277,6 +304,7 @@ def test_text_that_says_nothing_leaves_the_names_alone():
     assert with_text.names == AutoClustering().fit(table).names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NESTED)
 def test_a_sample_of_a_pandas_frame(name):
     table, topic = tickets(1500)
@@ -285,6 +313,7 @@ def test_a_sample_of_a_pandas_frame(name):
     assert adjusted_rand_score(topic, labels) == 1
 
 
+@pytest.mark.slow
 def test_each_group_gets_its_model():
     table, topic = tickets(240)
     table["shop"] = np.arange(240) // 120

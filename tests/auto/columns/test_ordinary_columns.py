@@ -41,7 +41,18 @@ def typed_columns():
     }
 
 
-@pytest.mark.parametrize("name", typed_columns())
+@pytest.mark.parametrize(
+    "name",
+    [
+        "codes",
+        "cut",
+        "month",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("words", "ranks", "qcut", "quarter")
+        ),
+    ],
+)
 def test_the_types_of_pandas(name):
     cells, kind = typed_columns()[name]
     table = two_groups().assign(c=cells)
@@ -105,8 +116,8 @@ def test_two_long_numbers_make_no_identifier_of_amounts(long, form):
 def test_monotone_copies_count_once(copies):
     table = two_groups().assign(price=np.random.default_rng(5).lognormal(3, 0.3, 300))
     more = table.assign(**{name: made(table["price"]) for name, made in copies.items()})
-    _, labels, notes = fitted(more)
-    assert labels.tolist() == fitted(table)[1].tolist()
+    _, labels, notes = fitted(more, k=3)
+    assert labels.tolist() == fitted(table, k=3)[1].tolist()
     assert all(f"{name!r} (a copy of 'price')" in notes for name in copies)
     named = AutoClustering(featuresCols=[*more]).inspect(more)
     assert (named.columns["role"] == "clustered").all()
@@ -147,7 +158,9 @@ def questionnaire(is_asked, blocks):
     return table
 
 
-@pytest.mark.parametrize("blocks", [["q1"], ["q1", "q2", "q3"]])
+@pytest.mark.parametrize(
+    "blocks", [["q1"], pytest.param(["q1", "q2", "q3"], marks=pytest.mark.slow)]
+)
 def test_boxes_that_a_third_were_not_asked_are_missing(blocks):
     table = questionnaire(np.arange(300) % 3 > 0, blocks)
     model, labels, notes = fitted(table, coverageCol="seen")
@@ -188,6 +201,11 @@ def test_log_and_linear_pin_the_scale(scaling):
     assert (gaps[0] / gaps[1]).tolist() == [pytest.approx(1.8, abs=0.2), pytest.approx(1)]
     assert_sql_agrees(model, table)
     assert 'kinds={"tailed": "linear"}' in fitted(table, k=2)[2]
+
+
+def test_a_log_that_cannot_be_taken_is_noted():
+    table = two_groups().assign(debt=-1.0 - np.arange(300) % 7)
+    assert "positive one: 'debt'" in fitted(table, k=2, kinds={"debt": "log"})[2]
 
 
 def test_every_column_that_is_left_out_is_in_the_notes():
