@@ -19,6 +19,7 @@ from sparkproto import (
     load_scorer,
 )
 from sparkproto.export.scorer import Scorer
+from tests.auto.columns.test_ordinary_columns import questionnaire
 from tests.export.databases import as_listed
 from tests.export.pipelines import (
     FIXTURES,
@@ -76,6 +77,9 @@ def cases():
     yield edited(), shoppers(300, 1, 0.3)
     yield edited(maxSize=200), shoppers(300, 1, 0.3)
     yield spellings()
+    asked = questionnaire(np.arange(300) % 3 > 0, ["q1"]).assign(town=["Le Mans", "Oslo"] * 150)
+    new = asked.assign(x=np.nan, y=np.linspace(2, 4, 300), town="Le\u00a0Mans")
+    yield AutoClustering(k=4, relevance="equal").fit(asked), new
     yield load_locally(FIXTURES / "KMediansModel"), pd.DataFrame({"x0": [0.0, 9], "x1": [3.0, 20]})
     coded = blobs(width=2)
     coded[::8, 0] = -999
