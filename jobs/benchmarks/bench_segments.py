@@ -33,25 +33,26 @@ def customers(spark: SparkSession, rows: int) -> DataFrame:
     return spark.range(rows).select(*masked)
 
 
-def explaining(spark: SparkSession, rows: int) -> None:
+def explaining(spark: SparkSession, rows: int, in_pandas: bool) -> None:
     frame = customers(spark, rows).cache()
-    table: Any = frame.toPandas()
-    model = AutoClustering(k=5).fit(table[:5000])
+    table: Any = (frame if in_pandas else frame.limit(5000)).toPandas()
+    model = AutoClustering(k=5, method="kspatialmedians").fit(table[:5000])
+    mixture = AutoClustering(k=5, method="mixture").fit(table[:5000])
     edited = model.split(table[:5000], 0).merge([1, 2])
-    runners: dict[str, Callable[[Any], Any]] = {
-        "Spark": lambda step: bare_scan(step(frame)),
-        "pandas": lambda step: step(table),
-    }
+
+    def run(step: Callable[[Any], Any]) -> None:
+        if in_pandas:
+            step(table)
+        else:
+            bare_scan(step(frame))
+
     lines = []
-    for holder, run in runners.items():
-        for name, own in (("as fitted", model), ("split and merged", edited)):
-            run(own.explain)
-            plain, explained = (timed(partial(run, s))[0] for s in (own.transform, own.explain))
-            lines.append(
-                [holder, name, f"{plain:.2f}", f"{explained:.2f}", f"{explained / plain:.1f}"]
-            )
+    for name, own in (("centers", model), ("split and merged", edited), ("a mixture", mixture)):
+        run(own.explain)
+        plain, explained = (timed(partial(run, step))[0] for step in (own.transform, own.explain))
+        lines.append([name, f"{plain:.2f}", f"{explained:.2f}", f"{explained / plain:.1f}"])
     frame.unpersist()
-    header = ["frame", "model", "transform, s", "explain, s", "ratio"]
+    header = ["model", "transform, s", "explain, s", "ratio"]
     print_table(f"{rows:,} rows of 12 columns", header, lines)
 
 
@@ -86,9 +87,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["explain", "migration"])
     parser.add_argument("--rows", type=int)
+    parser.add_argument("--pandas", action="store_true", help="explain a pandas frame")
     arguments = parser.parse_args()
     if arguments.what == "explain":
-        explaining(start_spark("2g"), arguments.rows or 1_000_000)
+        explaining(start_spark("2g"), arguments.rows or 1_000_000, arguments.pandas)
     else:
         migrating(start_spark("512m"), arguments.rows or 10_000_000)
 

@@ -216,7 +216,7 @@ class AutoClusteringModel(AnalysisParams, Model):
         """What `transform` gives, and why each row is in its cluster. It takes the same frames.
 
         - `runnerUp`: the next best cluster, and `runnerUpName` if the model has a `nameCol`.
-        - `lead`: by how much the row's own cluster wins, in the units of `distanceCol`.
+        - `lead`: by how much the row's own cluster wins: a distance, or for a mixture log odds.
         - `reasons`: a map from each column to its part of the lead. A negative part speaks for the
           runner-up, and a missing value has none. Size limits and a mixture add `(cluster size)`.
         - `outlierReasons`: null but for an outlier, and then each column's share of how far out

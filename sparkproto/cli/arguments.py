@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import math
 import re
 import shlex
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NoReturn
 
 from sparkproto import __version__
+from sparkproto.cli import values
 from sparkproto.cli.console import show
 
 # The library's choices, repeated so that --help need not import Spark. A test compares them.
@@ -84,7 +83,6 @@ _FLAGS = {
     "clusterCol": "--cluster-column",
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def as_flag(name: str, value: Any = None) -> str:
@@ -96,8 +94,8 @@ def as_flag(name: str, value: Any = None) -> str:
     }
     flag = _FLAGS.get(name) or "--" + re.sub("[A-Z]", r"-\g<0>", name).lower()
     value = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else value
-    values = [] if value is None else value if isinstance(value, list) else [value]
-    return whole.get((name, str(value))) or " ".join([flag, *(shlex.quote(str(v)) for v in values)])
+    words = [] if value is None else value if isinstance(value, list) else [value]
+    return whole.get((name, str(value))) or " ".join([flag, *(shlex.quote(str(v)) for v in words)])
 
 
 def _adder(group: Any) -> Callable[..., None]:
@@ -128,7 +126,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"sparkproto {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     judging = _add_model, _add_json
-    editing = _add_model, _add_output
+    editing = _add_model, _add_output, _add_names, _add_report
     layout = {
         "cluster": (
             "scale, choose k, cluster, rank the features and write a report",
@@ -147,9 +145,9 @@ def parser() -> argparse.ArgumentParser:
         "rules": ("show a few conditions that pick out the clusters", (*judging, _add_rules)),
         "sql": ("print a saved model as one SQL expression", (_add_model, _add_names, _add_sql)),
         "drift": ("say whether new rows still look like those of the fit", judging),
-        "merge": ("join some of a saved model's clusters", (*editing, _add_merging, _add_names)),
-        "split": ("divide one of a saved model's clusters", (*editing, _add_splitting, _add_names)),
-        "explain": ("say why each row is in its cluster", (*editing, _add_names)),
+        "merge": ("join some of a saved model's clusters", (*editing, _add_merging)),
+        "split": ("divide one of a saved model's clusters", (*editing, _add_splitting)),
+        "explain": ("say why each row is in its cluster", (_add_model, _add_output, _add_names)),
         "compare": ("show how two saved models divide the same rows", (*judging, _add_other)),
         "migration": ("show who moved between two scored tables", (_add_json, _add_migration)),
         "update": (
@@ -193,11 +191,16 @@ def _add_output(command: argparse.ArgumentParser) -> None:
 
 def _add_clustering(command: argparse.ArgumentParser) -> None:
     add = _adder(command.add_argument_group("clustering"))
-    add("k", type=_k, metavar="N|auto", help="the number of clusters (default: auto)")
-    add("minK", type=_at_least(2), metavar="N", help="the fewest to try (default: 2)")
+    add(
+        "k",
+        type=values.clusters_or_auto,
+        metavar="N|auto",
+        help="the number of clusters (default: auto)",
+    )
+    add("minK", type=values.at_least(2), metavar="N", help="the fewest to try (default: 2)")
     add(
         "maxK",
-        type=_at_least(2),
+        type=values.at_least(2),
         metavar="N",
         help="the most to try (default: 25, or the square root of the rows if that is less)",
     )
@@ -217,7 +220,7 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
     )
     add(
         "outliers",
-        type=_outliers,
+        type=values.outliers,
         metavar="auto|keep|SHARE",
         help="what moves no center: the strays, none, or the farthest share (default: auto)",
     )
@@ -231,14 +234,14 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
         choices=("shares", "nearest"),
         help="shares keeps them out of a small cluster whose telling column they lack (default)",
     )
-    add("minSize", type=_size, metavar="N", help="the least rows or weight in a cluster")
-    add("maxSize", type=_size, metavar="N", help="the most rows or weight in a cluster")
+    add("minSize", type=values.size, metavar="N", help="the least rows or weight in a cluster")
+    add("maxSize", type=values.size, metavar="N", help="the most rows or weight in a cluster")
     add("groupCols", help="fit a model for each group of rows that share these columns", **_SEVERAL)
     add("previous", metavar="DIR", help="number the clusters like those of this earlier run")
     add("continueFrom", metavar="DIR", help="refit this earlier run, with its columns and names")
     add(
         "sampleSize",
-        type=_sample_size,
+        type=values.sample_size,
         metavar="N",
         help="about how many rows to learn from: a number, all or auto (default)",
     )
@@ -260,14 +263,14 @@ def _add_columns(command: argparse.ArgumentParser) -> None:
     pairs: dict[str, Any] = {"nargs": "+", "action": _Pairs}
     add(
         "columnWeights",
-        type=_weight,
+        type=values.column_weight,
         metavar="NAME=W",
         help="a column's weight; 1 is usual",
         **pairs,
     )
     add(
         "kinds",
-        type=_kind,
+        type=values.column_kind,
         metavar="NAME=KIND",
         help="what a column is, as date or cycle:24; an unknown kind gets the whole list",
         **pairs,
@@ -279,7 +282,7 @@ def _add_names(command: argparse.ArgumentParser) -> None:
         "names",
         nargs="*",
         action=_Pairs,
-        type=_name,
+        type=values.cluster_name,
         metavar="N=TEXT",
         help="give each row its cluster's name too: these, or else the suggested ones",
     )
@@ -290,7 +293,7 @@ def _add_report(command: argparse.ArgumentParser) -> None:
     add("totals", help="show each cluster's share of these amounts, such as revenue", **_SEVERAL)
     add("idCol", metavar="NAME", help="the column that identifies the example rows")
     pairs: dict[str, Any] = {"nargs": "+", "action": _Pairs, "metavar": "NAME=TEXT"}
-    add("labels", type=_label, help="what to call a column on the page", **pairs)
+    add("labels", type=values.column_label, help="what to call a column on the page", **pairs)
 
 
 def _add_json(command: argparse.ArgumentParser) -> None:
@@ -304,14 +307,27 @@ def _add_totals(command: argparse.ArgumentParser) -> None:
 
 def _add_merging(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--clusters", required=True, nargs="+", type=_cluster, metavar="N", help="numbers or names")
+    add(
+        "--clusters",
+        required=True,
+        nargs="+",
+        type=values.number_or_name,
+        metavar="N",
+        help="numbers or names",
+    )
     add("--into", metavar="TEXT", help="the name of the merged cluster")
 
 
 def _add_splitting(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--cluster", required=True, type=_cluster, metavar="N", help="its number or name")
-    add("--k", type=_at_least(2), metavar="N", help="the number of pieces (default: 2)")
+    add(
+        "--cluster",
+        required=True,
+        type=values.number_or_name,
+        metavar="N",
+        help="its number or name",
+    )
+    add("--k", type=values.at_least(2), metavar="N", help="the number of pieces (default: 2)")
 
 
 def _add_other(command: argparse.ArgumentParser) -> None:
@@ -334,7 +350,7 @@ def _add_page(command: argparse.ArgumentParser) -> None:
 
 
 def _add_rules(command: argparse.ArgumentParser) -> None:
-    _adder(command)("maxRules", type=_at_least(1), metavar="N", help="(default: 10)")
+    _adder(command)("maxRules", type=values.at_least(1), metavar="N", help="(default: 10)")
 
 
 def _add_sql(command: argparse.ArgumentParser) -> None:
@@ -358,9 +374,11 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add, header = _adder(group), group.add_mutually_exclusive_group()
     add("format", choices=FORMATS, help="table takes FILE for the name of a catalog table")
     add("encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1252")
-    add("delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
+    add("delimiter", type=values.delimiter, metavar="CHAR", help="one character, or tab")
     add("decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
-    _adder(header)("headerLine", type=_at_least(1), metavar="N", help="the line of names, from 1")
+    _adder(header)(
+        "headerLine", type=values.at_least(1), metavar="N", help="the line of names, from 1"
+    )
     header.add_argument(
         "--no-header", dest="headerLine", action="store_const", const=0, help="there is none"
     )
@@ -393,7 +411,7 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     add(
         "--conf",
         action="append",
-        type=_setting,
+        type=values.spark_setting,
         default=[],
         metavar="KEY=VALUE",
         help="a Spark setting; may be repeated",
@@ -402,88 +420,7 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     add("--verbose", action="store_true", help="show every step, Spark's log and tracebacks")
 
 
-def _at_least(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not re.fullmatch("[0-9]{1,9}", text) or int(text) < least:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} up")
-        return int(text)
-
-    return parse
-
-
-def _k(text: str) -> int | None:
-    return None if text.lower() == "auto" else _at_least(1)(text)
-
-
-def _sample_size(text: str) -> int | str:
-    return text.lower() if text.lower() in ("auto", "all") else _at_least(100)(text)
-
-
-def _size(text: str) -> float:
-    with suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
-
-
-def _outliers(text: str) -> str | float:
-    if text.lower() in ("auto", "keep"):
-        return text.lower()
-    with suppress(ValueError):
-        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-        if 0 <= share < 0.5:
-            return share
-    raise argparse.ArgumentTypeError(f"{text!r} is not auto, keep or a share in [0, 0.5)")
-
-
 def _method(text: str) -> str:
     """So that KMeans, k-means and spatial-medians are understood."""
     name = re.sub("[-_ ]", "", text.lower())
     return name if name in METHODS else "k" + name.removeprefix("k")
-
-
-def _delimiter(text: str) -> str:
-    character = _DELIMITER_NAMES.get(text.lower(), text)
-    if len(character) != 1 or character in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character that can part fields")
-    return character
-
-
-def _name(text: str) -> tuple[int, str]:
-    number, _, name = text.partition("=")
-    if not re.fullmatch("[0-9]{1,9}", number) or not name.strip():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a cluster's number and name, as 0=Loyal")
-    return int(number), name
-
-
-def _cluster(text: str) -> int | str:
-    return int(text) if re.fullmatch("[0-9]{1,9}", text) else text
-
-
-def _label(text: str) -> tuple[str, str]:
-    name, _, label = text.partition("=")
-    if not name or not label.strip():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a column and its label, as q1=Price")
-    return name, label
-
-
-def _weight(text: str) -> tuple[str, float]:
-    name, _, weight = text.rpartition("=")
-    with suppress(ValueError):
-        if name and 0 <= float(weight) < math.inf:
-            return name, float(weight)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a column and a weight from 0 up, as age=2")
-
-
-def _kind(text: str) -> tuple[str, str]:
-    """A column's name may hold "=", and so may a level."""
-    if found := re.fullmatch("(.+?)=([a-z]+(?::.*)?)", text, re.I | re.S):
-        return found[1], found[2]
-    raise argparse.ArgumentTypeError(f"{text!r} is not a column and its kind, as joined=date")
-
-
-def _setting(text: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not key or not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form KEY=VALUE")
-    return key, value

@@ -132,6 +132,8 @@ def test_from_a_split_and_a_merge_to_a_migration(folder, tmp_path, capsys, no_pi
         "--clusters",
         1,
         4,
+        "--totals",
+        "spend",
         "--into",
         "y",
         "--output",
@@ -144,6 +146,8 @@ def test_from_a_split_and_a_merge_to_a_migration(folder, tmp_path, capsys, no_pi
         == model.transform(shoppers())["cluster_name"].tolist()
     )
     assert summary_of(out)["names"] == list(model.names.values())
+    shares = model.profile(shoppers(), ["spend"])["spend share"].tolist()
+    assert summary_of(out)["totals"]["spend"]["shares"] == pytest.approx(shares)
     for seed, kind in enumerate(("csv", "parquet")):
         rows = shoppers(50, seed).assign(id=range(seed, 50 + seed))
         rows.to_csv(tmp_path / "rows.csv", index=False)

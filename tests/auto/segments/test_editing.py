@@ -10,6 +10,9 @@ from tests.support import ROOT, load_locally, save_locally
 pytestmark = pytest.mark.filterwarnings("ignore::sparkproto.SparkprotoWarning")
 TABLE, NEW = shoppers(missing=0.1), shoppers(1500, 1, 0.3).dropna(how="all")
 OUTPUTS = {"distanceCol": "distance", "scoreCol": "score", "probabilityCol": "odds"}
+METHODS = pytest.mark.parametrize(
+    "params", [{}, pytest.param({"method": "mixture"}, marks=pytest.mark.slow)]
+)
 
 
 def scored(model, rows=NEW):
@@ -25,7 +28,7 @@ def clusters(model, rows=NEW):
 )
 def test_no_other_row_changes_its_number_name_or_distance(seed):
     random = np.random.default_rng(seed)
-    model = fitted(method=["kmeans", "kspatialmedians", "kmedians"][seed % 3])
+    model = fitted(method=["mixture", "kspatialmedians", "kmedians", "kmeans"][seed % 4])
     for count in (*random.permutation([1, 2]).tolist(), 1):
         before, numbers = scored(model), sorted(model.names)
         chosen = random.choice(numbers, count, replace=False).tolist()
@@ -85,8 +88,9 @@ def test_a_merge_without_the_rows_gives_their_figures_or_none(is_loaded, tmp_pat
     assert load_locally(tmp_path / "joined").report().summary["k"] == 3
 
 
-def test_the_report_profile_rules_and_drift_follow():
-    model = edited()
+@METHODS
+def test_the_report_profile_rules_and_drift_follow(params):
+    model = edited(**params)
     sizes = clusters(model, TABLE).value_counts().sort_index()
     assert model.report().summary["clusterSizes"] == sizes.tolist()
     assert model.profile(TABLE)["rows"].to_dict() == sizes.to_dict()
@@ -96,8 +100,9 @@ def test_the_report_profile_rules_and_drift_follow():
     np.testing.assert_allclose(drift.shares["observed"], drift.shares["expected"])
 
 
-def test_edits_are_saved(tmp_path):
-    model = edited().copy().setParams(**OUTPUTS)
+@METHODS
+def test_edits_are_saved(params, tmp_path):
+    model = edited(**params).copy().setParams(**OUTPUTS)
     save_locally(model, tmp_path / "m")
     save_locally(model.stages[-1], tmp_path / "stage")
     loaded, expected = load_locally(tmp_path / "m"), model.transform(NEW)
@@ -119,8 +124,9 @@ def test_the_fixture_predicts_the_same():
     assert found["prediction"].tolist() == rows["prediction"].tolist()
 
 
-def test_edits_last_through_a_refit_and_an_update():
-    model, later = edited(), shoppers(1200, 2, 0.1)
+@METHODS
+def test_edits_last_through_a_refit_and_an_update(params):
+    model, later = edited(**params), shoppers(1200, 2, 0.1)
     for new in (model.refit(TABLE), model.refit(later), model.update(later, 0.5)):
         assert new.names == model.names
         assert (clusters(new) == clusters(model)).mean() > 0.85

@@ -85,6 +85,25 @@ def test_after_a_split_the_closer_call_gives_the_runner_up():
     assert (found["runnerUp"] + found["prediction"])[is_sibling].eq(7).all()
 
 
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_the_parts_of_a_mixture_sum_to_the_log_odds(is_edited):
+    model = fitted(method="mixture")
+    model = model.split(shoppers(), 0) if is_edited else model
+    found = model.copy().setProbabilityCol("odds").explain(NEW)
+    parts = parts_of(found)
+    assert list(parts) == [*NEW, "(cluster size)"]
+    np.testing.assert_allclose(parts.sum(axis=1), found["lead"], atol=1e-9)
+    assert found["lead"].min() >= 0
+    assert not parts[list(NEW)].where(NEW.isna(), 0).any(axis=None)
+    # A piece has only a share of its class's odds, so it is compared with its sibling alone.
+    is_piece = found[["prediction", "runnerUp"]].ge(3)
+    found = found[(is_piece.all(axis=1) | ~is_piece.any(axis=1)) & (found["lead"] < 100)]
+    odds = pd.DataFrame(np.stack(found["odds"]))
+    expected = np.log(picked(odds, found["prediction"]) / picked(odds, found["runnerUp"]))
+    assert len(found) > 100
+    np.testing.assert_allclose(found["lead"], expected, atol=1e-6)
+
+
 def test_after_many_edits():
     found = edited().explain(NEW)
     assert (found["runnerUp"] != found["prediction"]).all()

@@ -59,7 +59,9 @@ def test_migration_equals_a_join_done_by_hand(held):
 
 
 @pytest.mark.parametrize(
-    "held", ["pandas", pytest.param("spark", marks=pytest.mark.slow)], indirect=True
+    "held",
+    ["pandas", pytest.param("spark", marks=[pytest.mark.slow, pytest.mark.spark])],
+    indirect=True,
 )
 def test_a_bad_key_is_refused(held):
     rows = month(0)
@@ -126,7 +128,9 @@ def test_compare_ignores_how_the_clusters_are_numbered():
     assert model.compare(model, model.transform(rows)).moved == 0
 
 
-@pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "is_large", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.spark])]
+)
 def test_the_keys_of_files_keep_their_spelling(is_large, tmp_path, request, monkeypatch):
     spark = request.getfixturevalue("spark") if is_large else None
     (tmp_path / "a.csv").write_text("id,cluster,spend\n007,0,1.5\n7,1,2\n8,1,4\n")
