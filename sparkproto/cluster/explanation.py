@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from sparkproto.cluster.assignment import Assignment
 from sparkproto.cluster.edits import Edited
+from sparkproto.cluster.mixture.assignment import ByLikelihood
 from sparkproto.core.arrays import Array, to_dense, zero_holes
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
@@ -29,22 +30,31 @@ class Contest(NamedTuple):
 
 def contest(assignment: Assignment, rows: Block) -> Contest:
     """After edits, the runner-up comes from the closest of the choices that placed the row."""
-    places = assignment.places(rows)
     if not isinstance(assignment, Edited):
         best = assignment.ranked(rows, 2)[0]
+        places = _chosen(assignment, rows, best)
         rivals = np.where(best[:, 0] == places, best[:, 1], best[:, 0])
         return _lead(assignment, rows, places, rivals)
+    places = assignment.places(rows)
     closest = Contest(places.copy(), np.zeros((len(rows), rows.width)), np.full(len(rows), np.inf))
     for chooser, inside, outcomes in assignment.choices(rows):
         own, each = rows.take(inside), np.arange(len(inside))
         order = chooser.ranked(own, outcomes.shape[1])[0]
         is_other = np.take_along_axis(outcomes, order, axis=1) != places[inside, None]
-        found = _lead(chooser, own, chooser.places(own), order[each, is_other.argmax(axis=1)])
+        rivals = order[each, is_other.argmax(axis=1)]
+        found = _lead(chooser, own, _chosen(chooser, own, order), rivals)
+        if isinstance(assignment.base, ByLikelihood) and chooser is not assignment.base:
+            # A mixture's leads are log odds, as those of the pieces are at their temperature.
+            found = found._replace(parts=found.parts / (chooser.temperature or 1.0))
         found = found._replace(rivals=outcomes[each, found.rivals])
         is_closer = is_other.any(axis=1) & (found.leads < closest.leads[inside])
         for whole, part in zip(closest, found, strict=True):
             whole[inside[is_closer]] = part[is_closer]
     return closest
+
+
+def _chosen(assignment: Assignment, rows: Block, ranked: Array) -> Array:
+    return ranked[:, 0] if assignment.takes_first_ranked else assignment.places(rows)
 
 
 def _lead(assignment: Assignment, rows: Block, places: Array, rivals: Array) -> Contest:

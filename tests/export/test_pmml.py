@@ -75,6 +75,7 @@ def cases():
     yield from small_clusters()
     yield from ties()
     yield edited(), shoppers(300, 1, 0.3)
+    yield edited(method="mixture"), shoppers(300, 1, 0.3)
     yield edited(maxSize=200), shoppers(300, 1, 0.3)
     yield spellings()
     asked = questionnaire(np.arange(300) % 3 > 0, ["q1"]).assign(town=["Le Mans", "Oslo"] * 150)

@@ -67,7 +67,13 @@ def test_a_messy_table(check):
 
 @pytest.mark.parametrize(
     "params",
-    [{}, *(pytest.param(own, marks=slow) for own in ({"method": "kmedians"}, {"maxSize": 200}))],
+    [
+        {},
+        *(
+            pytest.param(own, marks=slow)
+            for own in ({"method": "kmedians"}, {"method": "mixture"}, {"maxSize": 200})
+        ),
+    ],
 )
 def test_after_edits(check, params):
     model, rows = edited(**params), shoppers(2000, 1, 0.4)

@@ -118,11 +118,11 @@ def _resampling(summary: dict[str, Any]) -> str:
 def _close_call(summary: dict[str, Any]) -> str:
     if summary["stabilityBar"] != STABLE:
         return (
-            "This is a close call, so the refit follows the earlier verdict; a first fit would "
+            "This is a close call, so the earlier verdict stands; a first fit would "
             f"need {STABLE:.2f}."
         )
     if summary["verdictHeld"]:
-        return "This is a close call, so the refit follows the earlier verdict."
+        return "This is a close call, so the earlier verdict stands."
     return "This is a close call: slightly different rows could get another verdict."
 
 

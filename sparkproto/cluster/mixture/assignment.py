@@ -76,17 +76,18 @@ class ByLikelihood(Assignment):
         for run in variables.runs(rows):
             each = np.arange(len(run.weights))
             at, own = start + each, places[start + each]
+            scored = classes.score(run)
             if classes.is_diagonal:
                 numbers = run.gaps(classes.means[own]) ** 2 / classes.spreads[own] / 2
                 costs = classes.log_deviations[own] + classes.number_costs
                 numbers += costs if run.has_number is None else costs * run.has_number
             else:
-                gaps = classes.completed(run).gaps
+                gaps = (scored.completion or classes.completed(run)).gaps
                 numbers = run.gaps(classes.means[own]) * (gaps @ classes.precisions)[own, each] / 2
             levels = run.others[:, : len(variables.levels)] * classes.level_costs[own]
             parts[at[:, None], variables.numbers] = numbers
             parts[at[:, None], variables.levels] = levels
-            rest[at] = classes.score(run).scores[own, each] - parts[at].sum(axis=1)
+            rest[at] = scored.scores[own, each] - parts[at].sum(axis=1)
             start += len(each)
         return parts, rest
 
