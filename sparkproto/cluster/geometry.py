@@ -121,7 +121,7 @@ class Geometry(ABC):
         A coordinate that no row of the cluster has keeps its value.
         """
         yield from ()
-        return self._step(grouping.centers, totals.stats)
+        return self.step(grouping.centers, totals.stats)
 
     def as_centers(self, points: Array) -> Array:
         """The prototypes of clusters that hold one complete point each."""
@@ -138,7 +138,8 @@ class Geometry(ABC):
     @abstractmethod
     def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Any: ...
 
-    def _step(self, centers: Array, stats: Any) -> Array:
+    def step(self, centers: Array, stats: Any) -> Array:
+        """The centers that the `Totals.stats` of a pass lead to."""
         return stats.means(centers)
 
 
@@ -174,7 +175,7 @@ class Directions(Geometry):
         sums = available_sums(block, labels, block.weights * scales, k)
         return Sums(sums.total, available_sums(block, labels, block.weights, k).mass)
 
-    def _step(self, centers: Array, stats: Sums) -> Array:
+    def step(self, centers: Array, stats: Sums) -> Array:
         means = stats.means(self.as_centers(centers))
         return self.as_centers(np.where(means.any(axis=1, keepdims=True), means, centers))
 
@@ -200,7 +201,9 @@ class Medians(Geometry):
         return found, Deviations.of_dense(block, *sums)
 
 
-class _Pull(NamedTuple):
+class Pull(NamedTuple):
+    """What a Weiszfeld step needs to know of each cluster."""
+
     free: Sums  #: rows away from their center, weighted by w / d
     pinned: Array  #: (k,) weight of the rows that lie on their center
     pinned_mass: Array | None  #: (k, d) or (k, 1): the same by coordinate; None without such rows
@@ -221,62 +224,66 @@ class SpatialMedians(Geometry):
 
     def update(self, grouping: Grouping, totals: Totals) -> Plan[Array]:
         centers = grouping.centers
-        moved = self._step(centers, totals.stats)
+        moved = self.step(centers, totals.stats)
         for _ in range(self.max_steps - 1):
             if np.median(np.abs(moved - centers).max(axis=1)) <= self.step_tol:
                 break
             centers = moved
-            moved = self._step(centers, (yield scan(self._relax, grouping, centers)))
+            moved = self.step(centers, (yield scan(self._relax, grouping, centers)))
         return moved
 
     def is_leaving_a_row(self, before: Totals, after: Totals) -> bool:
-        # A row very near its center holds it back with a weight of 1/d, which falls fast once
-        # the center gets away.
         inertia_before, inertia = (totals.stats.free.mass.max(axis=1) for totals in (before, after))
-        return bool((inertia < inertia_before / 2).any())
+        return bool(is_leaving(inertia_before, inertia).any())
 
     @property
     def _revisits_labels(self) -> bool:
         return self.max_steps > 1
 
-    def _relax(self, block: Block, grouping: Grouping, centers: Array) -> _Pull:
+    def _relax(self, block: Block, grouping: Grouping, centers: Array) -> Pull:
         labels = grouping.labels(block)
         distances = to_own_center(block, centers, labels, self.metric)
         return self._stats(block, labels, distances, centers)
 
-    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> _Pull:
+    def _stats(self, block: Block, labels: Array, distances: Array, centers: Array) -> Pull:
         k = len(centers)
-        on_center = distances <= _resolution(centers)[labels]
+        on_center = distances <= resolution(centers)[labels]
         pulls = block.weights / np.where(on_center, np.inf, distances)
         free = available_sums(block, labels, pulls, k)
         if not on_center.any():
-            return _Pull(free, np.zeros(k), None)
+            return Pull(free, np.zeros(k), None)
         rows = block.take(on_center)
         held = labels[on_center]
         pinned = np.bincount(held, rows.weights, k)
-        return _Pull(free, pinned, available_sums(rows, held, rows.weights, k).mass)
+        return Pull(free, pinned, available_sums(rows, held, rows.weights, k).mass)
 
     def _walk(self, block: Block, centers: Array) -> tuple[compiled.assign.Found, Any]:
         k = len(centers)
-        found = compiled.assign.total_clusters(block, centers, self.metric, _resolution(centers))
+        found = compiled.assign.total_clusters(block, centers, self.metric, resolution(centers))
         free = Sums(found.total[:k], found.mass[:k])
         pinned = found.tallies[2, k:]
-        return found, _Pull(free, pinned, found.mass[k:] if pinned.any() else None)
+        return found, Pull(free, pinned, found.mass[k:] if pinned.any() else None)
 
-    def _step(self, centers: Array, stats: _Pull) -> Array:
+    def step(self, centers: Array, stats: Pull) -> Array:
         step = stats.free.means(centers) - centers
         if stats.pinned_mass is not None:
             # Rows on the center resist any move with their whole weight (Vardi and Zhang). Using
             # that in place of w / √ε lets a center leave a row at once, and needs no unit for ε.
-            resisted = np.where(stats.pinned_mass > 0, step, 0.0)
-            gain = (stats.free.mass * resisted**2).sum(axis=1)
-            loss = stats.pinned * np.sqrt(row_squares(resisted))
+            held = np.flatnonzero(stats.pinned)
+            resisted = np.where(stats.pinned_mass[held] > 0, step[held], 0.0)
+            gain = (stats.free.mass[held] * resisted**2).sum(axis=1)
+            loss = stats.pinned[held] * np.sqrt(row_squares(resisted))
             held_back = np.divide(loss, gain, out=np.ones(len(gain)), where=gain > loss)
-            step -= held_back[:, None] * resisted
+            step[held] -= held_back[:, None] * resisted
         return centers + self.relaxation * step
 
 
-def _resolution(centers: Array) -> Array:
+def is_leaving(inertia_before: Array, inertia: Array) -> Array:
+    """A row very near its center holds it back by 1/d, which falls fast once that gets away."""
+    return inertia < inertia_before / 2
+
+
+def resolution(centers: Array) -> Array:
     """(k,) the distance within which a row lies on its center."""
     return np.maximum(4 * np.spacing(np.abs(centers).max(axis=1)), 1e-150)
 

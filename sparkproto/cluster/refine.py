@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from sparkproto.core.draws import Top
 from sparkproto.core.progress import current_bar
 
 T = TypeVar("T", bound=Any)
+#: One cost, or an array of them. A comparison gives one answer for each.
+Costs: TypeAlias = float | Array
 
 _logger = logging.getLogger(__name__)
 
@@ -28,8 +30,8 @@ class StopRule:
     tol: float = 1e-4  #: stop when the cost falls by less than this share; 0 waits for no change
     changed_share: float | None = None  #: or when at most this share of the weight changes cluster
 
-    def has_stalled(self, before: float, cost: float) -> bool:
-        return bool(cost >= before * (1 - max(self.tol, 1e-12)))
+    def has_stalled(self, before: Costs, cost: Costs) -> Any:
+        return cost >= before * (1 - max(self.tol, 1e-12))
 
 
 # The rules for work on a sample, from the cheapest up.
@@ -39,6 +41,7 @@ ROUGH = StopRule(10, 1e-3)  #: for centers that only guide a later step
 SETTLE = StopRule(20, 3e-4)  #: for a contender in a search
 POLISH = StopRule(20, 2e-4)  #: for a search's result, which all the rows refine next
 THOROUGH = StopRule(50, 3e-5)  #: on a sample so large that all the rows have little to add
+CONVERGED = StopRule(100, 1e-8)  #: to about a ten-thousandth of a cluster's radius
 EXHAUSTIVE = StopRule(100, 0.0)  #: on a sample that is all the rows
 
 
@@ -129,6 +132,12 @@ class SwapRule:
     leeway: float  #: a trial that costs less than this much more may win once it has settled
     least_gain: float  #: a swap that gains less has failed
 
+    def is_promising(self, trial: Costs, best: Costs, k: int) -> Any:
+        return trial < best * (1 + self.leeway / k)
+
+    def has_gained(self, trial: Costs, best: Costs, k: int) -> Any:
+        return trial < best * (1 - self.least_gain / k)
+
     def search(
         self,
         best: T,
@@ -141,16 +150,20 @@ class SwapRule:
         failures = 0
         while best.cost > 0 and failures < self.patience and goes_on(best, failures):
             trial = swapped(best)
-            if trial.cost < best.cost * (1 + self.leeway / k):
+            if self.is_promising(trial.cost, best.cost, k):
                 trial = settled(trial)
-            failures = 0 if trial.cost < best.cost * (1 - self.least_gain / k) else failures + 1
+            failures = 0 if self.has_gained(trial.cost, best.cost, k) else failures + 1
             best = cheaper(best, trial)
         return best
 
 
-def cheaper(best: T | None, rival: T) -> T:
+def is_cheaper(rival: Costs, best: Costs) -> Any:
     """Rounding does not decide between equal costs."""
-    return rival if best is None or rival.cost < best.cost * (1 - 1e-9) else best
+    return rival < best * (1 - 1e-9)
+
+
+def cheaper(best: T | None, rival: T) -> T:
+    return rival if best is None or is_cheaper(rival.cost, best.cost) else best
 
 
 def _assign_rows(

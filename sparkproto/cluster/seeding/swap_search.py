@@ -1,36 +1,32 @@
-"""The default seeding: a swap search on a sample, where passes are cheap.
-
-A swap adds prototypes where they help most, refines briefly, removes as many where they are missed
-least, and is kept if the cost falls. This repairs what Lloyd's iterations cannot: two prototypes
-in one cluster while two other clusters share one.
-"""
+"""The default seeding: a start and then `Swaps` on a sample, where passes are cheap."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sparkproto.cluster.geometry import GEOMETRIES, Geometry, SpatialMedians
 from sparkproto.cluster.refine import (
-    BRIEF,
     EXHAUSTIVE,
     GLANCE,
     POLISH,
-    SETTLE,
     THOROUGH,
     Fit,
     StopRule,
-    SwapRule,
     refine,
     rows_as_centers,
 )
+from sparkproto.cluster.seeding.layouts import Layouts, Refiner
+from sparkproto.cluster.seeding.swaps import Swaps, first_of_best, stack_size
 from sparkproto.cluster.weighted_sample import Guide, covering_sample, subsample
 from sparkproto.core.arrays import Array, fill_holes, is_sparse, row_sums, split_holes, to_dense
-from sparkproto.core.block import Block
+from sparkproto.core.block import Block, unkeyed
 from sparkproto.core.dataset import LocalDataset, Plan
-from sparkproto.core.distance.to_centers import nearest, nearest_two, pairwise
+from sparkproto.core.distance.to_centers import nearest, pairwise
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import Profile
 
@@ -53,6 +49,8 @@ class _Budget:
     work_per_pass: int = 1_500_000  #: Past this, swaps run on a part of the sample.
     part_rows_per_cluster: int = 40  #: the least in such a part
     work_per_search: int = 150_000_000  #: a hundred such passes
+    min_passes: int = 30  #: of a search, however slow; they leave room for a swap or so
+    min_stacked_refits: int = 5  #: If a stack holds fewer, cells are a cheaper start than swaps.
     work_per_cut: int = 100_000_000  #: A pass over the cells that takes more is expensive.
     cells_per_cluster: int = 4  #: so that a cell seldom straddles two clusters
     max_cells: int = 2000  #: Merging holds the cost of every pair of them, which is 32 MB.
@@ -60,16 +58,6 @@ class _Budget:
 
 
 _BUDGET = _Budget()
-# With a patience of k, 19 real tables ended at up to 2.6% more cost (docs/methods/clustering.md).
-_SWAPS = SwapRule(patience=20, leeway=0.2, least_gain=1e-2)
-#: A row that is within this many times the usual distance of a center is no outlier to it.
-_ORDINARY_DISTANCE_RATIO = 1.5
-#: Among many features, rows are further from each other than from a center, so a center on a row
-#: wins that row alone. One this share of the way towards it splits a cluster.
-_SPLIT_STEP = 0.2
-#: A swap gains about one cluster's cost at best. None is tried if losing any center would cost
-#: this many times the costliest cluster's.
-_CLEAR_CUT_RATIO = 3
 
 
 def swap_seeds(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Array]:
@@ -146,7 +134,34 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
         )
         # Swaps can fit the noise of the part, so the whole sample judges them.
         centers = on_rows.better([start, swapped], k, GLANCE)
-    return SwapSearch(geometry, sample, seed).refined(centers, polish).centers
+    return LocalDataset(sample).run(refine(_stepwise(geometry), centers, polish)).centers
+
+
+def refits_at_once(rows: Block, k: int, most: int) -> int:
+    """How many resamples of `rows` to give `refitted` at a time: the `most`, if they are small."""
+    return most if stack_size(len(rows), k) >= _BUDGET.min_stacked_refits else 1
+
+
+def refitted(geometry: Geometry, samples: Sequence[Block], k: int, seed: int) -> list[Array]:
+    """The centers of a short search on each of the `samples`, each `merged` from the same rows."""
+    rows = Block.concat(samples).merged()
+    weights = np.zeros((len(samples), len(rows)))
+    for line, sample in zip(weights, samples, strict=True):
+        line[rows.keys.searchsorted(sample.keys)] = sample.weights
+    geometry = _stepwise(geometry)
+    covered = weighted_by_coverage(rows)
+    if len(samples) == 1:
+        searcher = SwapSearch(geometry, covered, seed)
+        # The few swaps that a refit can afford may miss a small far cluster. Greedy seeds don't.
+        start = searcher.better([searcher.start(k), searcher.greedy(k)], k, GLANCE)
+        found = Layouts.of([searcher.improve(start, effort=0).centers])
+    else:
+        # Cells are merged one sample at a time, which takes longer than more swaps for all.
+        refiner = Refiner(geometry, rows, weights * (covered.weights / rows.weights))
+        swaps = Swaps(refiner, np.random.default_rng(derive_seed(seed, "refits")))
+        starts = swaps.greedy(np.arange(len(samples)), k, Profile.of(rows).mean)
+        found = swaps.improved(starts, 2 * _BUDGET.min_passes)
+    return Refiner(geometry, rows, weights).refined(found, StopRule(POLISH.max_iter)).each()
 
 
 def weighted_by_coverage(rows: Block) -> Block:
@@ -163,20 +178,18 @@ def weighted_by_coverage(rows: Block) -> Block:
 
 
 class SwapSearch:
-    """Greedy seeding and swaps on rows in memory."""
+    """The search for one layout on rows in memory."""
 
     def __init__(self, geometry: Geometry, rows: Block, seed: int) -> None:
-        if isinstance(geometry, SpatialMedians):
-            geometry = replace(geometry, max_steps=1)
-        self._geometry, self._rows = geometry, rows
-        self._data = LocalDataset(rows)
-        self._mean = self._data.profile.mean[None]
+        self._geometry = _stepwise(geometry)
+        self._rows = rows
         self._random = np.random.default_rng(derive_seed(seed, "swap search"))
+        self._refiner = Refiner(self._geometry, rows)
+        self._swaps = Swaps(self._refiner, self._random)
 
     def greedy(self, k: int) -> Array:
-        """Greedy k-means++: each center is the best of a few drawn in proportion to cost."""
-        first = self._rows.take(self._draw(self._rows.weights, 1))
-        return self.grow(rows_as_centers(self._geometry, first, self._mean), k - 1, splits=False)
+        """See `Swaps.greedy`."""
+        return self._swaps.greedy(np.zeros(1, dtype=np.intp), k, self._mean).each()[0]
 
     def start(self, k: int) -> Array:
         """Cut the rows into several cells a cluster, then merge the cells.
@@ -198,7 +211,7 @@ class SwapSearch:
             far = rows.take(self._draw(costs, count - len(cells)))
             cells = np.concatenate([cells, rows_as_centers(fine, far, cells)])
         # The cells are merged next, so they need only be rough.
-        cut = LocalDataset(rows).run(refine(fine, cells, StopRule(max_iter=5, tol=2e-3)))
+        cut = Refiner(fine, rows).refined(Layouts.of([cells]), StopRule(5, tol=2e-3)).fit()
         used = cut.weights > 0
         # Overlapping cells cost about their squared distance to merge, whatever the geometry.
         # Only far ones, such as outliers, cost the geometry's own distance.
@@ -229,116 +242,49 @@ class SwapSearch:
         if not (is_whole or is_robust) and self.cut_work(k) > _BUDGET.work_per_cut:
             # Such slow passes allow few swaps, which gain little unless outliers took the cells.
             return False
-        return is_affordable or not self.is_clear_cut(start)
+        return is_affordable or not self._swaps.is_clear_cut(Layouts.of([start]))[0]
 
     def improve(self, centers: Array, effort: float = _BUDGET.work_per_search) -> Fit:
         """Swap until many swaps in a row fail, or `effort` units of work are done."""
         k = len(centers)
         work = len(self._rows) * _work(self._geometry, self._rows, k)
-        # However slow the passes are, thirty leave room for the start and a swap or so.
-        last_pass = self._data.passes + max(effort / work, 30)
-
-        def goes_on(best: Fit, failures: int) -> bool:
-            has_time = k > 1 and self._data.passes < last_pass
-            return has_time and (failures > 0 or not self.is_clear_cut(best.centers))
-
-        def swapped(best: Fit) -> Fit:
-            # Moving several centers saves trials, but among many, a bad move hides a good one.
-            count = int(self._random.integers(np.clip(k // 4, 2, 8))) + 1
-            grown = self.refined(self.grow(best.centers, count), BRIEF).centers
-            return self.contender(self.prune(grown, k), BRIEF)
-
-        def settled(fit: Fit) -> Fit:
-            return self.contender(fit.centers, SETTLE)
-
-        best = _SWAPS.search(self.contender(centers, SETTLE), swapped, settled, goes_on)
-        _logger.debug("swap search: k=%d, %d passes, cost %.8g", k, self._data.passes, best.cost)
-        return best
+        best = self._swaps.improved(Layouts.of([centers]), max(effort / work, _BUDGET.min_passes))
+        fit = best.fit()
+        _logger.debug("swap search: k=%d, %d passes, cost %.8g", k, self._refiner.passes, fit.cost)
+        return fit
 
     def better(self, rivals: list[Array], k: int, stop: StopRule) -> Array:
         """The rival with the lowest cost, once each has `k` centers and is refined."""
-        fits = [self.contender(self.grow(centers, k - len(centers)), stop) for centers in rivals]
-        return fits[_first_of_best(-np.array([fit.cost for fit in fits]))].centers
+        full = Layouts.of([self.grow(centers, k - len(centers)) for centers in rivals])
+        fits = self._swaps.contenders(full, stop)
+        return fits.each()[int(first_of_best(-fits.costs))]
 
     def refined(self, centers: Array, stop: StopRule) -> Fit:
-        return self._data.run(refine(self._geometry, centers, stop))
+        return self.all_refined([centers], stop)[0]
+
+    def all_refined(self, starts: Sequence[Array], stop: StopRule) -> list[Fit]:
+        size = stack_size(len(self._rows), max(map(len, starts)))
+        stacks = (Layouts.of(starts[at : at + size]) for at in range(0, len(starts), size))
+        refined = (self._refiner.refined(stack, stop) for stack in stacks)
+        return [stack.fit(place) for stack in refined for place in range(len(stack.costs))]
 
     def contender(self, centers: Array, stop: StopRule) -> Fit:
-        """`refined`, at the cost that a search goes by: a center on one ordinary row gains nothing.
+        """See `Swaps.contenders`."""
+        return self._swaps.contenders(Layouts.of([centers]), stop).fit()
 
-        Among many features, such a center saves more than one that separates two groups, though
-        it serves no other row. Missing values shrink the second saving faster than the first.
-        """
-        fit = self.refined(centers, stop)
-        is_lone = fit.sizes == 1
-        if is_lone.all() or not is_lone.any():
-            return fit
-        metric = self._geometry.metric
-        lone = fit.centers[is_lone]
-        others = fit.centers[~is_lone]
-        distances = nearest(Block.of(lone), others, metric)[1]
-        usual = metric.lengths(fit.cost / fit.weights[~is_lone].sum())
-        is_ordinary = metric.lengths(distances) <= _ORDINARY_DISTANCE_RATIO * usual
-        saving = float(fit.weights[is_lone] @ np.where(is_ordinary, distances, 0.0))
-        return replace(fit, costs=(*fit.costs[:-1], fit.cost + saving))
-
-    def grow(self, centers: Array, count: int, splits: bool = True) -> Array:
-        """Add `count` centers where they lower the cost most, or fewer if it reaches zero."""
+    def grow(self, centers: Array, count: int) -> Array:
+        """See `Swaps.grown`."""
         if count <= 0:
             return centers
-        geometry = self._geometry
-        rows = self._rows
-        goal = len(centers) + count
-        labels, distances = nearest(rows, centers, geometry.metric)
-        while len(centers) < goal and distances.any():
-            # A batch shares one draw, so it stays small beside the centers that set the odds.
-            # Greedy k-means++ needs only a few candidates for each center: three, and three spare.
-            batch = min(goal - len(centers), max(1, len(centers) // 4), 8)
-            drawn = self._draw(rows.weights * distances, 3 * batch + 3)
-            candidates = rows_as_centers(geometry, rows.take(drawn), centers)
-            if splits:
-                towards = (1 - _SPLIT_STEP) * centers[labels[drawn]] + _SPLIT_STEP * candidates
-                candidates = np.concatenate([candidates, geometry.as_centers(towards)])
-            reach = np.ascontiguousarray(pairwise(rows, candidates, geometry.metric).T)
-            chosen: list[int] = []
-            while len(chosen) < batch:
-                gains = np.maximum(distances - reach, 0.0) @ rows.weights
-                best = _first_of_best(gains)
-                if gains[best] <= 0:
-                    break
-                distances = np.minimum(distances, reach[best])
-                chosen.append(best)
-            if not chosen:
-                break
-            centers = np.concatenate([centers, candidates[chosen]])
-        return centers
+        return self._swaps.grown(Layouts.of([centers]), np.array([count])).each()[0]
 
     def prune(self, centers: Array, k: int) -> Array:
-        """Keep the `k` centers whose rows would be served worst by their next nearest."""
-        while len(centers) > k:
-            own, near, other, far = nearest_two(self._rows, centers, self._geometry.metric)
-            losses = np.bincount(own, self._rows.weights * (far - near), len(centers))
-            kept = np.ones(len(centers), dtype=bool)
-            for _ in range(len(centers) - k):
-                if np.isinf(losses).all():
-                    break
-                least = _first_of_best(-losses)
-                kept[least] = False
-                losses[least] = np.inf
-                # Two centers in one cluster both look useless, but only one of them is.
-                # So those that inherit a good part of the rows are spared until the next round.
-                heirs = np.bincount(other[own == least], minlength=len(centers))
-                losses[heirs > heirs.max() / 3] = np.inf
-            centers = centers[kept]
-        return centers
+        """See `Swaps.pruned`."""
+        return self._swaps.pruned(Layouts.of([centers]), k).each()[0]
 
-    def is_clear_cut(self, centers: Array) -> bool:
-        """Whether losing any center would cost far more than the worst cluster has to give."""
-        own, near, _, far = nearest_two(self._rows, centers, self._geometry.metric)
-        costs, losses = (
-            np.bincount(own, self._rows.weights * d, len(centers)) for d in (near, far - near)
-        )
-        return bool(losses.min() > _CLEAR_CUT_RATIO * costs.max())
+    @cached_property
+    def _mean(self) -> Array:
+        return Profile.of(self._rows).mean
 
     def _cut(self, k: int) -> tuple[Geometry, Block, int]:
         """The geometry of the cells, the rows to cut, and the number of cells."""
@@ -364,10 +310,7 @@ class SwapSearch:
         return fill_holes(points, self._mean)
 
     def _draw(self, rates: Array, count: int) -> Array:
-        running = np.cumsum(rates)
-        return np.unique(
-            np.searchsorted(running, self._random.random(count) * running[-1], "right")
-        )
+        return np.unique(self._swaps.draw(rates[None], count))
 
 
 _MAX_STUCK_ROWS = 50  #: with more, a row is too small a part of its center to hold on to it
@@ -381,7 +324,7 @@ def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Ar
     """
     while len(points) > k:
         count = len(points)
-        costs = pairwise(Block.of(points), points, geometry.metric)
+        costs = pairwise(unkeyed(points), points, geometry.metric)
         costs = (costs + costs.T) / (1 / weights + 1 / weights[:, None])
         np.fill_diagonal(costs, np.inf)
         own = np.arange(count)
@@ -395,15 +338,15 @@ def agglomerate(geometry: Geometry, points: Array, weights: Array, k: int) -> Ar
         weights[first] += weights[second]
         shares = weights[second] / weights[first]
         points[first] += shares[:, None] * (points[second] - points[first])
-        points = geometry.as_centers(np.delete(points, second, 0))
-        weights = np.delete(weights, second)
+        is_kept = np.ones(count, dtype=bool)
+        is_kept[second] = False
+        points, weights = geometry.as_centers(points[is_kept]), weights[is_kept]
     return points
 
 
-def _first_of_best(values: Array) -> int:
-    """Like argmax, but rounding does not decide between equal values."""
-    best = values.max()
-    return int(np.argmax(values >= best - 1e-9 * abs(best)))
+def _stepwise(geometry: Geometry) -> Geometry:
+    """With one Weiszfeld step after each assignment, which is the fastest way down."""
+    return replace(geometry, max_steps=1) if isinstance(geometry, SpatialMedians) else geometry
 
 
 def _work(geometry: Geometry, rows: Block, k: int) -> float:
