@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkproto.cluster.fit import Recipe
 from sparkproto.cluster.geometry import Geometry
-from sparkproto.cluster.refine import EXHAUSTIVE, POLISH, ROUGH, Fit, cheaper, refine
+from sparkproto.cluster.refine import CONVERGED, POLISH, ROUGH, Fit, cheaper, refine
 from sparkproto.cluster.seeding.seeder import topped_up
 from sparkproto.cluster.seeding.swap_search import (
     SwapSearch,
@@ -33,6 +33,7 @@ _logger = logging.getLogger(__name__)
 _SEARCH_ROWS, _SEARCH_VALUES = 5000, 100_000
 _ROWS_PER_CLUSTER = 40  #: at least, so that a cluster of a tenth of the usual size is still seen
 _EFFORT = 25_000_000  #: for each k, in the search's units of work; its neighbours help it too
+_FULL_EFFORT_K = 5  #: Past it the effort falls as 1 / k, like what one swap can gain.
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ def ladder(
     fits: dict[int, Fit] = {}
     centers = searcher.greedy(ks[0])
     for k in tracked(ks, "values of k"):
-        fits[k] = searcher.improve(searcher.grow(centers, k - len(centers)), _EFFORT)
+        effort = _EFFORT * min(_FULL_EFFORT_K / k, 1)
+        fits[k] = searcher.improve(searcher.grow(centers, k - len(centers)), effort)
         centers = fits[k].centers
         _logger.info("k=%d: cost %.8g on the sample", k, fits[k].cost)
     if fits[ks[-1]].sizes.min() == 1:
@@ -94,11 +96,9 @@ def ladder(
         pruned = searcher.contender(searcher.prune(fits[above].centers, k), ROUGH)
         fits[k] = cheaper(fits[k], pruned)
     polisher = SwapSearch(geometry, sample, derive_seed(seed, "polish"))
-    stop = EXHAUSTIVE if is_whole and rows is sample else POLISH
-    return {
-        k: polisher.refined(polisher.grow(fit.centers, k - len(fit.centers)), stop)
-        for k, fit in fits.items()
-    }
+    stop = CONVERGED if is_whole and rows is sample else POLISH
+    starts = [polisher.grow(fit.centers, k - len(fit.centers)) for k, fit in fits.items()]
+    return dict(zip(fits, polisher.all_refined(starts, stop), strict=True))
 
 
 def _search_rows(geometry: Geometry, sample: Block, k: int, seed: int) -> Block:

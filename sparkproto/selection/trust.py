@@ -17,8 +17,7 @@ from sparkproto.cluster.geometry import Geometry, Means
 from sparkproto.cluster.mixture.classes import Classes
 from sparkproto.cluster.mixture.search import Search
 from sparkproto.cluster.mixture.shaping import FRESH_CLASSES
-from sparkproto.cluster.refine import GLANCE, POLISH, StopRule
-from sparkproto.cluster.seeding.swap_search import SwapSearch, sample_size, weighted_by_coverage
+from sparkproto.cluster.seeding.swap_search import refits_at_once, refitted, sample_size
 from sparkproto.cluster.weighted_sample import Labeller, draw_observations
 from sparkproto.columns.smoothing import ColumnKinds, unrounded
 from sparkproto.core.arrays import Array, to_dense
@@ -63,21 +62,18 @@ def resampled_matches(
     Each row is one observation. A refit starts afresh, since one that began at the fitted centers
     would mostly stay there. Clusters that have `shapes` are refitted as such a mixture.
     """
-    for refit in count():
-        own_seed = derive_seed(seed, "refit", refit)
-        drawn = _resampled(rows, np.random.default_rng(own_seed))
-        search = SwapSearch(geometry, weighted_by_coverage(drawn), own_seed)
-        # The few swaps that a refit can afford may miss a small far cluster. Greedy seeds don't.
-        start = search.better([search.start(k), search.greedy(k)], k, GLANCE)
-        centers = search.improve(start, effort=0).centers
-        polisher = SwapSearch(geometry, drawn, own_seed)
-        centers = polisher.refined(centers, StopRule(POLISH.max_iter)).centers
-        if shapes is None:
-            others = nearest_labels(rows, centers, geometry.metric)
-            yield best_matches(labels, others, rows.weights, k)
-        else:
-            cut = nearest_labels(drawn, centers, geometry.metric)
-            yield _mixture_matches(shapes, rows, labels, drawn, cut, own_seed)
+    at_once = refits_at_once(rows, k, REFITS)
+    for first in count(step=at_once):
+        seeds = [derive_seed(seed, "refit", first + refit) for refit in range(at_once)]
+        samples = [_resampled(rows, np.random.default_rng(own_seed)) for own_seed in seeds]
+        fits = refitted(geometry, samples, k, seeds[0])
+        for drawn, centers, own_seed in zip(samples, fits, seeds, strict=True):
+            if shapes is None:
+                others = nearest_labels(rows, centers, geometry.metric)
+                yield best_matches(labels, others, rows.weights, k)
+            else:
+                cut = nearest_labels(drawn, centers, geometry.metric)
+                yield _mixture_matches(shapes, rows, labels, drawn, cut, own_seed)
 
 
 def _mixture_matches(

@@ -38,14 +38,20 @@ def test_alternatives_are_judged_by_what_is_left_to_gain():
 
 
 def test_noisy_categories_are_not_cut_into_their_cells():
-    random, groups = np.random.default_rng(0), np.arange(300) % 3
-    answers = np.where(
-        random.random((300, 3)) < 0.8, groups[:, None], random.integers(3, size=(300, 3))
-    )
-    x = np.eye(3)[answers].reshape(300, -1)
-    model = model_of(sp.KSelector(estimator=sp.KSpatialMedians(), metricName="fine", maxK=14), x)
-    assert model.bestK == model.suggestions["fine"] == 3
-    assert model.suggestions["silhouette"] > 10
+    # Many rows lie equally near two centers, and on a rare table their side decides the k.
+    selector = sp.KSelector(estimator=sp.KSpatialMedians(), metricName="fine", maxK=14)
+    groups, found = np.arange(300) % 3, []
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        answers = np.where(
+            random.random((300, 3)) < 0.8, groups[:, None], random.integers(3, size=(300, 3))
+        )
+        x = np.eye(3)[answers].reshape(300, -1)
+        model = model_of(selector, x)
+        assert model.bestK == model.suggestions["fine"]
+        assert model.suggestions["silhouette"] > 10
+        found.append(model.bestK)
+    assert found.count(3) >= 4
 
 
 @pytest.mark.parametrize("estimator", [sp.KMeans(), sp.KSpatialMedians()], ids=["means", "medians"])

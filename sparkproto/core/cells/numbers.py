@@ -44,8 +44,12 @@ _TIDYING = (
 
 def split_units(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     """The numbers of the cells that hold one, and the distinct units."""
-    measures = cells.filter(pc.match_substring_regex(cells, _MEASURE))
-    return without_units(measures), pc.unique(units_of(measures))
+    # Each use of the pattern compiles it, which takes milliseconds even where there is no cell.
+    for pattern in ("[0-9]", _MEASURE):
+        cells = cells.filter(pc.match_substring_regex(cells, pattern))
+        if not len(cells):
+            return cells, cells
+    return without_units(cells), pc.unique(units_of(cells))
 
 
 def units_of(cells: pa.Array) -> pa.Array:

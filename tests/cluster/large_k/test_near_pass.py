@@ -37,7 +37,7 @@ def test_a_row_goes_to_the_nearest_center_that_its_cell_lists(geometry, monkeypa
     totals, drawn, work = local(X, WEIGHTS, parts=7).run(task)
     np.testing.assert_array_equal(totals.sizes, expected.sizes)
     np.testing.assert_allclose(totals.costs, expected.costs, atol=1e-12)
-    moved = [geometry._step(centers, found.stats) for found in (totals, expected)]
+    moved = [geometry.step(centers, found.stats) for found in (totals, expected)]
     np.testing.assert_allclose(*moved, atol=1e-12)
     assert work == is_listed.sum()
     places = cdist(drawn.rows.values, X).argmin(axis=1)
