@@ -91,7 +91,7 @@ def assert_old_and_then_new(found, old, new):
         ("format1/KSelectorModel", K_MEANS),
         pytest.param("format2/CrossValidatorModel", ANALYSIS, marks=pytest.mark.slow),
         pytest.param("format2/PipelineModel", K_MEANS, marks=pytest.mark.slow),
-        pytest.param(GROUPED, K_MEANS, marks=pytest.mark.slow),
+        pytest.param("format4/GroupedClusteringModel", K_MEANS, marks=pytest.mark.slow),
     ],
 )
 def test_a_model_loads_after_a_kill_at_any_step_and_the_next_save_tidies(tmp_path, old, new):
