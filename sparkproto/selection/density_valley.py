@@ -141,10 +141,13 @@ def likeliest_valley(rows: Block, lines: Iterable[Array], parting: bool = False)
         for radius in (np.inf, *(np.quantile(beside, [0.5, 0.2]) if len(beside) else ())):
             for width, windows in _windows(rows, places, offsets, radius).items():
                 starts = _placings(width, parting)
+                if parting:
+                    left, middle, right = windows[0].take(starts)
+                    starts = starts[:, middle <= LOW_FLOOR * np.minimum(left, right)]
+                    if not starts.size:
+                        continue
                 shortfalls, variances = _shortfalls(windows, starts)
                 depths = np.round(shortfalls * inverse_root(variances), 9)
-                if parting:
-                    depths *= windows[0, starts[1]] <= LOW_FLOOR * windows[0, starts[::2]].min(0)
                 if depths.max() > best:
                     best = depths.max()
                     found = Valley(ends, radius, width, starts[:, [depths.argmax()]])
