@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import sparkproto as sp
-from jobs.benchmarks.bench_analysis import agreement, write_table
+from jobs.benchmarks.bench_analysis import FILE_ROWS, agreement, write_table
 from jobs.benchmarks.common import CHUNK_ROWS, print_table, start_spark, timed, vector_frame
 from sparkproto.core.arrays import Array
 
@@ -69,14 +69,14 @@ def against_mllib(spark: SparkSession, rows: int, iterations: int) -> None:
     print_table(f"{rows:,} × {WIDTH}, k = {K}, full covariances", header, lines)
 
 
-def added_time(spark: SparkSession, rows: int, repeats: int) -> None:
-    """`auto` may keep the prototypes of this table, so "mixture" shows the most that it adds."""
-    seconds: dict[str, list[float]] = {"kspatialmedians": [], "auto": [], "mixture": []}
+def added_time(spark: SparkSession, rows: int, repeats: int, tilt: float) -> None:
+    """Round groups keep their prototypes. With a `tilt`, a mixture has to score all the rows."""
+    seconds: dict[str, list[float]] = {"kspatialmedians": [], "auto": []}
     with tempfile.TemporaryDirectory() as folder:
-        write_table(folder, rows)
+        write_table(folder, rows, tilt)
         labelled = spark.read.parquet(folder)
         frame, models = labelled.drop("label"), {}
-        sp.AutoClustering(method="mixture").fit(frame)
+        sp.AutoClustering().fit(frame.limit(FILE_ROWS))
         for method in repeats * list(seconds):
             took, models[method] = timed(partial(sp.AutoClustering(method=method).fit, frame), 1)
             seconds[method].append(took)
@@ -92,7 +92,9 @@ def added_time(spark: SparkSession, rows: int, repeats: int) -> None:
             for method, model in models.items()
         ]
     header = ["method", "s", "ratio", "model", "adjusted Rand index"]
-    print_table(f"An analysis of {rows:,} × 24 mixed columns in Parquet", header, lines)
+    print_table(
+        f"An analysis of {rows:,} × 24 mixed columns in Parquet, tilt {tilt}", header, lines
+    )
 
 
 def main() -> None:
@@ -101,13 +103,17 @@ def main() -> None:
     parser.add_argument("--peer-iterations", type=int, default=100, help="MLlib's maxIter")
     parser.add_argument("--analysis-rows", type=int, default=10_000_000, help="0 skips that")
     parser.add_argument("--repeats", type=int, default=3, help="of each analysis")
+    parser.add_argument(
+        "--tilts", type=float, nargs="+", default=[0.7, 0.0], help="see write_table"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", sp.SparkprotoWarning)
     spark = start_spark()
     if options.rows:
         against_mllib(spark, options.rows, options.peer_iterations)
     if options.analysis_rows:
-        added_time(spark, options.analysis_rows, options.repeats)
+        for tilt in options.tilts:
+            added_time(spark, options.analysis_rows, options.repeats, tilt)
 
 
 if __name__ == "__main__":

@@ -122,6 +122,9 @@ class _SqlWriter(Writer):
             return total(texts)
         if function == "square":
             return self._square.format(*texts)
+        if function == "sqrt" and isinstance(arguments[0], float):
+            # PostgreSQL takes a literal for a decimal, whose digits would double in each product.
+            texts = [self._sql.dialect.double(texts[0])]
         if function == "missing":
             return f"{texts[0]} IS NULL"
         if function == "least" and len(texts) == 1:  # Spark's takes two or more.

@@ -35,11 +35,8 @@ class ByLikelihood(Assignment):
         plain = replace(plain, centers=classes.centers, metric=SQEUCLIDEAN, temperature=None)
         return cls.upon(plain, classes=classes)
 
-    def _scored(self, rows: Block) -> Iterator[tuple[slice, Scored]]:
-        start = 0
-        for run in self.classes.variables.runs(rows):
-            yield slice(start, start + len(run.weights)), self.classes.score(run)
-            start += len(run.weights)
+    def _scored(self, rows: Block) -> Iterator[tuple[Array, Scored]]:
+        return ((at, self.classes.score(run)) for at, run in self.classes.runs(rows))
 
     def places(self, rows: Block) -> Array:
         return self.measure(rows)[0]
@@ -72,10 +69,9 @@ class ByLikelihood(Assignment):
         The rest is the class's share, and the volume of a covariance that is not diagonal.
         """
         classes, variables = self.classes, self.classes.variables
-        parts, rest, start = np.zeros((len(rows), rows.width)), np.empty(len(rows)), 0
-        for run in variables.runs(rows):
-            each = np.arange(len(run.weights))
-            at, own = start + each, places[start + each]
+        parts, rest = np.zeros((len(rows), rows.width)), np.empty(len(rows))
+        for at, run in classes.runs(rows):
+            each, own = np.arange(len(at)), places[at]
             scored = classes.score(run)
             if classes.is_diagonal:
                 numbers = run.gaps(classes.means[own]) ** 2 / classes.spreads[own] / 2
@@ -88,7 +84,6 @@ class ByLikelihood(Assignment):
             parts[at[:, None], variables.numbers] = numbers
             parts[at[:, None], variables.levels] = levels
             rest[at] = scored.scores[own, each] - parts[at].sum(axis=1)
-            start += len(each)
         return parts, rest
 
     def written(self, writer: Writer) -> Term:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparkproto.cluster.mixture.variables import Rows, Variables
-from sparkproto.core.arrays import Array
+from sparkproto.core.arrays import Array, to_dense
+from sparkproto.core.block import Block
 
 COVARIANCES = ("diagonal", "shared", "full")
 #: A level that no row of a class has keeps this probability, so that no row is impossible.
@@ -144,6 +145,18 @@ class Classes:
         if self.is_diagonal:
             return np.log(self.spreads) / 2
         return -np.log(self.whiteners.diagonal(axis1=1, axis2=2))
+
+    def runs(self, block: Block) -> Iterator[tuple[Array, Rows]]:
+        """With their places. Rows that lack a correlated number come apart, as they cost more."""
+        groups = [np.arange(len(block))]
+        if not (self.is_diagonal or block.complete):
+            lacks = np.isnan(to_dense(block.values[:, self.variables.numbers])).any(axis=1)
+            groups = [np.flatnonzero(~lacks), np.flatnonzero(lacks)]
+        for places in groups:
+            start = 0
+            for run in self.variables.runs(block if len(groups) == 1 else block.take(places)):
+                yield places[start : start + len(run.weights)], run
+                start += len(run.weights)
 
     def score(self, rows: Rows) -> Scored:
         """A missing value is integrated out, exactly."""

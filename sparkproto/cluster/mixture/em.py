@@ -230,4 +230,4 @@ def _progress(estimate: Estimate) -> tuple[int, float]:
 
 
 def _expect_block(block: Block, classes: Classes) -> Moments:
-    return expect(classes.variables.runs(block), classes)
+    return expect((run for _, run in classes.runs(block)), classes)

@@ -112,7 +112,7 @@ class Figures(NamedTuple):
     def of(cls, block: Block, classes: Classes, rule: OutlierRule) -> Figures:
         rows = rule.inliers(block)
         log_likelihood = doubt = 0.0
-        for run in classes.variables.runs(rows):
+        for _, run in classes.runs(rows):
             scores = classes.score(run).scores
             chances, logs = posteriors(scores)
             log_likelihood += float(logs @ run.weights)
