@@ -24,8 +24,11 @@ LEVELS = {f"c{at}": count for at, count in enumerate((2, 2, 3, 4, 5, 6, 8, 12))}
 GROUPS, FILE_ROWS = 6, 500_000
 
 
-def write_table(folder: str, rows: int) -> None:
-    """Gaussians, amounts with a long tail, counts and categories, with 2% of the cells missing."""
+def write_table(folder: str, rows: int, tilt: float = 0.0) -> None:
+    """Gaussians, amounts with a long tail, counts and categories, with 2% of the cells missing.
+
+    `tilt` is the spread of a factor that all the numbers share.
+    """
     fixed = np.random.default_rng(0)
     centers = 1.5 * fixed.normal(size=(GROUPS, len(NUMBERS)))
     usual = {name: fixed.integers(count, size=GROUPS) for name, count in LEVELS.items()}
@@ -33,6 +36,8 @@ def write_table(folder: str, rows: int) -> None:
         random = np.random.default_rng([1, file])
         groups = random.integers(GROUPS, size=FILE_ROWS)
         x = (centers[groups] + random.normal(size=(FILE_ROWS, len(NUMBERS)))).T
+        if tilt:
+            x += tilt * random.normal(size=FILE_ROWS)
         values = [*x[:10], *(100 * np.exp(x[10:13] / 2)).round(2), *(40 + 5 * x[13:]).astype(int)]
         for name, count in LEVELS.items():
             others = random.integers(count, size=FILE_ROWS)
