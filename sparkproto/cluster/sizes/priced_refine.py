@@ -153,7 +153,7 @@ class PricedRefiner:
             _logger.info("size limits: iteration %d, cost %.8g", len(costs), seen.tally.cost)
             # The dual says what the cost would be with the loads put right.
             cost = seen.tally.cost + prices.amounts @ self._slope(seen, prices)
-            converged = stop.has_stalled(before, cost)
+            converged = bool(stop.has_stalled(before, cost))
             if converged or len(costs) >= stop.max_iter:
                 tally, prices = yield from self._finish(centers, prices, seen)
                 return Refined(centers, prices, tally, tuple(costs), converged)
