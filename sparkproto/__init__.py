@@ -36,7 +36,8 @@ _EXPORTS = {
         "KSpatialMediansModel",
     ],
     "cluster.matching": ["centroid_index", "matched_prototype_distance"],
-    "cluster.mixture.estimator": ["Mixture", "MixtureModel", "MixtureSummary"],
+    "cluster.mixture.estimator": ["Mixture"],
+    "cluster.mixture.model": ["MixtureModel", "MixtureSummary"],
     "cluster.model": ["ClusteringModel"],
     "cluster.summary": ["ClusteringSummary", "KMeansSummary"],
     "cluster.variants": [

@@ -17,8 +17,8 @@ from sparkproto.cluster.matching import (
     matched_prototype_distance as matched_prototype_distance,
 )
 from sparkproto.cluster.mixture.estimator import Mixture as Mixture
-from sparkproto.cluster.mixture.estimator import MixtureModel as MixtureModel
-from sparkproto.cluster.mixture.estimator import MixtureSummary as MixtureSummary
+from sparkproto.cluster.mixture.model import MixtureModel as MixtureModel
+from sparkproto.cluster.mixture.model import MixtureSummary as MixtureSummary
 from sparkproto.cluster.model import ClusteringModel as ClusteringModel
 from sparkproto.cluster.summary import ClusteringSummary as ClusteringSummary
 from sparkproto.cluster.summary import KMeansSummary as KMeansSummary

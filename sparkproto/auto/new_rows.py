@@ -135,7 +135,7 @@ def refuse_other_units(stages: Stages, frame: Any) -> None:
 
 def _holds_booleans(column: Column) -> bool:
     words = {word.lower() for word in column.numbers.words}
-    return column.kind == "text" and bool(words) and words <= {"true", "false"}
+    return column.stores == "text" and bool(words) and words <= {"true", "false"}
 
 
 def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> Rows:
@@ -150,7 +150,7 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
         found_in(first)
     contents = table.contents()
     used = found_in(contents.columns)
-    if packed and used[packed].kind not in PACKED:
+    if packed and used[packed].stores not in PACKED:
         raise ValueError(f"the model takes {packed!r} as a Vector or array, which it is not")
     numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *numeric]}
     with_words = {name for name, own in encoding.formats.items() if own.skips_words}
@@ -158,7 +158,7 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
     # The model's own formats read true and false as 1 and 0.
     numbers = {n: c for n, c in numbers.items() if n in numeric or not _holds_booleans(c)}
     for name, column in numbers.items():
-        if column.kind != "empty":  # New rows may lack a feature altogether.
+        if column.stores != "empty":  # New rows may lack a feature altogether.
             require_numbers(column)
         if name in encoding.formats:
             encoding.formats[name].refuse_other_unit(column.name, column.format().unit)

@@ -45,7 +45,7 @@ def note_columns(table: Table, choice: ColumnChoice) -> None:
         warn(LeftOutWarning, f"left out: {listing(names, 12)}; {way}")
     for column in table.contents().columns:
         why, numbers = choice.left_out.get(column.name), column.numbers
-        if why and why.code == "identifier" and column.kind == "number" and numbers.whole:
+        if why and why.code == "identifier" and column.stores == "number" and numbers.whole:
             note_repeats(column.name, numbers.distinct.count, numbers.count)
     for column in choice.features:
         if (

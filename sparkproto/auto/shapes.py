@@ -15,7 +15,7 @@ from sparkproto.cluster.mixture import shaping
 from sparkproto.cluster.mixture.assignment import ByLikelihood
 from sparkproto.cluster.mixture.classes import Classes
 from sparkproto.cluster.mixture.em import Estimate, iterate, updated
-from sparkproto.cluster.mixture.estimator import MixtureModel
+from sparkproto.cluster.mixture.model import MixtureModel
 from sparkproto.cluster.mixture.search import TRIAL, Search
 from sparkproto.cluster.mixture.variables import Variables
 from sparkproto.cluster.model import ClusteringModel

@@ -118,7 +118,7 @@ def to_frame(table: Table, in_spark: bool) -> Any:
     numbers = [
         c
         for c in columns
-        if c.kind == "number"
+        if c.stores == "number"
         and not (c.problem or c.survey.coded)
         and not (c.survey.spelling_matters and folded_name(c.name) in labels)
     ]

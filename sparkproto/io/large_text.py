@@ -134,7 +134,7 @@ class LargeText(SparkTable):
         """
         hints = {"_is_ragged": F.when(column(_RAGGED).isNotNull(), 1.0)}
         for place, first in enumerate(self.preview()):
-            if first.kind != "number":
+            if first.stores != "number":
                 continue
             field, cells = self._fields[place], {row[place] for row in self._first_rows}
             shapes = {re.sub(_DIGITS, "", self._as_read(cell)) for cell in cells}

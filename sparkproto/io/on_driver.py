@@ -126,14 +126,16 @@ def _classified(
     table: pa.Table, surveys: list[cells.Survey | None], options: ReadOptions, delimiter: str | None
 ) -> list[Column]:
     def with_type(column: Column, kind: pa.DataType) -> Column:
-        if column.kind != "other":
+        if column.stores != "other":
             return column
         if _is_vector(kind):
-            return replace(column, kind="vector")
+            return replace(column, stores="vector")
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             return replace(column, is_date=True)
         entry = getattr(kind, "value_type", pa.string())
-        return replace(column, kind="array") if is_number(entry) and entry != pa.null() else column
+        return (
+            replace(column, stores="array") if is_number(entry) and entry != pa.null() else column
+        )
 
     columns = classify(table.column_names, surveys, options, delimiter)
     return list(map(with_type, columns, table.schema.types))

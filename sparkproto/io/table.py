@@ -36,7 +36,8 @@ PACKED = ("vector", "array")
 @dataclass(frozen=True)
 class Column:
     name: str
-    kind: Literal["number", "empty", "text", "vector", "array", "other"]
+    #: What its cells are in the table. Which `Kind` of column they make is decided from that.
+    stores: Literal["number", "empty", "text", "vector", "array", "other"]
     survey: Survey = Survey()  # noqa: RUF009
     mark: str = "."
     #: Why a column of numbers cannot be read as it stands, with the way out.
@@ -65,7 +66,7 @@ class Contents:
     def as_numbers(self, used: Sequence[Column], labels: Collection[str] = ()) -> set[str]:
         """The plain columns that are `used` so, and the others that surely lose nothing."""
         others = self.plain_numbers(labels) if self.is_exact else set()
-        return others | {column.name for column in used if column.kind not in PACKED}
+        return others | {column.name for column in used if column.stores not in PACKED}
 
     def plain_numbers(self, labels: Collection[str] = ()) -> set[str]:
         """The columns that lose nothing as numbers.
@@ -78,7 +79,7 @@ class Contents:
         return {
             column.name
             for column in self.columns
-            if column.kind == "number"
+            if column.stores == "number"
             and not (column.problem or column.survey.coded or column.survey.units - {""})
             and column.name not in spelt
         }
@@ -110,7 +111,7 @@ class Sample:
         found = self.held.contents()
         if self.stands_for is None:
             return found
-        readable = {c.name for c in found.columns if c.kind == "number" and not c.problem}
+        readable = {c.name for c in found.columns if c.stores == "number" and not c.problem}
         numbers = self.held.rows(readable)
         columns = [
             self._scaled(c, numbers[c.name] if c.name in readable else None) for c in found.columns
@@ -177,7 +178,7 @@ class Table(ABC):
 
     def blanks(self) -> set[str]:
         """The spellings of "missing" that the table has among its numbers."""
-        numbers = (column for column in self.contents().columns if column.kind == "number")
+        numbers = (column for column in self.contents().columns if column.stores == "number")
         return {*self.options.blanks, *(text for c in numbers for text in c.survey.blanks)}
 
     def missing_in(self, spellings: Iterable[str]) -> list[str]:
@@ -233,7 +234,7 @@ class Table(ABC):
             place: Conversion(
                 column.mark,
                 self.options.missing,
-                not self.is_typed and column.kind == "number" and column.numbers.whole,
+                not self.is_typed and column.stores == "number" and column.numbers.whole,
                 None if self.contents().is_exact else (column.name, column.format().unit),
             )
             for place, column in enumerate(self.contents().columns)
@@ -330,7 +331,7 @@ def note_conventions(columns: Sequence[Column], options: ReadOptions) -> None:
     if measured := [f"{column.name} ({column.unit})" for column in columns if column.unit]:
         note(f"read as numbers with a unit: {', '.join(measured)}")
     in_text = missing_levels(options.missing)
-    blanks = {b for c in columns for b in c.survey.blanks if c.kind != "text" or b in in_text}
+    blanks = {b for c in columns for b in c.survey.blanks if c.stores != "text" or b in in_text}
     if blanks:
         note(f"read as missing: {', '.join(map(repr, sorted(blanks)))}")
 

@@ -62,7 +62,7 @@ def test_a_vector_stays_one_column_without_spark(tmp_path):
     rows = [{"type": 0, "size": 3, "indices": [i // 3], "values": [x]} for i, x in enumerate(X)]
     pq.write_table(pa.table({"v": rows, "s": [{"x": x} for x in X]}), tmp_path / "t.parquet")
     columns = sp.open_table(tmp_path / "t.parquet").contents().columns
-    assert {column.name: column.kind for column in columns} == {"v": "vector", "s.x": "number"}
+    assert {column.name: column.stores for column in columns} == {"v": "vector", "s.x": "number"}
 
 
 @pytest.fixture

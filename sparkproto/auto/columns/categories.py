@@ -48,7 +48,7 @@ def settle_columns(
     held = HeldRows.of(table.looked_at(set(), None)[0])
     frame = table.sample.frame if table.sample and table.sample.frame else data
     vectors = (
-        [] if isinstance(frame, Table) else [c.name for c in contents.columns if c.kind in PACKED]
+        [] if isinstance(frame, Table) else [c.name for c in contents.columns if c.stores in PACKED]
     )
     assembled = [name for name in vectors if _has_named_entries(frame, name)]
     look = Look(lambda name: as_arrow(held.find(name, "column")), types, assembled)
@@ -131,10 +131,10 @@ def _is_spelt(rows: pa.Table, column: Column, kind: Kind | None) -> bool:
     """Whether the column's spellings have to be looked at. A nested one has none, and raises."""
     if kind is None or kind.takes_whole(sort_in(rows, column.name)):
         return False
-    if column.kind in ("other", *PACKED) and not column.is_date:
+    if column.stores in ("other", *PACKED) and not column.is_date:
         given = typed(rows, column.name)[1]
         raise ValueError(f"column {column.name!r} is {given}, which cannot be read as {kind.spec}")
-    is_number = column.kind == "number" and not column.problem and not column.unit
+    is_number = column.stores == "number" and not column.problem and not column.unit
     return not column.is_date and not (kind.takes_numbers and is_number)
 
 
@@ -149,7 +149,7 @@ def _with_kinds(
     A cell that does not fit its kind raises in a named column, and leaves any other out.
     """
     open_ = {
-        c.name for c in choice.clustered if c.kind == "text" or c.name in types
+        c.name for c in choice.clustered if c.stores == "text" or c.name in types
     } - choice.declared
     rows, weights = table.looked_at(choice.numeric, choice.weight_name)
     kinds, unfit = {}, dict[str, Reason]()
@@ -178,7 +178,7 @@ def _with_kinds(
             warn(LeftOutWarning, f"{name!r} was left out: {error}")
             continue
         if name not in choice.declared and not column.is_date:
-            way = kind.undoing(name, column.kind != "number")
+            way = kind.undoing(name, column.stores != "number")
             warn(ReadingWarning, f"{name!r} was read as {kind.spec}; {way} changes that")
         kinds[name] = kind
     return replace(choice, kinds=kinds, categorical=choice.categorical - {*kinds}).without(unfit)

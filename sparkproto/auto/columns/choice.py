@@ -98,7 +98,7 @@ class ColumnChoice:
     def packed(self) -> str | None:
         """The Vector or array column that holds the features, if there is one."""
         first = self.clustered[0]
-        return first.name if first.kind in PACKED and first.name not in self.kinds else None
+        return first.name if first.stores in PACKED and first.name not in self.kinds else None
 
     def without(self, unfit: Mapping[str, Reason]) -> ColumnChoice:
         """Leave out the columns that proved unfit, for the reasons given."""
@@ -127,14 +127,14 @@ class ColumnChoice:
 def check_early(first: Sequence[Column], selection: Selection) -> None:
     """Refuse what the first rows already show to be hopeless."""
     named = _resolve_all(first, selection)
-    only_text = all(column.kind == "text" for column in first)
+    only_text = all(column.stores == "text" for column in first)
     if only_text and selection.categories != "cluster" and not (named.columns or named.specs):
         raise _nothing_to_cluster(
             {column.name: _unfit(column, 0) or Reason("empty") for column in first}
         )
-    numbers = [c for c in named.others if c.kind == "number" and not _unfit(c, c.numbers.count)]
+    numbers = [c for c in named.others if c.stores == "number" and not _unfit(c, c.numbers.count)]
     # Some text may prove to be no category, so it counts only where it is past the limit alone.
-    texts = [c for c in named.others if c.kind == "text" and len(c.numbers.words) > 1]
+    texts = [c for c in named.others if c.stores == "text" and len(c.numbers.words) > 1]
     are_too_many = len(texts) > MAX_COLUMNS and selection.categories != "ignore"
     taken = named.columns or (numbers + texts if are_too_many else numbers)
     _refuse_too_many(len(taken) + len(named.explain))
@@ -153,7 +153,7 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
     wanted = {*named.specs, *named.weights}
     asked = codes | wanted | {column.name for column in (*named.columns, *named.explain)}
     candidates = [] if packed else named.columns or named.others
-    candidates = [*candidates, *(c for c in explained if c.is_date or c.kind not in _PLAIN)]
+    candidates = [*candidates, *(c for c in explained if c.is_date or c.stores not in _PLAIN)]
     glimpses = {
         c.name: glimpse(c, look.cells(c.name), c.name in asked)
         for c in candidates
@@ -165,7 +165,7 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
     with_words: list[Column] = []
 
     def is_categorical(column: Column) -> bool:
-        is_text = column.kind == "text" and column.name not in {*named.specs, *kinds}
+        is_text = column.stores == "text" and column.name not in {*named.specs, *kinds}
         return is_text or column.name in codes | ticks | typed
 
     for column in named.others:
@@ -181,13 +181,13 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
             why = None
         elif column.name in metadata:
             why = Reason("survey_metadata")
-        elif selection.categories != "ignore" and column.kind == "text":
+        elif selection.categories != "ignore" and column.stores == "text":
             why = _unfit_as_categories(column)
         elif selection.categories != "ignore" and _may_be_ticks(column, contents.rows):
             why, ticks = None, ticks | {column.name}
         elif not (why := _unfit(column, contents.rows)) and column.problem and column.is_settled:
             column, why = _despite_odd_cells(column, look, selection.categories != "ignore")
-            if column.kind == "number" and not why:
+            if column.stores == "number" and not why:
                 with_words.append(column)
         if why:
             left_out[column.name] = why
@@ -201,13 +201,13 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
     explained += silenced
     used = [*clustered, *explained]
     kinds = {column.name: kinds[column.name] for column in used if column.name in kinds}
-    for column in (c for c in used if c.name in kinds and c.kind == "empty"):
+    for column in (c for c in used if c.name in kinds and c.stores == "empty"):
         require_numbers(column)
     categorical = {column.name for column in used if is_categorical(column)}
     numbers = [c for c in used if c.name not in {*categorical, *kinds}] + named.weight
     numbers = [column for column in numbers if column is not packed]
     _refuse_too_many(len(numbers) - len(named.weight))
-    for column in (*numbers, *(c for c in used if c.name in codes and c.kind not in _PLAIN)):
+    for column in (*numbers, *(c for c in used if c.name in codes and c.stores not in _PLAIN)):
         require_numbers(column)
     weight = named.weight[0] if named.weight else None
     if weight and not selection.skip_invalid:
@@ -314,7 +314,7 @@ def _resolve_all(columns: Sequence[Column], selection: Selection) -> _Named:
 def _unfit(column: Column, rows: int) -> Reason | None:
     """Why a column is not clustered unless it is asked for."""
     survey, numbers = column.survey, column.numbers
-    if column.kind == "text":
+    if column.stores == "text":
         count = max(survey.point.count, survey.comma.count)
         if count:
             return Reason("text_with_numbers", [count, survey.filled])
@@ -324,12 +324,12 @@ def _unfit(column: Column, rows: int) -> Reason | None:
             if re.match("[-+<>]?[0-9]", example)
             else Reason("text")
         )
-    if column.kind in PACKED:
+    if column.stores in PACKED:
         return Reason("packed", [option("featuresCols")])
     if column.is_date:
         return Reason("dates")
-    if column.kind != "number":
-        return Reason("empty" if column.kind == "empty" else "not_numeric")
+    if column.stores != "number":
+        return Reason("empty" if column.stores == "empty" else "not_numeric")
     if is_identifier(column, rows):
         return Reason("identifier")
     # 0.3 and 0.1 + 0.2 differ in the last digit, which scaling would blow up to the whole range.
@@ -369,11 +369,11 @@ def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
     columns = named.columns or named.others
     if len(named.columns) > 1:
         return None
-    has_numbers = any(column.kind == "number" and not _unfit(column, rows) for column in columns)
+    has_numbers = any(column.stores == "number" and not _unfit(column, rows) for column in columns)
     packed = [
         c
         for c in columns
-        if c.kind in PACKED
+        if c.stores in PACKED
         and c.name not in {*named.specs, *named.weights}
         and (
             c.name.lower() == "features"
@@ -383,7 +383,7 @@ def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
     ]
     for fitting in (
         [column for column in packed if column.name.lower() in _FEATURE_NAMES],
-        [column for column in packed if column.kind == "vector"],
+        [column for column in packed if column.stores == "vector"],
         [] if has_numbers else packed,
     ):
         if len(fitting) > 1:
@@ -399,14 +399,14 @@ def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
 def require_numbers(column: Column) -> None:
     if column.problem:
         raise ValueError(column.problem)
-    if column.kind == "empty":
+    if column.stores == "empty":
         raise ValueError(f"column {column.name!r} has no values; leave it out")
-    if column.kind in PACKED:
+    if column.stores in PACKED:
         raise ValueError(
             f"column {column.name!r} holds several numbers a row, so it is no number or category; "
             "declare it an embedding, or tags"
         )
-    if column.kind != "number":
+    if column.stores != "number":
         words = column.numbers.words
         example = f" (it holds {', '.join(map(repr, words))})" if words else ""
         raise ValueError(f"column {column.name!r} is not numeric{example}; encode it as numbers")

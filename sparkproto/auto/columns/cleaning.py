@@ -51,7 +51,7 @@ def has_few_numbers(column: Column) -> bool:
 
 
 def as_text(column: Column) -> Column:
-    return replace(column, kind="text", problem=None)
+    return replace(column, stores="text", problem=None)
 
 
 def note_odd_cells(column: Column, as_levels: bool) -> None:

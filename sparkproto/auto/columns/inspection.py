@@ -41,7 +41,7 @@ class Inspection:
         return {
             c.name: [
                 used.get(c.name, "left out"),
-                "category" if c.name in self.levels else kinds.get(c.name, c.kind),
+                "category" if c.name in self.levels else kinds.get(c.name, c.stores),
                 weights.get(c.name),
                 choice.left_out.get(c.name),
             ]

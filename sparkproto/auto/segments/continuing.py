@@ -33,7 +33,7 @@ from sparkproto.cluster.assignment import cluster_costs
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.matching import partners
 from sparkproto.cluster.mixture.assignment import ByLikelihood
-from sparkproto.cluster.mixture.estimator import MixtureModel
+from sparkproto.cluster.mixture.model import MixtureModel
 from sparkproto.cluster.shares import weights_by_feature
 from sparkproto.core.dataset import Dataset, DerivedDataset, viewing
 from sparkproto.core.messages import FitWarning, announce, collected, muted, warn

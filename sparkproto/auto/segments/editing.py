@@ -162,7 +162,9 @@ def _pieces(stages: Stages, inside: Dataset, place: int, k: int) -> tuple[Assign
             f"cluster {number} has {counted(_count(inside), 'row')} here, outliers aside, and {k} "
             f"pieces need at least {MIN_ROWS * k}; give a larger table or a lower k"
         )
-    kind = next(own for own in METHODS.values() if own().fit_geometry().metric.name == metric.name)
+    kind = next(
+        own for own in METHODS.values() if type(own().fit_geometry().metric) is type(metric)
+    )
     estimator, profile = kind(seed=stages.model.getSeed()), inside.profile
     present = np.delete(np.arange(profile.width), profile.absent_features)
     plan = estimator.fit_plan(narrowed_profile(profile, present), k, {})
