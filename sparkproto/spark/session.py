@@ -212,16 +212,21 @@ def ml_functions(frame: DataFrame) -> ModuleType:
 
 
 def collect_arrow(frame: DataFrame) -> list[pa.RecordBatch]:
-    """The rows on the driver. Spark 3.5 has no public way to get them as Arrow."""
+    """The rows on the driver.
+
+    Spark 3.5 has no public way to get them as Arrow, and `toArrow` ends in a cast that refuses some
+    columns of Vectors.
+    """
     inside: Any = frame
-    if not hasattr(type(frame), "toArrow"):  # On an instance, that would be taken for a column.
-        if not is_remote(frame):
-            return inside._collect_as_arrow()
-        client = inside.sparkSession.client
-        return client.to_table(inside._plan.to_proto(client))[0].to_batches()
-    if is_remote(frame) and "vector" in dict(frame.dtypes).values():
-        return inside._to_table()[0].to_batches()  # `toArrow` adds a cast that refuses a null one.
-    return frame.toArrow().to_batches()
+    is_public = hasattr(type(frame), "toArrow")  # On an instance, that would be taken for a column.
+    if is_public and "vector" not in dict(frame.dtypes).values():
+        return frame.toArrow().to_batches()
+    if not is_remote(frame):
+        return inside._collect_as_arrow()
+    if is_public:
+        return inside._to_table()[0].to_batches()
+    client = inside.sparkSession.client
+    return client.to_table(inside._plan.to_proto(client))[0].to_batches()
 
 
 @contextmanager

@@ -81,6 +81,8 @@ def model_of(frame):
 def reading(stage, form):
     if form == "columns" or not stage.hasParam("featuresCol"):
         return stage
+    if isinstance(stage, sp.Mixture | sp.MixtureModel):  # Its category needs a column of its own.
+        return stage
     return stage.copy().setParams(featuresCols=None, featuresCol=form)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from sparkproto import AutoClustering
+from sparkproto.auto.columns.choice import Selection
 from sparkproto.io import in_spark, large_text, opening
 from tests.io.saving import (
     BODY,
@@ -113,8 +114,9 @@ def test_what_lies_far_below_the_first_lines_is_still_noticed(spark, tmp_path):
     path = saved(tmp_path, "break.csv", f'{start}"two\nlines",x,1,2,3,4,y,2007\n')
     rows = read(f"file:{path}", spark)[0]
     assert (len(rows), rows["species"].iloc[-1]) == (344 * 80 + 1, "two\nlines")
+    word = saved(tmp_path, "word.csv", f"{start}a,b,1,lost,3,4,c,2007\n")
     with pytest.raises(ValueError, match=r"'bill_depth_mm'.*'lost'"):
-        read(saved(tmp_path, "word.csv", f"{start}a,b,1,lost,3,4,c,2007\n"), spark)
+        read(word, spark, Selection(["bill_depth_mm"]))
     with pytest.raises(ValueError, match="more than 8 fields"):
         read(saved(tmp_path, "long.csv", f"{start}a,b,1,5,2,3,4,c,2007\n"), spark)
     assert "1 row has fewer" in read(saved(tmp_path, "cut.csv", f"{start}a,b,1"), spark)[2]
