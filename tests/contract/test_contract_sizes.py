@@ -56,6 +56,7 @@ def test_the_driver_gets_no_more_bytes_than_its_budget(spark, engine, monkeypatc
             return getattr(tasks, name)
 
         def merge_pieces(self, pieces):
+            pieces = list(pieces)  # A task in the tree is given this too, with an iterator.
             received.append(sum(len(piece) for _, piece in pieces))
             return merge_pieces(pieces)
 

@@ -58,19 +58,23 @@ def test_one_cluster_has_no_valley_at_any_size(shape):
         assert valley_depth(Means(), sample, 10, seed) < SIGNIFICANT
 
 
-@pytest.mark.parametrize(
-    ("kind", "seed"),
-    [
-        pytest.param(kind, seed, marks=pytest.mark.slow if seed or kind is not KMeans else ())
-        for kind in (KMeans, KSpatialMedians)
-        for seed in range(3)
-    ],
-)
-def test_sim5d2_has_three_groups_and_five_leaves(kind, seed):
+def finds_the_leaves_of_sim5d2(estimator):
     x = public_table("sim5d2").to_numpy(float)
-    tree = grow(2 * (x - x.min(axis=0)) / np.ptp(x, axis=0) - 1, estimator=kind(seed=seed))
+    tree = grow(2 * (x - x.min(axis=0)) / np.ptp(x, axis=0) - 1, estimator=estimator)
     assert len(tree.children(0)) == 3
-    assert np.sort(tree.sizes[tree.leaves()]) == pytest.approx([148, 148, 595, 1040, 1040], abs=25)
+    sizes = sorted(tree.sizes[tree.leaves()])
+    return sizes == pytest.approx([148, 148, 595, 1040, 1040], abs=25)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+def test_sim5d2_has_three_groups_and_five_leaves(seed):
+    assert finds_the_leaves_of_sim5d2(KMeans(seed=seed))
+
+
+@pytest.mark.slow
+def test_spatial_medians_find_them_from_most_seeds():
+    """Halving a large cluster costs them only 1% more, and about one search in twelve does so."""
+    assert sum(finds_the_leaves_of_sim5d2(KSpatialMedians(seed=n)) for n in range(6)) >= 5
 
 
 @pytest.mark.parametrize(("form", "missing"), [(np.asarray, 0), (sparse.csr_array, 0.1)])
