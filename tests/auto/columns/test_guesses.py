@@ -308,8 +308,9 @@ def near_the_bar():
     ("table", "k"), [pytest.param(customers, 3, marks=pytest.mark.slow), (near_the_bar, 2)]
 )
 def test_the_verdict_does_not_depend_on_the_seed_and_owns_a_close_call(table, k):
+    scaling = "auto" if k == 3 else "none"
     reports = [
-        fitted(table(), k=k, seed=seed, scaling="auto" if k == 3 else "none")[0].report()
+        fitted(table(), k=k, seed=seed, scaling=scaling, method="kspatialmedians")[0].report()
         for seed in range(5)
     ]
     summaries = [found.summary for found in reports]
