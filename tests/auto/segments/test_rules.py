@@ -76,7 +76,7 @@ def test_spark_selects_the_rows_that_the_figures_count(spark):
 
 @pytest.mark.slow
 def test_rules_on_every_kind_of_column(spark):
-    rows = every_kind(1500, 1, 0.3)
+    rows = every_kind(1500, 2, 0.3)  # Their rules have every form that is listed below.
     rows.loc[::9, "likes"] = "artist; golf"
     rows = rows[of_every_kind().transform(rows)["prediction"].notna()]
     rules, frame = of_every_kind().rules(rows, 100), as_frame(spark, rows)
