@@ -69,13 +69,10 @@ def with_texts(
 
 def _scored(stages: Stages, rows: HeldRows) -> tuple[Array, Array, Array]:
     """The place and the remoteness of each row that has a cluster, and a mask of those rows."""
-    step = stages.row_step()
-    kernel, near = (
-        stages.assignment.by_place.kernel(["cluster"]),
-        Candidates(stages.assignment.by_place),
-    )
     outputs = [Output(key, key, {key: T.DoubleType()}) for key in ("cluster", "remoteness")]
-    step = replace(step, kernel=lambda block: {**kernel(block), **near(block)}, outputs=outputs)
+    step = replace(
+        stages.row_step(), kernel=Candidates(stages.assignment.by_place), outputs=outputs
+    )
     with muted(UnseenLevelWarning):
         found, kept = step.on_held(rows)
     return found["cluster"], found["remoteness"], kept

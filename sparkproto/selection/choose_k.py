@@ -81,7 +81,7 @@ class Chooser:
     sample_size: int = silhouette.SAMPLE_SIZE
     least_weight: float = 0.0  #: a k with a lighter cluster is not chosen
     least_rows: int = 1  #: nor is one with a cluster of fewer rows, whatever they weigh
-    by_shares: bool = False  #: whether those rows are counted as `labels_by_shares` assigns them
+    by_shares: bool = False  #: whether those rows are counted as `ByShares` assigns them
 
     def choose(self, profile: Profile, indices: Sequence[str] = validity.INDICES) -> Plan[ChosenK]:
         """If a few rows take a center at every k, the fits are tried again without such centers."""
