@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
-import shlex
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -12,6 +10,7 @@ from typing import Any, NoReturn
 from sparkproto import __version__
 from sparkproto.cli import values
 from sparkproto.cli.console import show
+from sparkproto.cli.flags import as_flag
 
 # The library's choices, repeated so that --help need not import Spark. A test compares them.
 METHODS = ("auto", "mixture", "kspatialmedians", "kmedians", "kmeans")
@@ -20,82 +19,7 @@ INDICES = ("wg", "kce", "wb", "ch", "db", "pbm", "rt", "silhouette", "fine")
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "table", "spss", "stata", "sas")
 ROW_SCALINGS = ("none", "share", "center", "standard")
 DIALECTS = ("spark", "duckdb", "postgresql")
-#: The arguments of `AutoClustering` and of `open_table`.
-ANALYSIS = [
-    "k",
-    "minK",
-    "maxK",
-    "metricName",
-    "method",
-    "scaling",
-    "outliers",
-    "minSize",
-    "maxSize",
-    "seed",
-    "featuresCols",
-    "excludeCols",
-    "explainCols",
-    "categoricalCols",
-    "categories",
-    "weightCol",
-    "handleInvalid",
-    "missingCodes",
-    "incompleteRows",
-    "relevance",
-    "columnWeights",
-    "kinds",
-    "rowScaling",
-    "sampleSize",
-]
-READING = [
-    "format",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "headerLine",
-    "sheet",
-    "rawCodes",
-    "keepTotals",
-    "missingValues",
-    "missingSpellings",
-    "categoricalCols",
-]
-#: The flags that are not the library's name in lower case with hyphens.
-_FLAGS = {
-    "metricName": "--index",
-    "scaling": "--scale",
-    "featuresCols": "--columns",
-    "excludeCols": "--exclude",
-    "explainCols": "--explain",
-    "categoricalCols": "--categorical",
-    "weightCol": "--weight",
-    "missingValues": "--na",
-    "previous": "--align-to",
-    "groupCols": "--by",
-    "names": "--name",
-    "columnWeights": "--column-weight",
-    "kinds": "--kind",
-    "idCol": "--id",
-    "labels": "--label",
-    "probabilityCol": "--probability",
-    "coverageCol": "--coverage",
-    "keyCol": "--key",
-    "clusterCol": "--cluster-column",
-}
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-
-
-def as_flag(name: str, value: Any = None) -> str:
-    """How the command's user gives one of the library's parameters. See `option_names`."""
-    whole = {
-        ("handleInvalid", "skip"): "--skip-invalid",
-        ("headerLine", "0"): "--no-header",
-        ("featuresCol", "None"): "column",
-    }
-    flag = _FLAGS.get(name) or "--" + re.sub("[A-Z]", r"-\g<0>", name).lower()
-    value = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else value
-    words = [] if value is None else value if isinstance(value, list) else [value]
-    return whole.get((name, str(value))) or " ".join([flag, *(shlex.quote(str(v)) for v in words)])
 
 
 def _adder(group: Any) -> Callable[..., None]:
@@ -159,8 +83,11 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
         )
-        for add in (*groups, *(() if name == "sql" else (_add_reading,)), _add_running):
+        for add in groups:
             add(command)
+        if name != "sql":
+            _add_reading(command)
+        _add_running(command)
     return top
 
 
@@ -207,7 +134,7 @@ def _add_clustering(command: argparse.ArgumentParser) -> None:
     add("metricName", choices=INDICES, help="what chooses k (default: fine)")
     add(
         "method",
-        type=_method,
+        type=values.method,
         choices=METHODS,
         help="(default: auto, which gives clusters shapes if those fit better)",
     )
@@ -418,9 +345,3 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     )
     add("--quiet", action="store_true", help="show no progress")
     add("--verbose", action="store_true", help="show every step, Spark's log and tracebacks")
-
-
-def _method(text: str) -> str:
-    """So that KMeans, k-means and spatial-medians are understood."""
-    name = re.sub("[-_ ]", "", text.lower())
-    return name if name in METHODS else "k" + name.removeprefix("k")

@@ -15,8 +15,8 @@ from importlib.util import find_spec
 from typing import Any
 
 import sparkproto
-from sparkproto.cli.arguments import ANALYSIS, READING, as_flag
 from sparkproto.cli.console import Console, printable, show
+from sparkproto.cli.flags import ANALYSIS, READING, as_flag
 from sparkproto.cli.lazy_spark import LazySpark
 from sparkproto.cli.output import ROWS, OutputFolder, is_uri
 
@@ -53,13 +53,13 @@ class Run:
             raise ValueError("the report needs two libraries here; pip install matplotlib jinja2")
         return self.output(entries)
 
-    def table(self, **more: Any) -> Any:
+    def table(self, path: str | None = None, **more: Any) -> Any:
+        """The input, or the table at `path` as the same flags read it."""
         if self.spark.is_submitted:
             self.spark()  # A cluster manager fails an application that starts no session.
         self.spark.is_preferred = self._works_on_all_rows()
-        table = sparkproto.open_table(
-            self.arguments.file, self.spark, **self.given(READING), **more
-        )
+        path = self.arguments.file if path is None else path
+        table = sparkproto.open_table(path, self.spark, **self.given(READING), **more)
         return self.cleanup.enter_context(table)
 
     def _works_on_all_rows(self) -> bool:
@@ -105,21 +105,23 @@ class Run:
         """The entry's name and its rows. The model is left with the names of the new columns."""
         names = {"predictionCol": "cluster", "distanceCol": "distance"}
         analysis = model.getEstimator() if model.hasParam("estimator") else model
-        names |= {} if analysis.getOutliers() == "keep" else {"outlierCol": "outlier"}
+        if analysis.getOutliers() != "keep":
+            names["outlierCol"] = "outlier"
         for param, name in _OPTIONAL_COLUMNS.items():
-            if (model.hasParam(param) and model.isDefined(param)) or getattr(
-                self.arguments, param, False
-            ):
+            was_saved = model.hasParam(param) and model.isDefined(param)
+            if was_saved or getattr(self.arguments, param, False):
                 names[param] = name
         model.setParams(**{param: table.unused_name(name) for param, name in names.items()})
         rows = model.explain(table) if explains else model.transform(table)
         kind = self.arguments.output_format or ("csv" if rows.is_text else "parquet")
         is_one = rows.is_text and kind == "csv" and not is_uri(output.folder)
         write = partial(rows.write, format=kind, one_file=is_one)
-        (output.copy_in if rows.is_held and is_uri(output.folder) else output.write_in)(
-            f"rows.{kind}", write
-        )
-        return f"rows.{kind}", rows.count
+        entry = f"rows.{kind}"
+        if rows.is_held and is_uri(output.folder):
+            output.copy_in(entry, write)
+        else:
+            output.write_in(entry, write)
+        return entry, rows.count
 
     def write_results(self, fit: Callable[[Any], Any], table: Any, output: OutputFolder) -> None:
         with output.staged():
@@ -219,8 +221,7 @@ def compare(run: Run) -> None:
 
 def migration(run: Run) -> None:
     def counted() -> Any:
-        paths, options = (run.arguments.before, run.arguments.file), run.given(READING)
-        before, after = (sparkproto.open_table(path, run.spark, **options) for path in paths)
+        before, after = run.table(run.arguments.before), run.table()
         return sparkproto.migration(before, after, **run.given(["keyCol", "totals", "clusterCol"]))
 
     _tell_flows(run, counted)

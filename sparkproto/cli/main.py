@@ -14,8 +14,9 @@ from contextlib import ExitStack
 
 from sparkproto import option_names
 from sparkproto.cli import commands
-from sparkproto.cli.arguments import as_flag, parser
+from sparkproto.cli.arguments import parser
 from sparkproto.cli.console import Console, printable, show
+from sparkproto.cli.flags import as_flag
 from sparkproto.cli.lazy_spark import LazySpark
 
 #: Exit statuses: the input or the flags were refused; the work failed; it was interrupted.

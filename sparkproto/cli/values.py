@@ -24,6 +24,12 @@ def clusters_or_auto(text: str) -> int | None:
     return None if text.lower() == "auto" else at_least(1)(text)
 
 
+def method(text: str) -> str:
+    """So that KMeans, k-means and spatial-medians are understood."""
+    name = re.sub("[-_ ]", "", text.lower())
+    return "k" + name.removeprefix("k") if name.endswith(("means", "medians")) else name
+
+
 def sample_size(text: str) -> int | str:
     return text.lower() if text.lower() in ("auto", "all") else at_least(100)(text)
 

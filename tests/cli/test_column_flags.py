@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sparkproto import AutoClustering
-from sparkproto.cli import arguments
+from sparkproto.cli import arguments, flags
 from sparkproto.cli.main import main
 from sparkproto.columns import scaling
 from tests.cli.running import clustered, rows_of, run
@@ -47,7 +47,7 @@ def test_row_scaling_and_equal_relevance(tmp_path):
 
 def test_the_flags_have_the_librarys_choices_and_spell_its_advice():
     assert arguments.ROW_SCALINGS == scaling.ROW_SCALINGS
-    assert arguments.as_flag("kinds", {"t shirt": "category"}) == "--kind 't shirt=category'"
+    assert flags.as_flag("kinds", {"t shirt": "category"}) == "--kind 't shirt=category'"
     parsed = arguments.parser().parse_args(["inspect", "x", "--kind", "a=b=order:<=1,>1"])
     assert parsed.kinds == {"a=b": "order:<=1,>1"}
 
