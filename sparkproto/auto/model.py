@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +14,7 @@ from sparkproto.auto.aggregates import findings_without_rows, record_without_row
 from sparkproto.auto.columns.inspection import columns_table
 from sparkproto.auto.findings import Findings, rejudged
 from sparkproto.auto.new_rows import explained, transformed
+from sparkproto.auto.old_folders import stages_in
 from sparkproto.auto.options import AnalysisParams
 from sparkproto.auto.report.report import Report, own_report
 from sparkproto.auto.report.summary import alignment_of, record_of
@@ -29,7 +28,6 @@ from sparkproto.auto.segments.rules import rules_for
 from sparkproto.auto.stages import Stages
 from sparkproto.cluster.lloyd import KMeansModel
 from sparkproto.columns.encoder import original_columns
-from sparkproto.core.cells.numbers import NAME_LIKE, NumberFormat, missing_levels
 from sparkproto.export.scorer import flattened
 from sparkproto.export.sql import expression
 from sparkproto.spark.persistence import State, read_model
@@ -111,9 +109,9 @@ class AutoClusteringModel(AnalysisParams, Model):
     @property
     def ranking(self) -> pd.DataFrame:
         """The columns that separate the clusters, best first: `feature rank effect statistic n`."""
-        return pd.DataFrame(
-            self._found.ranking, columns=["feature", "rank", "effect", "statistic", "n"]
-        )
+        names = ["feature", "rank", "effect", "statistic", "n"]
+        table = pd.DataFrame(self._found.ranking, columns=names)
+        return table.astype({"effect": float, "statistic": float})
 
     @property
     def stages(self) -> list[Any]:
@@ -194,8 +192,8 @@ class AutoClusteringModel(AnalysisParams, Model):
         It takes the next unused number, and `name` or else the names of its parts. No other row
         changes its number or name. Edits are saved, and last through `refit` and `update`.
 
-        The report lacks the new cluster's medians, unless `frame` is the whole table. The report
-        and `drift` then describe that table.
+        The new cluster's medians and the effects in `ranking` are missing, unless `frame` is the
+        whole table. The report and `drift` then describe that table.
         """
         numbers = editing.numbers_to_merge(clusters, self.names)
         joint = " + ".join(self.names[number] for number in numbers) if name is None else name
@@ -209,7 +207,8 @@ class AutoClusteringModel(AnalysisParams, Model):
         `frame` is the whole table, which the report and `drift` then describe. The pieces take the
         next unused numbers, the largest first. No other row changes its number or name.
         """
-        number, k = editing.number_of(cluster, self.names), integer(2)("k", k)
+        number = editing.number_of(cluster, self.names)
+        k = integer(2)("k", k)
         return self._with(editing.divided(self, self._to_edit("split"), number, k, frame))
 
     def explain(self, frame: Any) -> Any:
@@ -243,8 +242,8 @@ class AutoClusteringModel(AnalysisParams, Model):
         A numeric column `x` among `totals` adds `x total` and `x share`. Free text among `words`
         adds `x words`: up to five that are clearly commoner in this cluster than elsewhere.
         """
-        lists = any_names("totals", totals), any_names("words", words)
-        return profile_of(self._configured(), self.names, frame, *lists)
+        amounts, texts = any_names("totals", totals), any_names("words", words)
+        return profile_of(self._configured(), self.names, frame, amounts, texts)
 
     def rules(self, frame: Any, maxRules: int = 10) -> pd.DataFrame:
         """A few conditions for the clusters of `frame`: `cluster name condition precision recall`.
@@ -307,12 +306,12 @@ class AutoClusteringModel(AnalysisParams, Model):
         Other rows under a known id are an error, so that no batch is lost. Give each stream, and
         each new checkpoint, its own `streamId`; its latest batch may then be retried with any rows.
         """
-        model, decay = self.copy(), real(0, 1)("decay", decay)
+        decay = real(0, 1)("decay", decay)
         batch_id = None if batchId is None else integer(0)("batchId", batchId)
         stream = None if streamId is None else text("streamId", streamId)
         if self._findings is None:
             raise ValueError(_TOO_OLD.format("update"))
-        old = self._configured()
+        old, model = self._configured(), self.copy()
         model._stages, model._record = with_batch(
             old, self._findings, self._record, frame, decay, batch_id, stream
         )
@@ -401,39 +400,11 @@ class AutoClusteringModel(AnalysisParams, Model):
     @classmethod
     def _read(cls, storage: Storage, path: str) -> Self:
         found = read_model(storage, path)
-        return (
-            found
-            if isinstance(found, cls)
-            else cls._of_pipeline(found, Path(path).parent / "summary.json")
-        )
-
-    @classmethod
-    def _of_pipeline(cls, pipeline: Any, summary: Path) -> Self:
-        """In formats 1 and 2, the command saved a PipelineModel, with the units in its summary."""
-        try:
-            before, stages = Stages.ending(getattr(pipeline, "stages", []))
-        except TypeError:
-            before = [pipeline]
-        if before:
-            raise ValueError(
-                f"the {type(pipeline).__name__} was not saved by AutoClustering or by `sparkproto "
-                "cluster`; load it with its own class"
-            )
-        units = {}
-        with suppress(OSError, ValueError, AttributeError):
-            units = json.loads(summary.read_text("utf-8")).get("columnUnits", {})
-        if stages.preparer and not stages.packed:
-            old, blanks = stages.encoding, tuple(missing_levels((), NAME_LIKE))
-            levels = {
-                n: v if v.pooled is None else replace(v, missing=blanks)
-                for n, v in old.levels.items()
-            }
-            formats = {name: NumberFormat(unit=units.get(name)) for name in old.numeric}
-            stages = Stages(
-                stages.preparer.with_encoding(replace(old, levels=levels, formats=formats)),
-                stages.model,
-            )
-        last, names = stages.model, (*OUTPUTS, "handleInvalid", "outliers")
+        if isinstance(found, cls):
+            return found
+        stages = stages_in(found, Path(path).parent / "summary.json")
+        last = stages.model
+        names = (*OUTPUTS, "handleInvalid", "outliers")
         model = cls(**{name: last.value_of(name) for name in names if last.hasParam(name)})
         model._stages, model._record = stages, record_of(stages, last)
         return model
