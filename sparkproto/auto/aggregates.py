@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparkproto.auto.findings import Findings, Record
+from sparkproto.auto.report.comparison import coarse_cell
 from sparkproto.auto.report.scatter_plane import Picture, binned
 from sparkproto.auto.views import PICTURE_ROWS
 from sparkproto.core.cells.numbers import MISSING
@@ -29,7 +30,7 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
     if 0 < totals["numOutliers"] < MIN_ROWS:  # Their part of the cost tells how far out they lie.
         theirs = totals["cost"] - totals["inlierCost"]
         totals = totals | {"cost": totals["inlierCost"] + coarsened(theirs, theirs)}
-    clusters = [_cluster(cluster, clustered) for cluster in findings.clusters]
+    clusters = [_cluster(findings, place, clustered) for place in range(len(sizes))]
     if findings.has_exact_medians:
         clusters = [cluster | {"description": _without_figures(cluster)} for cluster in clusters]
     return replace(
@@ -65,13 +66,17 @@ def without_cells(message: str, harmless: Iterable[str]) -> str:
     return _QUOTED.sub(lambda quoted: quoted[0] if quoted[0] in kept else "'…'", message)
 
 
-def _cluster(cluster: Record, clustered: Container[str]) -> Record:
-    if cluster["size"] >= MIN_ROWS:
-        return cluster
-    return cluster | {
-        part: {name: found if name in clustered else {} for name, found in cluster[part].items()}
-        for part in ("shares", "leans")
+def _cluster(findings: Findings, place: int, clustered: Container[str]) -> Record:
+    """Without the shares of an explained column in which few of its rows have a value."""
+    cluster = dict(findings.clusters[place])
+    # Format 3 has each share's gap to the other clusters, which gives a withheld share away.
+    cluster.pop("leans", None)
+    counts = {row["column"]: row["counts"][place] for row in findings.comparison.get("rows", ())}
+    shares = {
+        name: own if name in clustered or counts.get(name, cluster["size"]) >= MIN_ROWS else {}
+        for name, own in cluster["shares"].items()
     }
+    return cluster | {"shares": shares}
 
 
 def _places(places: Record, sizes: list[int]) -> Record:
@@ -84,7 +89,7 @@ def _comparison(comparison: Record, clustered: Container[str]) -> Record:
     rows, ratings = [], []
     for row in comparison["rows"]:
         kept = _kept(row, clustered)
-        cells = [_coarse(cell, row["statistic"]) for cell in row["cells"]]
+        cells = [coarse_cell(cell, row["statistic"]) for cell in row["cells"]]
         cells = [cell if keeps else [None] * 3 for cell, keeps in zip(cells, kept, strict=True)]
         gaps = [g if keeps and kept[-1] else 0 for g, keeps in zip(row["gaps"], kept, strict=True)]
         rows.append(row | {"cells": cells, "gaps": gaps})
@@ -99,16 +104,6 @@ def _kept(row: Record, clustered: Container[str]) -> list[bool]:
     *counts, whole = row["counts"]
     tells_none = row["column"] in clustered or not any(0 < count < MIN_ROWS for count in counts)
     return [*(count >= MIN_ROWS for count in counts), whole >= MIN_ROWS and tells_none]
-
-
-def _coarse(cell: list[Any], statistic: str) -> list[Any]:
-    """A figure with its interval or its quartiles, to the digits that these leave a meaning."""
-    if None in cell:
-        return cell
-    middle, low, high = cell
-    # A median keeps three digits, or it would not be recognised as that of the description.
-    spread = min(high - low, abs(middle) / 10 or np.inf) if statistic == "median" else high - low
-    return [float(coarsened(value, spread)) for value in cell]
 
 
 def _without_figures(cluster: Record) -> str:

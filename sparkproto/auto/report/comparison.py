@@ -18,9 +18,10 @@ import numpy as np
 from sparkproto.columns.kinds import Kind
 from sparkproto.core.arrays import Array, group_sums
 from sparkproto.core.block import Block, narrowed
-from sparkproto.core.cells.levels import Levels
+from sparkproto.core.cells.levels import POOLED, Levels
 from sparkproto.core.cells.times import MONTHS, WEEKDAYS
 from sparkproto.core.dataset import Dataset, viewing
+from sparkproto.core.disclosure import coarsened
 from sparkproto.core.moments import LABEL, Groups
 from sparkproto.ranking.kruskal_wallis import LevelTable
 from sparkproto.ranking.quartiles import Quartiles, quartiles
@@ -117,7 +118,8 @@ def _tally(block: Block, probes: Probes, counted: Array, k: int) -> tuple[Moment
     answers = np.zeros((len(counted), k, len(_ANSWERS) + 1))
     for table, own in zip(answers, block.values.T[counted], strict=True):
         bins = np.where(np.isin(own, _ANSWERS), own - _ANSWERS[0], len(_ANSWERS)).astype(np.intp)
-        cells = np.bincount(labels * table.shape[1] + bins, weights * ~np.isnan(own), table.size)
+        known = np.where(np.isnan(own), 0.0, weights)
+        cells = np.bincount(labels * table.shape[1] + bins, known, table.size)
         table[:] = cells.reshape(table.shape)
     return moments, Moments.of(np.ones((len(block), 1)), labels, weights, k), answers
 
@@ -231,7 +233,7 @@ class Comparer:
             folded = [level.lower() for level in names]
             return [folded.index("true") if "true" in folded else int(weights[1] <= weights[0])]
         telling = np.lexsort((-weights, -np.abs(table.lean()).max(axis=0)))[:_MAX_LEVELS]
-        return sorted(telling.tolist(), key=lambda level: -weights[level])
+        return sorted(telling.tolist(), key=lambda level: (names[level] == POOLED, -weights[level]))
 
     def _rows(
         self, data: Dataset, probes: Probes, moments: Moments, answers: Mapping[int, Array]
@@ -321,6 +323,16 @@ class Comparer:
                     }
                 )
         return found
+
+
+def coarse_cell(cell: list[Any], statistic: str) -> list[Any]:
+    """A figure with its interval or its quartiles, to the digits that these leave a meaning."""
+    if None in cell:
+        return cell
+    middle, low, high = cell
+    # A median keeps three digits, or it would not be recognised as that of the description.
+    spread = min(high - low, abs(middle) / 10 or np.inf) if statistic == "median" else high - low
+    return [float(coarsened(value, spread)) for value in cell]
 
 
 def _shares_of_clusters(members: Moments) -> Array:

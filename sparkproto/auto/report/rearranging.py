@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sparkproto.auto.report.comparison import coarse_cell
+from sparkproto.core.disclosure import MIN_ROWS
+
 Record = dict[str, Any]
 _LISTS = ("cells", "gaps", "shares", "counts", "weights")  #: by cluster, and lastly for the whole
 
@@ -48,17 +51,29 @@ def _with_union(row: Record, places: Sequence[int]) -> Record:
         shares = [row["shares"][at] for at in filled]
         union["shares"] = np.average(shares, 0, weights).tolist() if shares and all(shares) else []
     else:
-        union["cells"] = _cell(row["statistic"], [row["cells"][at][0] for at in filled], weights)
+        union["cells"] = _cell(row, filled)
         gaps = [row["gaps"][at] for at in filled]
         union["gaps"] = 0 if union["cells"][0] is None else float(np.average(gaps, 0, weights))
     return row | {key: [*row[key][:-1], value, row[key][-1]] for key, value in union.items()}
 
 
-def _cell(statistic: str, values: list[Any], weights: list[float]) -> list[Any]:
+def _cell(row: Record, places: Sequence[int]) -> list[Any]:
+    values = [row["cells"][at][0] for at in places]
     if not values or None in values:
         return [None, None, None]
+    if row["statistic"] == "median":
+        return _median(row, places)
     if len(set(values)) == 1:
         return [values[0], None, None]
-    if statistic == "median":  # That of the union lies between those of its parts.
-        return [None, min(values), max(values)]
-    return [None if statistic == "typical" else float(np.average(values, 0, weights)), None, None]
+    if row["statistic"] == "typical":
+        return [None, None, None]
+    return [float(np.average(values, 0, [row["weights"][at] for at in places])), None, None]
+
+
+def _median(row: Record, places: Sequence[int]) -> list[Any]:
+    """That of the union lies between those of its parts, which are saved as they would be alone."""
+    if min(row["counts"][at] for at in places) < MIN_ROWS:
+        return [None, None, None]
+    medians = [coarse_cell(row["cells"][at], "median")[0] for at in places]
+    lowest, highest = min(medians), max(medians)
+    return [lowest, None, None] if lowest == highest else [None, lowest, highest]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparkproto.auto.exposed_centers import with_centers_off_rows
 from sparkproto.auto.findings import Findings, examine, features_of
 from sparkproto.auto.fitting import with_calibration, with_small_clusters_protected, with_totals
 from sparkproto.auto.new_rows import explained_in, opened, rows_of
@@ -137,7 +138,8 @@ def reviewed(
     """
     record = {key: value for key, value in record.items() if key != "updates"}
     is_table = isinstance(data, Table)
-    with collected(notes := list(data.notes) if is_table else list[str]()):
+    notes = list(data.notes) if is_table else []
+    with collected(notes):
         rows, explained = explained_in(old, record["roles"], data, params.getMissingValues() or ())
         with opened(old, rows, explained.readers, params) as source:
             features = features_of(source, old.features)
@@ -172,6 +174,7 @@ def _continued(old: Stages, features: Source, protects: bool) -> tuple[Stages, d
     # Lloyd's iterations would move an empty cluster to a far row, and its name with it.
     start = old.centers[data.aggregate(weights_by_feature, old.assignment).any(axis=1)]
     model = estimator.copy().setParams(k=len(start), initialCenters=start).fit_source(features)
+    model = with_centers_off_rows(model, features)
     if protects:
         model = with_small_clusters_protected(model, features)
     model = _numbered(model.setInitialCenters(None), before)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkproto.auto.exposed_centers import off_the_rows
 from sparkproto.cluster.assignment import Assignment, cluster_costs, usual_distances
 from sparkproto.cluster.edits import Edited
 from sparkproto.cluster.geometry import Geometry, SpatialMedians
@@ -17,6 +18,7 @@ from sparkproto.cluster.refine import THOROUGH, refine
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, once, scan, together, viewing
+from sparkproto.core.disclosure import MIN_ROWS
 from sparkproto.core.distance.metrics import Metric
 
 #: Plain steps never overshoot, and this many leave little beside a batch's own sampling error.
@@ -36,7 +38,8 @@ class Clusters(NamedTuple):
 def updated(geometry: Geometry, old: Clusters, decay: float) -> Plan[Clusters]:
     """Each center becomes the weighted mean of itself and the prototype of its new rows.
 
-    For means without missing values, that is the rule of MLlib's `StreamingKMeans`.
+    For means without missing values, that is the rule of MLlib's `StreamingKMeans`. But a center
+    always stands for `MIN_ROWS` rows, or with a `decay` of 0 it could be a copy of a new one.
     """
     geometry = _SPATIAL_MEDIANS if isinstance(geometry, SpatialMedians) else geometry
     nearest, held = geometry.assign(old.centers), decay * old.weights
@@ -45,11 +48,16 @@ def updated(geometry: Geometry, old: Clusters, decay: float) -> Plan[Clusters]:
     if totals is None:
         return old
     own = yield from geometry.update(nearest, totals)
-    pull = sums.mass / np.where(sums.mass > 0, held[:, None] + sums.mass, 1.0)
+    lacking = np.maximum(MIN_ROWS - totals.sizes, 0) * totals.weights / np.maximum(totals.sizes, 1)
+    inertia = np.maximum(held, lacking)
+    pull = sums.mass / np.where(sums.mass > 0, inertia[:, None] + sums.mass, 1.0)
     weights = held + totals.weights
     usual = (held * old.usual + totals.costs) / np.where(weights > 0, weights, 1.0)
-    centers = old.centers + pull * (own - old.centers)
-    return Clusters(centers, weights, np.where(usual > 0, usual, old.usual))
+    usual = np.where(usual > 0, usual, old.usual)
+    moved = Assignment(old.centers + pull * (own - old.centers), geometry.metric, usual=usual)
+    if not inertia.all():  # Some center is the prototype of its new rows alone.
+        moved = yield from off_the_rows(moved)
+    return Clusters(moved.centers, weights, usual)
 
 
 def checksum(block: Block) -> int:
@@ -121,6 +129,7 @@ def resettled(geometry: Geometry, old: Clusters) -> Plan[Clusters]:
     centers = (yield from refine(geometry, old.centers, THOROUGH)).centers
     if len(centers) < len(old.centers):
         return old
+    centers = (yield from off_the_rows(replace(plain, centers=centers, usual=old.usual))).centers
     change: Change = yield scan(Change.of, plain, replace(plain, centers=centers))
     centers = change.held_back(old.centers, centers) if change.is_idle else centers
     costs, weights = yield scan(cluster_costs, replace(plain, centers=centers))
