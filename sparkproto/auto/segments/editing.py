@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from sparkproto.auto.options import METHODS, AnalysisParams
+from sparkproto.auto.exposed_centers import off_the_rows
+from sparkproto.auto.options import AnalysisParams
 from sparkproto.auto.segments.baseline import sample_of
 from sparkproto.auto.segments.continuing import Analysis, remeasured, reviewed
-from sparkproto.auto.segments.merged_findings import merged_findings
+from sparkproto.auto.segments.contrasts import contrasts
+from sparkproto.auto.segments.merged_findings import WITHHELD, merged_findings
 from sparkproto.auto.stages import Stages
 from sparkproto.auto.views import dense
+from sparkproto.cluster import fit as whole_fit
 from sparkproto.cluster.assignment import Assignment, usual_distances
 from sparkproto.cluster.calibration import calibrated
 from sparkproto.cluster.edits import Edited
-from sparkproto.columns.table_encoding import TableEncoding, narrowed_profile
+from sparkproto.columns.table_encoding import narrowed_profile
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block, narrowed
 from sparkproto.core.dataset import Dataset, DerivedDataset, LocalDataset, viewing
@@ -85,10 +88,7 @@ def merged(
             return stages.with_assignment(remeasured(edited, features.data)), {}
 
         return _with_notes(record, reviewed(params, new, record, data, findings.verdict, measured))
-    record["notes"][-1] += (
-        "; the ranking is that of the clusters before, and the figures that need the rows are "
-        "left out until merge or report is given a table"
-    )
+    record["notes"] = [*(own for own in record["notes"] if own != WITHHELD), WITHHELD]
     shares = np.array(record["baseline"]["shares"][0])
     shares = np.insert(np.delete(shares, places), -1, shares[places].sum())
     baseline = [shares.tolist(), *record["baseline"]["shares"][1:]]
@@ -121,7 +121,7 @@ def divided(params: AnalysisParams, old: Analysis, number: int, k: int, data: An
 
     found = reviewed(params, stages, record, data, findings.verdict, split)
     numbers, centers = found.stages.assignment.numbers[-k:].tolist(), found.stages.centers[-k:]
-    marks = _marks(stages.encoding, centers)
+    marks = [own[0].brief for own in contrasts(stages.encoding, centers)]
     counts, parent = Counter(marks), record["names"][str(number)]
     names = {
         own: f"{parent}: {mark}" if counts[mark] == 1 else f"{parent}: {mark} ({own})"
@@ -146,7 +146,8 @@ def _noted(record: Mapping[str, Any], note: str, names: Mapping[int, str]) -> di
 
 def _with_notes(earlier: Mapping[str, Any], found: Analysis) -> Analysis:
     """A review starts its notes afresh, but what the fit guessed still holds."""
-    notes = list(dict.fromkeys([*earlier["notes"], *found.record["notes"]]))
+    kept = [note for note in earlier["notes"] if note != WITHHELD]
+    notes = list(dict.fromkeys([*kept, *found.record["notes"]]))
     return found._replace(record=found.record | {"notes": notes})
 
 
@@ -162,12 +163,11 @@ def _pieces(stages: Stages, inside: Dataset, place: int, k: int) -> tuple[Assign
             f"cluster {number} has {counted(_count(inside), 'row')} here, outliers aside, and {k} "
             f"pieces need at least {MIN_ROWS * k}; give a larger table or a lower k"
         )
-    kind = next(
-        own for own in METHODS.values() if type(own().fit_geometry().metric) is type(metric)
-    )
-    estimator, profile = kind(seed=stages.model.getSeed()), inside.profile
+    geometry = stages.model.fit_geometry()
+    recipe = whole_fit.Recipe(geometry, whole_fit.default_seeds, seed=stages.model.getSeed())
+    profile = inside.profile
     present = np.delete(np.arange(profile.width), profile.absent_features)
-    plan = estimator.fit_plan(narrowed_profile(profile, present), k, {})
+    plan = whole_fit.cluster(recipe, narrowed_profile(profile, present), k)
     fit = inside.run(viewing(partial(_only_features, present), plan))
     if len(fit.centers) < k:
         raise ValueError(
@@ -180,33 +180,9 @@ def _pieces(stages: Stages, inside: Dataset, place: int, k: int) -> tuple[Assign
     pieces = Assignment(
         centers, metric, usual=usual_distances(fit.cluster_costs, fit.weights)[order]
     )
+    pieces = inside.run(off_the_rows(pieces))
     return inside.run(calibrated(profile, pieces)), fit.weights[order]
 
 
 def _only_features(present: Array, block: Block) -> Block:
     return block if len(present) == block.width else narrowed(present, dense(block))
-
-
-def _marks(encoding: TableEncoding, centers: Array) -> list[str]:
-    """For each piece, a few words on the column in which it differs most from the others."""
-    marks = []
-    for place, center in enumerate(centers):
-        others = np.delete(centers, place, axis=0).mean(axis=0)
-        gaps = center - others
-        source = np.bincount(encoding.sources, gaps**2).argmax()
-        name, own = encoding.columns[source], gaps[encoding.sources == source]
-        if name in encoding.levels:
-            marks.append(f"{name} is {encoding.levels[name].names[own.argmax()]}")
-        elif name in encoding.kinds:
-            marks.append(_traits(encoding, name, centers)[place])
-        else:
-            marks.append(f"{'higher' if own[0] > 0 else 'lower'} {name}")
-    return marks
-
-
-def _traits(encoding: TableEncoding, name: str, centers: Array) -> list[str]:
-    """In the words of the column's kind, how each center differs from the others."""
-    own = centers[:, encoding.sources == encoding.columns.index(name)] / encoding.heights[name]
-    rest = (own.sum(axis=0) - own) / (len(own) - 1)
-    found = encoding.kinds[name].traits(name, encoding.kind_points(centers)[name], own, rest)
-    return [brief for brief, _ in found]

@@ -14,6 +14,12 @@ from sparkproto.core.arrays import Array
 from sparkproto.selection.stability import merged_trust
 from sparkproto.selection.trust import Trust
 
+#: The note of a model with such findings, until it is given the rows.
+WITHHELD = (
+    "the merged cluster's medians and the columns' effects are left out until merge or report is "
+    "given a table, and the ranking keeps its earlier order"
+)
+
 
 def merged_findings(findings: Findings, places: Sequence[int]) -> Findings:
     """The other clusters keep their order, and the merged one comes last."""
@@ -42,6 +48,7 @@ def merged_findings(findings: Findings, places: Sequence[int]) -> Findings:
         verdict=trust.verdict,
         totals=findings.totals | verdict_figures(trust),
         clusters=listed,
+        ranking=[row | {"effect": None, "statistic": None} for row in findings.ranking],
         profile=moved(
             [r for r in findings.profile if r["cluster"] in kept] + _profile(findings, places)
         ),
@@ -66,12 +73,12 @@ def _cluster(findings: Findings, places: Sequence[int]) -> Record:
         zip(parts[0].get("traits") or (), parts[0].get("traitColumns", ()), strict=False)
     )
 
-    def averaged(key: str, name: str) -> dict[str, float]:
-        tables, weights = [part[key][name] for part in parts], _present(findings, places, name)
-        weights = weights * np.array([*map(bool, tables)])
-        levels = (
-            dict.fromkeys(level for table in tables for level in table) if weights.any() else {}
-        )
+    def shares(name: str) -> dict[str, float]:
+        tables = [part["shares"][name] for part in parts]
+        weights = np.where([bool(table) for table in tables], _present(findings, places, name), 0)
+        if not weights.any():
+            return {}
+        levels = dict.fromkeys(level for table in tables for level in table)
         return {
             level: float(np.average([table.get(level, 0.0) for table in tables], weights=weights))
             for level in levels
@@ -81,7 +88,7 @@ def _cluster(findings: Findings, places: Sequence[int]) -> Record:
         "description": "; ".join(traits) or "Merged from clusters with no trait in common",
         "traits": traits,
         "traitColumns": [columns[trait] for trait in traits if trait in columns],
-        **{key: {n: averaged(key, n) for n in parts[0][key]} for key in ("shares", "leans")},
+        "shares": {name: shares(name) for name in parts[0]["shares"]},
     }
 
 

@@ -175,6 +175,11 @@ def test_a_halved_continuum_gets_finer_choices_that_a_fit_gives_again(weighted):
     assert "Finer choices" in weighted.report().html
 
 
+def test_the_finer_choices_are_those_that_the_choice_of_k_tried():
+    model = sp.AutoClustering(maxK=3).fit(survey()[ITEMS])
+    assert [choice["k"] for choice in model.report().summary["finerChoices"]] == [3]
+
+
 def test_two_real_groups_or_a_given_k_get_none():
     groups = sp.AutoClustering().fit(days()[HOURS])
     given = sp.AutoClustering(k=2).fit(survey()[ITEMS])

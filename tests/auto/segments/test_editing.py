@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,10 +84,14 @@ def test_a_merge_without_the_rows_gives_their_figures_or_none(is_loaded, tmp_pat
     )
     assert "&lt;top&gt;" in joined.report().html
     assert "left out until" in joined.notes[-1]
+    assert joined.ranking["effect"].isna().all()
+    assert joined.notes[-1] not in joined.report(rows).summary["notes"]
     pd.testing.assert_frame_equal(joined.drift(NEW).shares, exact.drift(NEW).shares)
     assert joined.drift(NEW).misfits == model.drift(NEW).misfits
     save_locally(joined, tmp_path / "joined")
-    assert load_locally(tmp_path / "joined").report().summary["k"] == 3
+    again = load_locally(tmp_path / "joined")
+    assert (again.report().summary["k"], again.notes[-1]) == (3, joined.notes[-1])
+    assert joined.notes[-1] not in again.merge(by_spend(again)[:2], frame=rows).notes
 
 
 @METHODS
@@ -154,6 +160,27 @@ def test_a_refit_drops_the_edits_of_a_cluster_that_is_gone():
     assert list(refit.names) == [low, 5]
     assert any("cluster 4 has no rows" in note for note in refit.notes)
     assert max(refit.split(rows, low).names) == 7
+
+
+@METHODS
+def test_no_call_changes_its_model(params):
+    model = edited(**params).withNames()
+    first, second = list(model.names)[:2]
+
+    def state():
+        return json.dumps(model.report().summary), model.toSql(), scored(model).to_json()
+
+    before = state()
+    model.merge([first, second], "both")
+    model.merge([first, second], frame=TABLE)
+    model.split(TABLE, first)
+    model.refit(TABLE)
+    model.update(NEW, 0.5, batchId=1)
+    model.alignedTo(fitted()).withNames({})
+    model.explain(NEW)
+    model.compare(fitted(), NEW)
+    model.report(TABLE, totals=["spend"], labels={"spend": "Spend"})
+    assert state() == before
 
 
 def test_an_edited_model_can_be_aligned():
