@@ -62,6 +62,10 @@ class Evidence:
         return names.get(self.summary["method"], "A model")
 
     @property
+    def is_mixture(self) -> bool:
+        return bool(self.summary["method"] == "mixture")
+
+    @property
     def is_projected(self) -> bool:
         others = len(self.summary["categoricalColumns"]) + len(self.summary["columnKinds"])
         return len(self.summary["columns"]) + 2 * others > 2
@@ -167,7 +171,7 @@ class Evidence:
         )
 
     def convergence(self) -> str:
-        return plots.image(plots.draw_convergence(self.costs))
+        return plots.image(plots.draw_convergence(self.costs, self.is_mixture))
 
 
 def identifier(row: Mapping[str, Any]) -> list[str]:

@@ -26,6 +26,7 @@ from sparkproto.auto.report.scatter_plane import (
     is_near,
     picture_of,
 )
+from sparkproto.cluster.mixture.model import MixtureModel
 from sparkproto.core.arrays import Array
 from sparkproto.selection.validity import LARGER_IS_BETTER
 from sparkproto.spark.html import shortened
@@ -256,18 +257,23 @@ def plot_missingness(
 
 
 def plot_convergence(model: Any, *, ax: Axes | None = None) -> Figure:
-    """The cost on all the rows, from the seeds to the result, for a model that has its summary."""
-    return draw_convergence(clustering_model(model).summary.objectiveHistory, ax)
+    """The cost on all the rows, from the seeds to the result, for a model that has its summary.
+
+    For a mixture, it is the negative log-likelihood.
+    """
+    found = clustering_model(model)
+    return draw_convergence(found.summary.objectiveHistory, isinstance(found, MixtureModel), ax)
 
 
-def draw_convergence(costs: list[float], ax: Axes | None = None) -> Figure:
+def draw_convergence(costs: list[float], is_mixture: bool, ax: Axes | None = None) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
     figure, ax = new_axes(ax, 5.2, 3.6)
     ax.plot(range(len(costs)), costs, "o-", color=_BLUE, ms=4)
     # At least a hundredth of the cost, so that a change in the last digits looks as flat as it is.
-    margin = max(0.1 * (max(costs) - min(costs)), 0.005 * max(costs)) or 1
-    ax.set(xlabel="iteration", ylabel="cost", ylim=(min(costs) - margin, max(costs) + margin))
+    margin = max(0.1 * (max(costs) - min(costs)), 0.005 * abs(max(costs))) or 1
+    measure = "negative log-likelihood" if is_mixture else "cost"
+    ax.set(xlabel="iteration", ylabel=measure, ylim=(min(costs) - margin, max(costs) + margin))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     return figure

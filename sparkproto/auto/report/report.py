@@ -17,6 +17,7 @@ from sparkproto.auto.report.identifiers import with_identifiers
 from sparkproto.auto.report.page import Page, comparison_of
 from sparkproto.auto.report.summary import record_of, summarise
 from sparkproto.auto.report.wording import digest
+from sparkproto.auto.segments.merged_findings import WITHHELD
 from sparkproto.auto.segments.names import names_of, titles_of
 from sparkproto.auto.segments.profile import profile_of
 from sparkproto.auto.segments.rules import rules_for, tested_in
@@ -174,10 +175,12 @@ def own_report(
             raise ValueError(f"{asked} needs the rows; give the table too, as in report(frame)")
         assert fitted is not None
         return Report(stages, fitted, _with_labels(record, labels, fitted, None))
-    notes = list(record["notes"])
+    notes = [note for note in record["notes"] if note != WITHHELD]
+    # A close call that a refit gave to the earlier verdict goes the same way here.
+    held = fitted.verdict if fitted and fitted.totals.get("verdictHeld") else None
     with collected(notes):
         rows, explained = explained_in(stages, record["roles"], data, missing)
-        findings = _examined(stages, rows, explained, key)
+        findings = _examined(stages, rows, explained, key, held)
     read = {} if isinstance(data, Table) else next(iter(how_read(data).values()), {})
     told = {"input": data.source if isinstance(data, Table) else read.get("source", "")}
     told |= {"notes": notes, "labels": record.get("labels", {}) | column_labels(data)}
@@ -187,15 +190,16 @@ def own_report(
 
 
 @progress_bar()
-def _examined(stages: Stages, rows: Rows, explained: Explained, key: str | None) -> Findings:
+def _examined(
+    stages: Stages, rows: Rows, explained: Explained, key: str | None, earlier: str | None = None
+) -> Findings:
     if key is not None:
         typed(rows, text("idCol", key), "idCol")
     announce("Describing the clusters in these rows")
     with opened(stages, rows, explained.readers, stages.sampling) as source:
-        features, levels = features_of(source, stages.features), stages.encoding.levels
-        findings, _ = examine(
-            source, features, {**levels, **explained.levels}, stages, explained.kinds
-        )
+        features = features_of(source, stages.features)
+        levels = {**stages.encoding.levels, **explained.levels}
+        findings, _ = examine(source, features, levels, stages, explained.kinds, earlier)
     if key is not None:
         with muted(UnseenLevelWarning):
             findings = with_identifiers(findings, stages, rows, explained, key)
@@ -213,10 +217,8 @@ def _on_rows(
     named: Findings | None,
 ) -> Report:
     """With the totals and the rules. The clusters keep the names that they have by `named`."""
-    numbers, summed = (
-        stages.assignment.numbers.tolist(),
-        any_names("totals", () if totals is None else totals),
-    )
+    numbers = stages.assignment.numbers.tolist()
+    summed = any_names("totals", () if totals is None else totals)
     names = names_of(numbers, named, record)
     told: dict[str, Any] = {"rows": findings.rows, "idColumn": key, "names": names}
     with muted(LeftOutWarning, UnseenLevelWarning):  # The first look at the rows has given them.

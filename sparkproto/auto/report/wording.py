@@ -17,6 +17,7 @@ from sparkproto.spark.html import number, shortened
 #: Hennig's (2007) outer bands for the mean Jaccard similarity.
 _HIGHLY_STABLE, _UNSTABLE = 0.85, 0.6
 _MAX_LISTED_CLUSTERS = 50  # About a terminal's height.
+_MAX_LISTED_SETS = 6  #: of overlapping clusters, in one sentence
 
 
 def marked_in(summary: dict[str, Any]) -> str:
@@ -29,8 +30,8 @@ def criterion(index: str) -> str:
     return "the fine silhouette" if index == "fine" else index
 
 
-def clusters_named(numbers: list[int]) -> str:
-    return f"{'clusters' if len(numbers) > 1 else 'cluster'} {joined(numbers)}"
+def clusters_named(numbers: list[int], noun: str = "cluster") -> str:
+    return f"{noun}{'s' if len(numbers) > 1 else ''} {joined(numbers)}"
 
 
 def standing(summary: dict[str, Any], place: int) -> str:
@@ -60,7 +61,7 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
             "the clusters as a description of these rows alone."
         ]
     else:
-        sentences = [_gaps(summary), _stability(summary), _resampling(summary)]
+        sentences = [gaps(summary), _stability(summary), _resampling(summary)]
     if summary["verdict"] == "unstable":
         sentences.append(_what_to_try(summary))
     if summary["closeCall"]:
@@ -126,20 +127,23 @@ def _close_call(summary: dict[str, Any]) -> str:
     return "This is a close call: slightly different rows could get another verdict."
 
 
-def _gaps(summary: dict[str, Any]) -> str:
+def gaps(summary: dict[str, Any], noun: str = "cluster") -> str:
+    """Which clusters stand apart, and which overlap."""
     groups = summary["groups"]
     if len(groups) == 1:
-        return "The clusters overlap, so a row near a border could belong to either side."
+        return f"The {noun}s overlap, so a row near a border could belong to either side."
     touching = [group for group in groups if len(group) > 1]
     if not touching:
-        return "There is a gap between every two clusters."
+        return f"There is a gap between every two {noun}s."
     apart = [group[0] for group in groups if len(group) == 1]
-    text = f"The {summary['k']} clusters form {len(groups)} separate sets."
+    text = f"The {summary['k']} {noun}s form {len(groups)} separate sets."
     if apart:
         verb = "stands" if len(apart) == 1 else "stand"
-        text = f"{clusters_named(apart).capitalize()} {verb} apart."
-    sets = [f"Clusters {joined(touching[0])} overlap", *map(joined, touching[1:6])]
-    return f"{text} {'; so do '.join(sets)}{', and others' if len(touching) > 6 else ''}."
+        text = f"{clusters_named(apart, noun).capitalize()} {verb} apart."
+    first = f"{clusters_named(touching[0], noun).capitalize()} overlap"
+    sets = [first, *map(joined, touching[1:_MAX_LISTED_SETS])]
+    rest = ", and others" if len(touching) > _MAX_LISTED_SETS else ""
+    return f"{text} {'; so do '.join(sets)}{rest}."
 
 
 def _what_to_try(summary: dict[str, Any]) -> str:
@@ -224,7 +228,8 @@ def digest(summary: dict[str, Any]) -> list[str]:
     if found := summary["alignment"]:
         changes = [f"; {word}: {joined(found[word])}" for word in ("new", "gone") if found[word]]
         lines.append(f"Numbered like {found['previous']}{''.join(changes)}")
-    best = [f"{row['feature']} ({row['effect']:.2f})" for row in summary["ranking"][:5]]
+    measured = [row for row in summary["ranking"] if row["effect"] is not None]
+    best = [f"{row['feature']} ({row['effect']:.2f})" for row in measured[:5]]
     if best:
         lines.append(f"Best separated by: {', '.join(best)}")
     if summary["numOutliers"]:

@@ -96,7 +96,7 @@ def test_in_a_notebook_every_style_rule_stays_inside_the_report():
     shown = sp.AutoClustering(k=3).fit(TABLE).report()._repr_html_()
     assert not re.search("<(html|head|body|script|meta)\\b", shown)
     (style,) = re.findall("<style>(.*?)</style>", shown, re.DOTALL)
-    style = re.sub(r"@media[^{]*\{", "", style)
+    style = re.sub(r"@(media|container)[^{]*\{", "", style)
     selectors = ",".join(re.findall(r"([^{}]+)\{", style)).split(",")
     assert len(selectors) > 30
     assert all(selector.strip().startswith("div.sparkproto-report") for selector in selectors)
