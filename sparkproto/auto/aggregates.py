@@ -72,7 +72,7 @@ def _cluster(findings: Findings, place: int, clustered: Container[str]) -> Recor
     # Format 3 has each share's gap to the other clusters, which gives a withheld share away.
     cluster.pop("leans", None)
     counts = {row["column"]: row["counts"][place] for row in findings.comparison.get("rows", ())}
-    shares = {
+    shares: Record = {
         name: own if name in clustered or counts.get(name, cluster["size"]) >= MIN_ROWS else {}
         for name, own in cluster["shares"].items()
     }

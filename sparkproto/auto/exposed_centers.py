@@ -10,25 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from sparkproto.cluster.assignment import Assignment
-from sparkproto.cluster.model import ClusteringModel
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import Plan, scan
 from sparkproto.core.disclosure import MIN_ROWS
 from sparkproto.core.moments import Sums, available_sums
-from sparkproto.spark.reading.source import Source
 
 #: Of the cluster's usual distance. The iterations stop about this short of a row that they near.
 _SAME_PLACE = 1e-3
 #: Of the way to the cluster's mean. It takes as many digits off a row as `coarsened` does.
 _STEP = 0.05
-
-
-def with_centers_off_rows(model: ClusteringModel, features: Source) -> ClusteringModel:
-    """Centers that meet size limits stay, since a move could break those."""
-    if type(model.assignment) is not Assignment:
-        return model
-    return model.with_assignment(features.data.run(off_the_rows(model.assignment)))
 
 
 def off_the_rows(assignment: Assignment) -> Plan[Assignment]:

@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparkproto.auto.exposed_centers import with_centers_off_rows
 from sparkproto.auto.findings import Findings, examine, features_of
-from sparkproto.auto.fitting import with_calibration, with_small_clusters_protected, with_totals
+from sparkproto.auto.fitting import (
+    with_calibration,
+    with_centers_off_rows,
+    with_small_clusters_protected,
+    with_totals,
+)
 from sparkproto.auto.new_rows import explained_in, opened, rows_of
 from sparkproto.auto.options import METHODS, AnalysisParams
 from sparkproto.auto.report.summary import alignment_of, method_of, record_of
