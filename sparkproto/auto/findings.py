@@ -189,7 +189,6 @@ def examine(
         ranking, leans = records(table.sort_values("rank")), scores.lean
     named = {at: (levels[names[at]].names, table) for at, table in tables.items() if sizes[at]}
     shares = {names[at]: table.named_shares(own) for at, (own, table) in named.items()}
-    gaps = {names[at]: table.lean() for at, (_, table) in named.items()}
     rows, width = seen.sizes.sum(axis=0), len(stages.encoding.columns)
     best_first = [row["feature"] for row in ranking] or names
     known = levels, kinds, quartiles, tables, leans, drawn.sample.rows.values, by_kind.typical()
@@ -217,10 +216,6 @@ def examine(
                 else {"description": "No rows", "traits": []}
             ),
             "shares": {name: found[place] for name, found in shares.items()},
-            "leans": {
-                name: dict(zip(levels[name].names, gap[place].tolist(), strict=True))
-                for name, gap in gaps.items()
-            },
         }
         for place in range(k)
     ]

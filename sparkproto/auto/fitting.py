@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparkproto.auto.columns.inspection import Inspection
+from sparkproto.auto.exposed_centers import off_the_rows
 from sparkproto.auto.findings import Findings, examine, features_of
 from sparkproto.auto.notes import (
     note_fit,
@@ -38,6 +39,7 @@ from sparkproto.columns.encoding_model import Encodes
 from sparkproto.columns.kinds.embedding import MAX_VECTOR_LENGTH
 from sparkproto.columns.relevance import row_totals
 from sparkproto.columns.scaler import AvailableDataScaler
+from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import DerivedDataset
 from sparkproto.core.messages import (
     FitWarning,
@@ -113,8 +115,10 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
                 )
             shared["featuresCol"] = preparer.getOutputCol() if preparer else choice.packed
             shared["missingCodes"] = "none" if preparer else screening["missingCodes"]
-            fitted = _cluster(features, params, ks, shared)
-        model = getattr(fitted, "bestModel", fitted)
+            tried: dict[int, Array] = {}
+            fitted = _cluster(features, params, ks, shared, tried)
+        model = with_centers_off_rows(getattr(fitted, "bestModel", fitted), features)
+        metric = model.assignment.metric
         if params.getIncompleteRows() == "shares":
             model = with_small_clusters_protected(model, features)
         shapes = None
@@ -130,8 +134,8 @@ def fit(params: AnalysisParams, found: Inspection) -> tuple[Stages, Findings, di
         note_repeated_column(findings, profile, choice)
         baseline = baseline_of(source.data, stages)
         finer = []
-        if ks and only_halves(findings) and not (params.getMinSize() or params.getMaxSize()):
-            finer = finer_choices(_estimator(params, shared), stages, features)
+        if tried and only_halves(findings) and not (params.getMinSize() or params.getMaxSize()):
+            finer = finer_choices(tried, metric, stages, features.data)
     findings = with_texts(findings, stages, table.looked_at(set(), None)[0], choice.texts)
     if scaling == "minmax" and keeps_all and not choice.packed:
         note_squeezed(found, profile)
@@ -263,7 +267,11 @@ def _estimator(params: AnalysisParams, shared: dict[str, Any]) -> Any:
 
 
 def _cluster(
-    source: Source, params: AnalysisParams, ks: range | None, shared: dict[str, Any]
+    source: Source,
+    params: AnalysisParams,
+    ks: range | None,
+    shared: dict[str, Any],
+    tried: dict[int, Array],
 ) -> Any:
     estimator = _estimator(params, shared)
     kind = type(estimator)
@@ -281,7 +289,7 @@ def _cluster(
     least_rows = 1 if is_tiny else _MIN_CLUSTER_ROWS
     few = _FEW_SEGMENTS if is_free else None
     try:
-        return selector.fit_source(source, None, least_rows, by_shares, few)
+        return selector.fit_source(source, None, least_rows, by_shares, few, tried)
     except NoFittingK:
         warn(
             FitWarning,
@@ -289,6 +297,13 @@ def _cluster(
             f"were left in one; {option('k', ks[0])} shows it",
         )
         return estimator.setK(1).fit_source(source)
+
+
+def with_centers_off_rows(model: ClusteringModel, features: Source) -> ClusteringModel:
+    """Centers that meet size limits stay, since a move could break those."""
+    if type(model.assignment) is not Assignment:
+        return model
+    return model.with_assignment(features.data.run(off_the_rows(model.assignment)))
 
 
 def with_small_clusters_protected(model: ClusteringModel, features: Source) -> ClusteringModel:

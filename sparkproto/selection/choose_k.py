@@ -69,6 +69,7 @@ class ChosenK(NamedTuple):
     scores: dict[int, Scores]  #: by k, without those for which the rows fill too few clusters
     timings: dict[str, float]
     passed_over: Sequence[int] = ()  #: see `Chooser._lopsided`
+    tried: Mapping[int, Fit] = {}  #: by k, on the sample at least
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,8 @@ class Chooser:
                 if k in unfinished:
                     fits[k] = yield from _timed(unfinished[k](), timings, "refinement")
                 if (yield from self._keeps_enough(fits[k], profile)):
-                    return ChosenK(fits[k], scores, timings, () if k in lopsided else lopsided)
+                    passed_over = () if k in lopsided else lopsided
+                    return ChosenK(fits[k], scores, timings, passed_over, fits)
             return ChosenK(None, scores, timings)
         forecast: dict[int, Scores] = {}
         if unfinished and drafts.sample is not None:
@@ -163,7 +165,8 @@ class Chooser:
             if leaders and not (yield from self._keeps_enough(fits[leaders[0]], profile)):
                 refused.add(leaders[0])
                 continue
-            return ChosenK(fits[leaders[0]] if leaders else None, self._credited(scores), timings)
+            best = fits[leaders[0]] if leaders else None
+            return ChosenK(best, self._credited(scores), timings, tried=fits)
         return ChosenK(None, {}, timings)
 
     def _ranked(

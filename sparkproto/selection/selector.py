@@ -18,6 +18,7 @@ from sparkproto.cluster.mixture.fit import Figures
 from sparkproto.cluster.mixture.shaping import STRONG_EVIDENCE
 from sparkproto.cluster.model import ClusteringModel, HasNearest
 from sparkproto.cluster.outliers.strays import Screening
+from sparkproto.core.arrays import Array
 from sparkproto.core.dataset import viewing
 from sparkproto.core.messages import FitWarning, muted, option, warn
 from sparkproto.core.progress import progress_bar
@@ -178,11 +179,13 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         least_rows: int = 1,
         by_shares: bool = False,
         few: int | None = None,
+        tried: dict[int, Array] | None = None,
     ) -> KSelectorModel:
         """Fit rows that are open already. Only `summary.predictions` needs their `frame`.
 
         It raises `NoFittingK` if every k has a cluster of fewer than `least_rows`; see `Chooser`.
         If the index only rises through a continuum, the choice is among at most `few` clusters.
+        `tried` is given the centers at each k, which the model does not keep.
         """
         started = time.perf_counter()
         inner = self.inner_estimator()
@@ -219,7 +222,9 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
             )
             fewer = self.copy().setMaxK(few)
             with muted(FitWarning):
-                return fewer.fit_source(source, frame, least_rows, by_shares)
+                return fewer.fit_source(source, frame, least_rows, by_shares, tried=tried)
+        if tried is not None:
+            tried.update((k, own.centers) for k, own in found.tried.items())
         check_ch_weight(profile, max(found.scores), is_decisive=index == "ch")
         fit, outliers = source.data.run(policy.finish(found.fit, screening, profile))
         k = len(fit.centers)

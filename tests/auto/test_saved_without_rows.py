@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from pyspark import cloudpickle
-from scipy.spatial.distance import cdist
 
 from sparkproto import (
     AutoClustering,
@@ -69,14 +68,10 @@ def pickled_numbers(model):
 
 
 def recovered(numbers, table, model):
-    """How many cells are among the numbers, as they are or as the model scales them.
-
-    A spatial median may fall on a row, and the model cannot do without its centers.
-    """
+    """How many cells are among the numbers, as they are or as the model scales them."""
     cells = table[["salary", "age"]]
     scaled = model.stages[0].table_encoding.apply(Block.of(cells.to_numpy()))
-    is_center = cdist(scaled, model.stages[1].clusterCenters()).min(axis=1) < 1e-9
-    values = np.append(cells.to_numpy(), scaled[~is_center])
+    values = np.append(cells.to_numpy(), scaled)
     return sum(np.isclose(numbers, value, rtol=1e-9, atol=0).any() for value in values)
 
 

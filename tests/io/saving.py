@@ -11,7 +11,7 @@ import warnings
 import pandas as pd
 
 from sparkproto.auto.columns.choice import Selection, choose
-from sparkproto.cli.arguments import as_flag
+from sparkproto.cli.flags import as_flag
 from sparkproto.core.messages import SparkprotoWarning, collected, option_names
 from sparkproto.io.opening import open_file
 from sparkproto.io.options import ReadOptions

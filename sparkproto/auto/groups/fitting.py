@@ -15,6 +15,7 @@ from sparkproto.auto.estimator import AutoClustering
 from sparkproto.auto.groups import in_spark
 from sparkproto.auto.groups.routing import Key, groups_in, key_cells, key_of, spelled_key
 from sparkproto.core.cells.names import places_of
+from sparkproto.core.disclosure import MIN_ROWS
 from sparkproto.core.messages import (
     announce,
     counted,
@@ -73,6 +74,8 @@ class GroupFitter:
 
     def _fitted(self, rows: Any, about: dict[str, Any], reasons: list[str]) -> Any:
         """A named column that has no value in this group is left out of its model."""
+        if isinstance(self.estimator, AutoClustering) and about["rows"] < MIN_ROWS:
+            raise ValueError(f"it has under {MIN_ROWS} rows, which its model would give away")
         try:
             return self._fit(self.estimator, rows)
         except ValueError:

@@ -81,7 +81,7 @@ def test_each_group_gets_the_analysis_of_its_own_rows(tmp_path):
 @pytest.mark.parametrize(
     ("inner", "skipped"),
     [
-        (AutoClustering(k=2, **FEATURES), ["infinite"]),
+        (AutoClustering(k=2, **FEATURES), ["infinite", "one"]),
         (AutoClustering(), ["equal", "infinite", "one"]),
         (sp.KMeans(**FEATURES), ["infinite"]),
     ],
@@ -99,7 +99,7 @@ def test_an_odd_group_never_fails_the_fit(inner, skipped):
             "partial",
             "it has no value in 'y'",
         ]
-        assert groups["k"][["one", "equal"]].tolist() == [1, 1]
+        assert groups["k"][["one", "equal"]].tolist() == [int("one" not in skipped), 1]
     rows = model.transform(table)
     assert (rows["prediction"].isna() == table["shop"].isin(skipped)).all()
     assert predictions(Scorer(model.modelFor(None)).predict(table.tail(60))) == predictions(
