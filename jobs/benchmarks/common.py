@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import statistics
+import subprocess
 import sys
 import threading
 import time
@@ -40,6 +41,15 @@ def start_spark(memory: str = "8g", connect: bool = False) -> SparkSession:
     }
     builder = SparkSession.builder.config(map=settings)
     return (builder.remote if connect else builder.master)("local[*]").getOrCreate()
+
+
+def python(*words: object, checkout: Path = ROOT) -> None:
+    """Run Python in a new process, in a checkout. Its output is shown only if it fails."""
+    environment = {**os.environ, "PYTHONPATH": str(checkout), "SPARK_LOCAL_IP": "127.0.0.1"}
+    command = [sys.executable, *map(str, words)]
+    done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
 
 
 def bare_scan(frame: DataFrame) -> None:
