@@ -1,12 +1,14 @@
-"""The command from cold: on a small and a large file, beside an empty Spark job."""
+"""The command from cold, on a small and a large file, beside a process that only copies the file.
+
+The driver holds both files, so no JVM starts. `--checkout` times another version in the same run.
+"""
 
 from __future__ import annotations
 
 import argparse
 import json
 import os
-import subprocess
-import sys
+import statistics
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -16,26 +18,20 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from jobs.benchmarks.common import CHUNK_ROWS, ROOT, gaussians, print_table, timed
-
-_EMPTY_JOB = """
-from pyspark.sql import SparkSession
-spark = SparkSession.builder.master("local[*]").config("spark.ui.enabled", "false").getOrCreate()
-spark.range(1).count()
-spark.stop()
-"""
+from jobs.benchmarks.common import CHUNK_ROWS, ROOT, gaussians, print_table, python, timed
 
 
-def python(*words: object) -> None:
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"}
-    command = [sys.executable, *map(str, words)]
-    subprocess.run(command, cwd=ROOT, env=environment, check=True, capture_output=True)
+def copy(table: Path) -> None:
+    kind, target = table.suffix[1:], table.with_stem("copy")
+    python("-c", f"import pandas; pandas.read_{kind}({str(table)!r}).to_{kind}({str(target)!r})")
 
 
-def cluster(table: Path) -> int:
+def cluster(table: Path, checkout: Path = ROOT) -> int:
     """Runs the command with its defaults, and returns the k that it chose."""
     output = table.with_name("output")
-    python("-m", "sparkproto", "cluster", table, "--output", output, "--overwrite")
+    python(
+        "-m", "sparkproto", "cluster", table, "--output", output, "--overwrite", checkout=checkout
+    )
     return int(json.loads((output / "summary.json").read_text())["k"])
 
 
@@ -58,30 +54,36 @@ def large_file(folder: Path, rows: int) -> Path:
     return path
 
 
-def measured(name: str, work: Callable[[], int | None], repeats: int) -> list[object]:
-    work()  # Fills the disk's cache.
-    seconds, k = timed(work, repeats)
-    return [name, round(seconds, 1), k or ""]
+def measured(table: Path, repeats: int, checkout: Path | None) -> list[object]:
+    runs: list[Callable[[Path], object]] = [cluster, copy]
+    if checkout:
+        runs.append(partial(cluster, checkout=checkout.resolve()))
+    k, *_ = [run(table) for run in runs]  # This fills the caches of the disk and of Numba.
+    turns = [[timed(partial(run, table), 1)[0] for run in runs] for _ in range(repeats)]
+    seconds = [timed(partial(first_ever, table), 1)[0]]
+    seconds += map(statistics.median, zip(*turns, strict=True))
+    return [k, *(f"{own:.1f}" for own in seconds)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["small", "large"])
     parser.add_argument("--rows", type=int, default=2_000_000)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--checkout", type=Path, help="the folder of another version")
     given = parser.parse_args()
-    lines = [measured("an empty Spark job", partial(python, "-c", _EMPTY_JOB), given.repeats)]
     with tempfile.TemporaryDirectory() as folder:
-        tables = {}
-        if "small" in given.cases:
-            tables["500 rows of CSV"] = small_file(Path(folder))
-        if "large" in given.cases:
-            tables[f"{given.rows:,} × 20 in Parquet"] = large_file(Path(folder), given.rows)
-        for name, table in tables.items():
-            lines.append(measured(name, partial(cluster, table), given.repeats))
-            uncached = partial(first_ever, table)
-            lines.append(measured("the same, with no compiled code", uncached, given.repeats))
-    print_table("The command from cold", ["run", "s", "k"], lines)
+        tables = {
+            "500 penguins in CSV": small_file(Path(folder)),
+            f"{given.rows:,} × 20 in Parquet, 8 Gaussians": large_file(Path(folder), given.rows),
+        }
+        lines = [
+            [name, *measured(table, given.repeats, given.checkout)]
+            for name, table in tables.items()
+        ]
+    header = ["file", "k", "first run ever, s", "later runs, s", "a copy by pandas, s"]
+    if given.checkout:
+        header.append("the other version, s")
+    print_table("`sparkproto cluster` with its defaults", header, lines)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The command's default answer on real labelled tables, beside the textbook recipe and kmodes."""
+"""The command's default answer on real labelled tables, beside the textbook recipe.
+
+It prints the means. `--each` prints every table, two more that had no part in the design, and a
+comparison with kmodes at the true k.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, silhouette_score
@@ -31,6 +36,8 @@ TABLES = _NAMES.split()
 MIXED = ("colic", "heart_c", "mushroom", "penguins")
 #: Tables that had no part in choosing the defaults.
 OTHERS = {"breast cancer": datasets.load_breast_cancer, "digits": datasets.load_digits}
+#: Tables on which two methods' adjusted Rand indices differ by less are counted as ties.
+CLEAR_LEAD = 0.05
 
 
 def labelled(name: str) -> tuple[pd.DataFrame, Array]:
@@ -165,9 +172,22 @@ def on_samples(names: list[str]) -> None:
     print_table("Samples: adjusted Rand index", ["rows", "mistyped", "auto", "prototypes"], lines)
 
 
+def means(names: list[str]) -> None:
+    """No time is taken here, so the tables share the cores."""
+    lines = []
+    for title, is_noisy in (("as they are", False), ("with noise", True)):
+        found = Parallel(n_jobs=-1)(delayed(with_k_chosen)(name, is_noisy) for name in names)
+        _, own, _, recipe = np.array(found).T
+        counts = [np.count_nonzero(lead > CLEAR_LEAD) for lead in (own - recipe, recipe - own)]
+        lines.append([title, f"{own.mean():.3f}", f"{recipe.mean():.3f}", *counts])
+    header = ["tables", "sparkproto", "textbook", f"we lead by over {CLEAR_LEAD}", "we trail"]
+    print_table(f"Mean adjusted Rand index on {len(names)} labelled tables", header, lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--each", action="store_true", help="a line for each table")
     parser.add_argument("--folder", type=Path, help="other tables, as more_tables.py writes them")
     parser.add_argument("--method", default="auto", help="for the tables in --folder")
     parser.add_argument("--samples", action="store_true", help="small samples of the tables")
@@ -177,6 +197,8 @@ def main() -> None:
         return on_folder(options.folder, ["--method", options.method])
     if options.samples:
         return on_samples(names)
+    if not options.each:
+        return means(names)
     mixed = [name for name in names if name in MIXED]
     if mixed:
         rows = {name: with_true_k(name) for name in mixed}

@@ -45,22 +45,30 @@ def write_table(folder: str, rows: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
-    options = parser.parse_args()
+    parser.add_argument("--rows", type=int, default=1_000_000, help="and a tenth of them")
+    most = parser.parse_args().rows
     warnings.simplefilter("ignore", sp.SparkprotoWarning)
-    spark, lines = start_spark("3g"), []
-    for rows in options.rows:
+    spark = start_spark("3g")
+    times: list[float] = []
+    lines = []
+    for rows in (most // 10, most):
         with tempfile.TemporaryDirectory() as folder:
             write_table(folder, rows)
             labelled = spark.read.parquet(folder)
             frame = labelled.drop("label")
+            if not times:
+                bare_scan(frame)
+                sp.AutoClustering().fit(frame)
             scan = timed(partial(bare_scan, frame), 1)[0]
             with peak_megabytes() as peak:
                 seconds, model = timed(partial(sp.AutoClustering().fit, frame), 1)
-            found = model.k, f"{agreement(model, labelled):.4f}", peak["driver"], peak["worker"]
-            lines.append([f"{rows:,}", seconds, scan, *found])
-    header = ["rows", "s", "bare scan, s", "k", "adjusted Rand index", "driver MB", "worker MB"]
-    print_table(f"An embedding of {ENTRIES} entries and ten other columns", header, lines)
+            times.append(seconds)
+            speed = [f"{figure:.1f}" for figure in (seconds, seconds / times[0], scan)]
+            found = [model.k, f"{agreement(model, labelled):.4f}", peak["driver"], peak["worker"]]
+            lines.append([f"{rows:,}", *speed, *found])
+    header = ["rows", "s", "over the first", "a bare scan, s", "k", "adjusted Rand index"]
+    title = f"`AutoClustering` on a {ENTRIES}-entry embedding and ten columns, with {TOPICS} topics"
+    print_table(title, [*header, "driver, MB", "task, MB"], lines)
 
 
 if __name__ == "__main__":
