@@ -11,7 +11,7 @@ TEST_WITH := CONTRACT='$(CONTRACT)' bash .ci/test-with
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: setup java demo test test-slow test-connect test-hosts test-postgresql test-versions test-oldest \
-	test-spark40 test-newest lint reproduce bench zip api-docs guide-outputs
+	test-spark40 test-newest lint reproduce bench measurements peers zip api-docs guide-outputs
 
 setup: java $(READY)
 
@@ -78,9 +78,15 @@ reproduce: setup
 # `make bench` compares clustering with its peers; `make bench-NAME` runs bench_NAME.py.
 bench: bench-clustering bench-large_k
 
-bench-%: setup
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
+bench-%: peers
 	$(BIN)/python -m jobs.benchmarks.bench_$* $(ARGS)
+
+# Writes the tables of docs/measurements.md, in about 50 minutes; ARGS="small scorer" writes only those.
+measurements: peers
+	$(BIN)/python -m jobs.build_measurements $(ARGS)
+
+peers: setup
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 
 # docs/reference/api.md, from the classes' parameters and docstrings.
 api-docs: $(READY)

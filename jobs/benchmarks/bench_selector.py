@@ -1,4 +1,7 @@
-"""Choosing among k = 2…25 against one fit at k = 25, in the same session."""
+"""Choosing among k = 2…25 against one fit at k = 25, in the same session.
+
+Seeding runs on the driver and does not grow with the rows. Scoring does, up to the sample's size.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Table 5 of Malinen, Mariescu-Istodor and Fränti (2014): K-means* against K-means."""
+"""Table 5 of Malinen, Mariescu-Istodor and Fränti (2014): K-means* against K-means.
+
+For K-means* on s2, the paper's own table 3 has 1.47 where its table 5 has 1.40.
+"""
 
 from __future__ import annotations
 

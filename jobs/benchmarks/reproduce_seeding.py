@@ -1,4 +1,8 @@
-"""Articles II and III of Hämäläinen's thesis: seeding on Letter, and noisy S2."""
+"""Articles II and III of Hämäläinen's thesis: seeding on Letter, and noisy S2.
+
+Our seeds cost less than the paper's. The candidates of k-means‖ are clustered to convergence here,
+and scikit-learn's plain k-means++ seeds about as well as ours. After convergence the modes agree.
+"""
 
 from __future__ import annotations
 
