@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkproto.cluster.geometry import Directions, Geometry, Means, SpatialMedians
 from sparkproto.cluster.large_k.near_pass import Draw, Shortlists, near_pass
-from sparkproto.cluster.large_k.seed_in_levels import Level
+from sparkproto.cluster.large_k.seed_in_levels import RELAXATION, Level
 from sparkproto.cluster.refine import Fit, StopRule, refine
 from sparkproto.cluster.seeding.seeder import topped_up
 from sparkproto.core.arrays import Array
@@ -29,9 +29,9 @@ _logger = logging.getLogger(__name__)
 _MAX_REFILLS = 5
 # A row is measured anew if a moved center is this close to winning. It is far above rounding.
 _CLOSE_CALL_SHARE = 1e-6
-# Among thousands of clusters some always move, and the gains dwindle slowly. The shortlists
-# themselves are off by about a thousandth of the cost, so the default `tol` is scaled to that.
-_TOL_FACTOR = 10
+# Among thousands of clusters some always move, and the gains dwindle slowly. This scales the
+# default `tol` to 0.4% of the cost, by which the fits from two seeds can differ anyway.
+_TOL_FACTOR = 40
 
 
 def is_large(geometry: Geometry, profile: Profile, k: int) -> bool:
@@ -87,7 +87,10 @@ def _iterate(level: Level, stop: StopRule, seed: int) -> Plan[tuple[Array, list[
         if len(empty) and cost > 0 and found.drawn is None:
             draw = Draw(len(empty), derive_seed(seed, "spare", len(costs)))
             found = yield from near_pass(cells, centers, lists, draw)
-        centers = yield from Level(cells, centers, lists, found).updated()
+        is_last = is_stalled or cost == 0 or len(costs) == stop.max_iter
+        # Longer steps never come to rest, so the last one is plain, as are all under `tol=0`.
+        relaxation = 1.0 if is_last or stop.tol == 0 else RELAXATION
+        centers = yield from Level(cells, centers, lists, found).updated(relaxation)
         if found.drawn and len(spare := found.drawn.rows.take(slice(len(empty)))):
             centers[empty[: len(spare)]] = cells.geometry.as_centers(spare.in_double().values)
             lists |= Shortlists.of(cells.centers, centers)  # Lists only grow, so no cost rises.
@@ -105,7 +108,7 @@ def exact_fit(geometry: Geometry, centers: Array, refills: bool) -> Plan[Fit]:
     row its nearest among the others, so the later passes only measure the centers that moved.
     """
     grouping = _ExactGrouping(centers, geometry.metric, new_slot())
-    costs, sizes, weights = yield scan(_total_clusters, grouping)
+    costs, sizes, weights = yield replace(scan(_total_clusters, grouping), takes_single=True)
     for _ in range(_MAX_REFILLS if refills else 0):
         empty = np.flatnonzero(sizes == 0)
         if not len(empty) or not costs.any():

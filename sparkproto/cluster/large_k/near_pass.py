@@ -161,8 +161,9 @@ class _NearPass:
                 own = between_points(group, near, won, geometry.metric, squares)
                 labels[places] = listed[won]
                 distances[places] = own
-                used, won = np.unique(won, return_inverse=True)
-                part = geometry.totals(group, won, own, near[used])
+                is_used = np.bincount(won) > 0
+                used = np.flatnonzero(is_used)
+                part = geometry.totals(group, (is_used.cumsum() - 1)[won], own, near[used])
                 totals = _added_at(totals, part, listed[used], k)
                 work += len(group) * len(listed)
         if self.draw.rows > 0:

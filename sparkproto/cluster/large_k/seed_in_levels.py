@@ -49,6 +49,10 @@ class _Schedule:
     #: The centers at each level, as multiples of k. Going on to 3k only takes longer.
     levels: tuple[float, ...] = (0.35, 1.0, 2.0)
     min_growth: float = 0.1  #: of k; a level that adds fewer centers is not worth a pass
+    level_reach: int = 3  #: of their shortlists. Rough clusters will do, as all are split again.
+    #: Of the step before a merge, which judges pairs by their distance. It is half as far beyond
+    #: the mean as the usual step.
+    merge_relaxation: float = 1.4
     #: Among many features, rows are further from each other than from a center, so a center on a
     #: row wins that row alone. One this far along the way to it splits the cluster.
     split_step: float = 0.4
@@ -62,6 +66,8 @@ class _Schedule:
 
 
 _SCHEDULE = _Schedule()
+#: A step's length, as a multiple of Lloyd's. Nearer to 2, a center swings about its mean for long.
+RELAXATION = 1.8
 
 
 class Level(NamedTuple):
@@ -72,9 +78,22 @@ class Level(NamedTuple):
     lists: Shortlists
     found: Found
 
-    def updated(self) -> Plan[Array]:
-        geometry = self.cells.geometry
-        return geometry.update(geometry.assign(self.centers), self.found.totals)
+    def updated(self, relaxation: float) -> Plan[Array]:
+        """The centers after an iteration. A mean's step is up to `relaxation` times the plain one.
+
+        A center that moves takes over rows on that side, which pull it further. A longer step
+        anticipates that, and up to twice the length it raises no cluster's cost.
+        """
+        geometry, totals = self.cells.geometry, self.found.totals
+        moved = yield from geometry.update(geometry.assign(self.centers), totals)
+        if relaxation == 1 or not geometry.metric.is_squared:  # Spatial medians have their own.
+            return moved
+        steps = moved - self.centers
+        gains = totals.weights * geometry.metric.from_squares(row_squares(steps))
+        # A center that leaps to a tight group has arrived, so only the cost that is left counts.
+        saved = np.divide(gains, totals.costs, out=np.ones(len(gains)), where=gains < totals.costs)
+        steps *= ((relaxation - 1) * (1 - saved))[:, None]
+        return geometry.as_centers(moved + steps)
 
 
 def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
@@ -87,11 +106,13 @@ def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> P
     for multiple in _SCHEDULE.levels:
         if (wanted := int(multiple * k) - len(centers)) > _SCHEDULE.min_growth * k:
             draw = Draw(wanted, derive_seed(seed, "level", str(multiple)))
-            centers = yield from _split((yield from _measure(cells, centers, draw)))
+            level = yield from _measure(cells, centers, draw, _SCHEDULE.level_reach)
+            centers = yield from _split(level)
     before = math.inf
     unit = 1.0
     for repair in range(_SCHEDULE.max_repairs + 1):
-        level = yield from _measure(cells, centers, Draw())
+        reach = REACH.usual if repair else _SCHEDULE.level_reach
+        level = yield from _measure(cells, centers, Draw(), reach)
         centers, weights = yield from _merged(level, k)
         if not repair:
             # The sample's cells cut through many groups of clusters. These follow the groups.
@@ -136,7 +157,7 @@ def _split(level: Level) -> Plan[Array]:
     """The updated centers that have rows, and a new one towards each drawn row."""
     geometry = level.cells.geometry
     totals, drawn, _ = level.found
-    centers = yield from level.updated()
+    centers = yield from level.updated(RELAXATION)
     if drawn is None:
         return centers[totals.sizes > 0]
     new = geometry.as_centers(drawn.rows.in_double().values) * _SCHEDULE.split_step
@@ -148,7 +169,7 @@ def _merged(level: Level, k: int) -> Plan[tuple[Array, Array]]:
     """The updated centers that have rows, merged down to `k`, and their weights."""
     geometry, totals = level.cells.geometry, level.found.totals
     used = totals.sizes > 0
-    centers = (yield from level.updated())[used]
+    centers = (yield from level.updated(_SCHEDULE.merge_relaxation))[used]
     weights = totals.weights[used]
     radii = totals.costs[used] / weights if geometry.metric.takes_root else None
     centers, weights = merge_down(level.cells.centers, centers, weights, k, radii)
@@ -200,15 +221,18 @@ def _merge_pairs(points: Array, weights: Array, radii: Array | None, pairs: Arra
     squares = np.empty(pairs.shape[1])
     while (surplus := int(is_kept.sum()) - k) > 0:
         low, high = pairs.min(axis=0), pairs.max(axis=0)
-        distinct = np.unique(low * count + high, return_index=True)[1]
-        distinct = distinct[low[distinct] < high[distinct]]
+        codes = low * count + high
+        order = codes.argsort()  # Copies of a pair are alike, so the sort need not be stable.
+        distinct = order[(np.diff(codes[order], prepend=-1) > 0) & (low < high)[order]]
         if not len(distinct):
             break
         low, high, squares = low[distinct], high[distinct], squares[distinct]
         stale = np.flatnonzero(is_changed[low] | is_changed[high])
         for tile in tiles(len(stale), 2 * points.shape[1], least=1):
             again = stale[tile]
-            squares[again] = row_squares(points[low[again]] - points[high[again]])
+            gaps = points.take(low[again], axis=0)
+            gaps -= points.take(high[again], axis=0)
+            squares[again] = row_squares(gaps)
         shares = weights[high] / (weights[low] + weights[high])
         losses = squares
         if radii is not None:
@@ -233,10 +257,14 @@ def _merge_pairs(points: Array, weights: Array, radii: Array | None, pairs: Arra
 def _cheap_matching(low: Array, high: Array, costs: Array, surplus: int) -> Array:
     """The pairs that are the cheapest of both their points, and cheap enough to be due."""
     # Seven digits rank the costs, so that rounding does not decide between equal ones.
-    order = np.argsort((costs / max(costs.max(), 1e-300)).astype(np.float32), kind="stable")
+    ranks = (costs / max(costs.max(), 1e-300)).astype(np.float32).view(np.int32)
+    # A pair's number below the bits of its cost gives a stable order, several times as fast.
+    order = np.argsort(ranks.astype(np.int64) << 32 | np.arange(len(costs)))
     ends = np.stack([low[order], high[order]], axis=1).ravel()
-    is_first = np.zeros(len(ends), dtype=bool)
-    is_first[np.unique(ends, return_index=True)[1]] = True
+    places = np.arange(len(ends))
+    first = np.full(high.max() + 1, len(ends))
+    np.minimum.at(first, ends, places)
+    is_first = first[ends] == places
     # A pair waits while enough cheaper ones might still come to reach k without it.
     is_due = (np.cumsum(is_first) <= max(surplus, 2))[1::2]
     return order[is_first[::2] & is_first[1::2] & is_due][:surplus]

@@ -11,6 +11,7 @@ the row itself.
 
 from __future__ import annotations
 
+import weakref
 import zlib
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -36,6 +37,8 @@ _TRIAL_ROWS = 192  # on which the work of each count of axes is measured
 
 # The axes for the latest centers. Any axes give the same answer, so stale ones only cost time.
 _latest: dict[tuple[int, ...], Array | None] = {}
+# A pass brings the same centers for every block. Their bounds are kept for as long as they live.
+_prepared: dict[int, tuple[Array, ShadowBounds]] = {}
 
 
 def contenders(rows: Array, centers: Array, origin: Array) -> Iterator[tuple[slice, Pairs | None]]:
@@ -115,6 +118,8 @@ def shadow_bounds(rows: Array, centers: Array, origin: Array) -> ShadowBounds | 
     """None where finding axes does not pay, or the bounds would leave too many centers."""
     if len(rows) * centers.size < _MIN_WORK_FOR_AXES or min(centers.shape) < 4 * _AXIS_COUNTS[0]:
         return None
+    if (kept := _prepared.get(id(centers))) and np.array_equal(kept[0], centers):
+        return kept[1]
     key = (*centers.shape, zlib.crc32(centers[:: len(centers) // 16 + 1].tobytes()))
     axes = _latest.get(key)
     is_known = key in _latest
@@ -127,7 +132,12 @@ def shadow_bounds(rows: Array, centers: Array, origin: Array) -> ShadowBounds | 
         axes = _best_axes(rows[:: len(rows) // _TRIAL_ROWS + 1], origin, factors, longest)
         _latest.clear()
         _latest[key] = axes
-    return None if axes is None else ShadowBounds(origin, factors, longest, axes)
+    if axes is None:
+        return None
+    bounds = ShadowBounds(origin.copy(), factors, longest, axes)
+    _prepared[id(centers)] = centers.copy(), bounds
+    weakref.finalize(centers, _prepared.pop, id(centers), None)
+    return bounds
 
 
 class ShadowBounds:

@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 from sparkproto.cluster.geometry import GEOMETRIES, Means
 from sparkproto.cluster.large_k import large_fit
 from sparkproto.cluster.large_k.large_fit import exact_fit
+from sparkproto.core import compiled
 from sparkproto.core.block import Block, Memo, rebatch
 from sparkproto.core.dataset import LocalDataset
 from sparkproto.core.distance.metrics import COSINE, EUCLIDEAN, SQEUCLIDEAN
@@ -43,3 +44,17 @@ def test_a_cluster_stays_empty_without_refills_or_a_row_to_take(rows, refills):
     data, centers = LocalDataset(Block.of(np.array(rows)[:, None])), np.array([[0.0], [1], [9]])
     fit = data.run(exact_fit(Means(), centers, refills))
     assert (fit.sizes.tolist(), data.passes) == ([1, 2, 0], 1)
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("metric", [SQEUCLIDEAN, COSINE])
+@pytest.mark.parametrize("k", [20, 1000])
+def test_floats_are_measured_in_double_precision(k, metric, is_compiled):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 5)).astype(np.float32)
+    centers = GEOMETRIES[metric].as_centers(random.normal(size=(k, 5)))
+    data = LocalDataset(Block.of(x[:290]).in_single(), Block.of(x[290:]).in_single())
+    with compiled.switched(is_compiled):
+        fit = data.run(exact_fit(GEOMETRIES[metric], centers, refills=False))
+    expected = cdist(x.astype(float), centers, metric.name).min(axis=1).sum()
+    assert fit.cost == pytest.approx(expected, rel=1e-12)

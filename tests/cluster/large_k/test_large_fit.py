@@ -120,6 +120,27 @@ def test_a_weight_acts_as_copies_and_units_do_not_matter():
 
 
 @from_100
+@pytest.mark.parametrize("measure", ["euclidean", "cosine"])
+def test_longer_steps_reach_a_lower_cost_in_as_many_iterations(measure, monkeypatch):
+    x = np.random.default_rng(0).normal(size=(12_000, 4))
+    estimator = KMeans(k=100, distanceMeasure=measure, maxIter=6, tol=1e-9)
+    relaxed = fit_locally(estimator, x)
+    monkeypatch.setattr(large_fit, "RELAXATION", 1.0)
+    plain = fit_locally(estimator, x)
+    assert relaxed.costs[0] == plain.costs[0]
+    assert relaxed.cost < plain.cost
+    assert (np.diff(relaxed.costs) <= 0).all()
+
+
+@from_100
+def test_the_centers_of_separate_clusters_end_on_their_means():
+    x, _ = unequal_clusters(2, seed=0, k=100)
+    centers = fit_locally(KMeans(k=100), x).centers
+    labels = cdist(x, centers).argmin(axis=1)
+    np.testing.assert_allclose(centers, [x[labels == j].mean(axis=0) for j in range(100)])
+
+
+@from_100
 def test_the_cost_is_below_that_of_kmeans_plus_plus_run_to_the_end():
     peer = cluster.KMeans(100, n_init=1, random_state=0).fit(X, sample_weight=WEIGHTS)
     assert fit_locally(KMeans(k=100), X, WEIGHTS).cost < peer.inertia_
