@@ -50,7 +50,7 @@ def draw_sample(profile: Profile, size: int, seed: int, guide: Guide | None = No
     rate = np.inf if profile.rows <= size else float(size)
     while True:
         odds = _Odds(rate, profile.weight, seed, guide, 2 * size)
-        drawn: _Drawn = yield scan(_draw_sample, odds)
+        drawn: _Drawn = yield replace(scan(_draw_sample, odds), takes_single=guide is None)
         rows, is_whole = drawn.result()
         if is_whole or len(rows) >= max(size // 4, 1):
             return rows
@@ -155,7 +155,7 @@ def _draw_sample(block: Block, odds: _Odds) -> _Drawn:
         costs = block.weights * nearest(block, odds.guide.centers, odds.guide.geometry.metric)[1]
     cost = float(costs.sum())
     rows = odds.winners(replace(block, extras={"weight": block.weights, "cost": costs}), cost)
-    return _Drawn(odds, [rows], cost, len(block) - len(rows))
+    return _Drawn(odds, [rows.in_double()], cost, len(block) - len(rows))
 
 
 def _boosted(cluster_of: Labeller, boosts: Array, block: Block) -> Block:

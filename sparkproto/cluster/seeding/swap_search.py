@@ -21,7 +21,7 @@ from sparkproto.cluster.refine import (
     rows_as_centers,
 )
 from sparkproto.cluster.seeding.layouts import Layouts, Refiner
-from sparkproto.cluster.seeding.swaps import Swaps, first_of_best, stack_size
+from sparkproto.cluster.seeding.swaps import SPLIT_STEP, Swaps, first_of_best, stack_size
 from sparkproto.cluster.weighted_sample import Guide, covering_sample, subsample
 from sparkproto.core.arrays import Array, fill_holes, is_sparse, row_sums, split_holes, to_dense
 from sparkproto.core.block import Block, unkeyed
@@ -117,7 +117,9 @@ def search(geometry: Geometry, sample: Block, k: int, seed: int, is_whole: bool 
     )
     # A part of over two thirds of the rows would save too little to make up for its noise.
     is_affordable = len(rows) <= 1.5 * size
-    if not on_rows.is_worth_swapping(start, k, is_whole, is_affordable):
+    if not is_whole and on_rows.is_worse_than_mean(start):
+        centers = on_rows.near_mean(start)
+    elif not on_rows.is_worth_swapping(start, k, is_whole, is_affordable):
         centers = start
     elif is_affordable:
         # A table that is its own sample has no long passes to come, so its search gets more work.
@@ -235,6 +237,21 @@ class SwapSearch:
         work = len(rows) * _work(fine, rows, count) if count >= 2 * k else 0.0
         # Cells are dense, so on sparse rows they can cost far more than a greedy start and swaps.
         return 0.0 if is_sparse(rows.values) and work > _BUDGET.work_per_cut else work
+
+    def is_worse_than_mean(self, start: Array) -> bool:
+        """Whether a greedy `start` on sparse rows costs more than their mean alone, as with texts.
+
+        The shortest of such seeds wins most rows, whatever terms they share, and so does a swap's.
+        """
+        is_sparse_means = is_sparse(self._rows.values) and self._geometry.metric.sums_squares
+        if not is_sparse_means or self.cut_work(len(start)):
+            return False
+        of_mean = Guide.measured(self._geometry, self._mean[None], self._rows).cost
+        return Guide.measured(self._geometry, start, self._rows).cost > of_mean
+
+    def near_mean(self, start: Array) -> Array:
+        """Centers a short way from the mean towards `start`, among which shared terms decide."""
+        return self._mean + SPLIT_STEP * (start - self._mean)
 
     def is_worth_swapping(self, start: Array, k: int, is_whole: bool, is_affordable: bool) -> bool:
         """Whether swaps may gain enough on `start`. `is_affordable`: they can run on every row."""

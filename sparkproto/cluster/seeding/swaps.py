@@ -24,7 +24,7 @@ _SWAP_PASSES = 9  #: about three in each of its three refinements
 _ORDINARY_DISTANCE_RATIO = 1.5
 #: Among many features, rows are further from each other than from a center, so a center on a row
 #: wins that row alone. One this share of the way towards it splits a cluster.
-_SPLIT_STEP = 0.2
+SPLIT_STEP = 0.2
 #: The search ends if losing any center would cost this many times what a new one can gain. That
 #: is about one cluster's cost at best. Refinement makes up for about half of such a loss.
 _CLEAR_CUT_RATIO = 3
@@ -167,7 +167,7 @@ class Swaps:
             own = centers[places[:, None], labels[each[:, None], drawn]]
             candidates = self._on_rows(drawn, own)
             if splits:
-                towards = self._as_centers((1 - _SPLIT_STEP) * own + _SPLIT_STEP * candidates)
+                towards = self._as_centers((1 - SPLIT_STEP) * own + SPLIT_STEP * candidates)
                 candidates = np.concatenate([candidates, towards], axis=1)
             reach = self._refiner.distances(candidates)
             for _ in range(batch):

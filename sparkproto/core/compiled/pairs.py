@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from sparkproto.core.arrays import Array
-from sparkproto.core.compiled.jit import Doubles, Ints, OutDoubles, flat, flat_labels, loop, step
+from sparkproto.core.compiled.jit import (
+    Doubles,
+    Ints,
+    OutDoubles,
+    Rows,
+    flat,
+    flat_labels,
+    flat_rows,
+    loop,
+    step,
+)
 from sparkproto.core.compiled.lanes import (
     FEATURES,
     ROWS,
@@ -41,7 +51,7 @@ def to_own(rows: Array, points: Array, labels: Array, is_cityblock: bool) -> Arr
     """(n,) each row's distance to the point that `labels` gives it."""
     own = np.empty(len(rows))
     _to_own(
-        flat(rows),
+        flat_rows(rows),
         rows.shape[1],
         padded(points, rows.shape[1]),
         flat_labels(labels, len(rows), len(points)),
@@ -108,7 +118,7 @@ def _to_all(
 
 @loop
 def _to_own(
-    values: Doubles, width: int, points: Doubles, labels: Ints, is_cityblock: bool, own: OutDoubles
+    values: Rows, width: int, points: Doubles, labels: Ints, is_cityblock: bool, own: OutDoubles
 ) -> None:
     span = spanned(width)
     for row in range(len(labels)):

@@ -7,6 +7,7 @@ formulas subtract large terms, so each also reports their size; `to_centers` men
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -61,9 +62,12 @@ class _Centred:
         else:
             self.origin = middle_of(centers)
         self.moves = self.origin.any()
-        self.columns = centers.T.copy()  #: (d, k)
-        if self.moves:
-            self.columns -= self.origin[:, None]
+        self.points = centers - self.origin if self.moves else centers  #: (k, d)
+
+    @cached_property
+    def columns(self) -> Array:
+        """(d, k)"""
+        return self.points.T.copy()
 
     def centred(self, rows: Matrix) -> Matrix:
         if not is_sparse(rows):
@@ -103,16 +107,20 @@ class DenseSquares:
 class SparseSquares(_Centred):
     def __init__(self, block: Block, centers: Array) -> None:
         super().__init__(block, centers)
-        self.norms = np.einsum("jk,jk->k", self.columns, self.columns)
+        self.norms = np.einsum("kj,kj->k", self.points, self.points)
         self.squares = None if self.complete else self.columns**2
         # In SciPy's product, each tile goes through all of `columns`.
         self.scratch = len(centers) // (1 if self.complete and compiled.is_on() else 12)
+
+    @cached_property
+    def _is_used(self) -> Array:
+        return np.asarray(self.points.any(axis=0), dtype=np.int32)
 
     def __call__(self, rows: Matrix) -> tuple[Array, Array]:
         values = self.centred(rows)
         hidden = np.zeros((1, 1))
         if self.complete and compiled.is_on():
-            return compiled.sparse.squares(values, self.columns, self.norms)
+            return compiled.sparse.squares(values, self.columns, self.norms, self._is_used)
         if self.squares is not None:
             values, holes = split_holes(values)
             hidden = holes @ self.squares
@@ -127,7 +135,7 @@ class SparseSquares(_Centred):
 class DenseCityblock(_Centred):
     def __init__(self, block: Block, centers: Array) -> None:
         super().__init__(block, centers)
-        self.centers = centers if self.complete else np.ascontiguousarray(self.columns.T)
+        self.centers = centers if self.complete else self.points
         self.lengths = np.abs(self.columns)
         self.scratch = sum(centers.shape)
 

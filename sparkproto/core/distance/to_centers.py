@@ -87,7 +87,13 @@ def first_least(distances: Array, metric: Metric) -> tuple[Array, Array]:
 
 
 def _nearest_in_double(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
+    block = block.in_double()
     measure = metric.formula(block, centers)
+    if isinstance(measure, formulas.SparseSquares) and block.complete and compiled.is_on():
+        labels, least = compiled.sparse.nearest(
+            measure.centred(block.values), measure.points, measure.norms, metric.tie, NOISE_SHARE
+        )
+        return labels, metric.finish(least)
     is_direct = _has_direct_form(block.values, metric)
     labels = np.empty(len(block), dtype=np.int32)
     least, sizes = np.empty((2, len(block)))

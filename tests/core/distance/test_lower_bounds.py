@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -75,3 +77,17 @@ def test_bounds_are_used_where_a_few_axes_hold_the_spread(
         distances, labels = cdist(x, centers, "sqeuclidean"), closest(x, centers, origin)
     np.testing.assert_allclose(distances[np.arange(1300), labels], distances.min(1), rtol=2e-12)
     assert labels[200] == 3
+
+
+def test_bounds_are_kept_while_the_centers_live_and_stay_the_same(monkeypatch):
+    monkeypatch.setattr(screening, "_MIN_WORK_FOR_AXES", 0)
+    random = np.random.default_rng(0)
+    centers, x = (falling(random, count, 120, 1.0) for count in (1500, 300))
+    origin = np.zeros(120)
+    bounds = weakref.ref(screening.shadow_bounds(x, centers, origin))
+    assert screening.shadow_bounds(x, centers, origin) is bounds()
+    centers[1:301] = x
+    assert closest(x, centers, origin).tolist() == list(range(1, 301))
+    bounds = weakref.ref(screening.shadow_bounds(x, centers, origin))
+    del centers
+    assert bounds() is None
