@@ -49,8 +49,8 @@ def open_table(
     """A file for `AutoClustering` and its model, which read it in the way that suits its size.
 
     `spark` is a session, or a function that returns one and is called only if the driver cannot
-    read the file. A function with a true attribute `is_optional` stands for a session in local
-    mode, and is not called for one Parquet file of up to 320 MB in memory either. In a `with`
+    read the file. A function with an attribute `driver_share` stands for a session in local mode,
+    and is not called for one Parquet file of up to that share of 320 MB in memory. In a `with`
     block, what a fit has learnt of the file is kept for `transform`.
 
     The options override what is detected, as the command's flags do. `format="table"` takes `path`

@@ -28,6 +28,9 @@ _OPTIONAL_COLUMNS = {
     "probabilityCol": "probability",
     "coverageCol": "coverage",
 }
+#: At its peak, a command on the driver takes about twice the memory of the table, and these more.
+_USUAL_COPIES = 2
+_COPIES = {"profile": 3, "drift": 3, "report": 3, "update": 4, "migration": 4, "explain": 10}
 
 
 @dataclass(frozen=True)
@@ -57,18 +60,21 @@ class Run:
         """The input, or the table at `path` as the same flags read it."""
         if self.spark.is_submitted:
             self.spark()  # A cluster manager fails an application that starts no session.
-        self.spark.is_preferred = self._works_on_all_rows()
+        self.spark.work_share = self._work_share(more.get("like"))
         path = self.arguments.file if path is None else path
         table = sparkproto.open_table(path, self.spark, **self.given(READING), **more)
         return self.cleanup.enter_context(table)
 
-    def _works_on_all_rows(self) -> bool:
-        """Whether it does more with them than a fit on a sample, and writing them as Parquet."""
-        heavy = self.given(["sampleSize", "minSize", "maxSize", "groupCols", "continueFrom"])
-        is_csv = getattr(self.arguments, "output_format", None) == "csv"
-        return (
-            bool(heavy) or is_csv or self.arguments.command not in ("cluster", "inspect", "predict")
-        )
+    def _work_share(self, model: Any) -> float:
+        """How large a table the driver has room for, against one that is fitted on a sample."""
+        command = self.arguments.command
+        takes_all = bool(self.given(["sampleSize", "minSize", "maxSize", "groupCols"]))
+        if model is not None and command != "predict":
+            is_limited = bool(model.getMinSize() or model.getMaxSize())
+            takes_all = is_limited or model.getSampleSize() != "auto"
+        if takes_all or getattr(self.arguments, "output_format", None) == "csv":
+            return 0.0
+        return _USUAL_COPIES / _COPIES.get(command, _USUAL_COPIES)
 
     def load(self, given: str, flag: str) -> Any:
         """The model of an earlier run. Spark starts only for a URI."""

@@ -39,7 +39,7 @@ class LazySpark:
         self._master, self._conf, self._console = master, conf, console
         self._cleanup = cleanup.enter_context(ExitStack())  # The session outlives what comes later.
         self._session: SparkSession | None = None
-        self.is_preferred = False  #: for work on all the rows, which the driver has no room for
+        self.work_share = 1.0  #: the `driver_share` that the work leaves room for
 
     @property
     def is_submitted(self) -> bool:
@@ -47,10 +47,10 @@ class LazySpark:
         return "PYSPARK_GATEWAY_PORT" in os.environ
 
     @property
-    def is_optional(self) -> bool:
-        """Whether the work fits the driver, and the session would be a new, local, default one."""
+    def driver_share(self) -> float:
+        """See `open_table`. It is 0 unless the session would be a new, local, default one."""
         is_chosen = self._master or self._conf or os.environ.get("SPARK_REMOTE")
-        return not (self.is_preferred or is_chosen or self.is_submitted or _active())
+        return 0.0 if is_chosen or self.is_submitted or _active() else self.work_share
 
     def __call__(self) -> SparkSession:
         if self._session is None:

@@ -50,8 +50,8 @@ def _table(source: str, options: ReadOptions, spark: GetSpark, may_spread: bool)
     kind = options.format or _detected_format(files)
     if kind == "parquet":
         if may_spread:
-            times = _TIMES_WITHOUT_CLUSTER if getattr(spark, "is_optional", False) else 0
-            return open_parquet(files, options, DRIVER_BYTES, times * DRIVER_BYTES)
+            times = _TIMES_WITHOUT_CLUSTER * getattr(spark, "driver_share", 0)
+            return open_parquet(files, options, DRIVER_BYTES, int(times * DRIVER_BYTES))
         return whole_parquet(files, options)
     if kind == "orc":
         return TypedTable(lambda: files.load(spark().read.format(kind), mergeSchema=True), options)

@@ -88,6 +88,24 @@ def test_the_command_starts_no_local_spark_for_a_file_that_fits_in_memory(middli
     assert summary_of(tmp_path / "out")["clusterSizes"] == [300, 300]
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_nor_do_the_commands_that_use_its_model_if_their_work_fits(middling, tmp_path):
+    run("cluster", middling, "--k", 2, "--output", tmp_path / "out")
+    model, output = ("--model", tmp_path / "out"), ("--output", tmp_path / "new", "--overwrite")
+    for command in ("profile", "rules", "drift"):
+        run(command, middling, *model)
+    run("cluster", middling, "--continue-from", tmp_path / "out", *output)
+    assert summary_of(tmp_path / "new")["clusterSizes"] == [300, 300]
+    with pytest.raises(SystemExit, match="Spark"):
+        run("explain", middling, *model, *output)
+
+    limited = sp.AutoClustering(k=2, maxSize=400, featuresCols=["a"]).fit(pd.read_parquet(middling))
+    limited.write().local().save(str(tmp_path / "limited"))
+    run("predict", middling, "--model", tmp_path / "limited", *output)
+    with pytest.raises(SystemExit, match="Spark"):
+        run("cluster", middling, "--continue-from", tmp_path / "limited", *output)
+
+
 @pytest.mark.parametrize(
     ("flags", "limit"),
     [(["--master", "local[1]"], 2000), (["--sample-size", "all"], 2000), ([], 500)],
