@@ -253,3 +253,15 @@ def test_free_text_has_its_words_in_the_table_and_an_embedding_has_no_line():
     assert "Message mentions refund" in text
     assert "vector" in model.report().summary["columnKinds"]
     assert set(model.report().table["column"]) == {"price"}
+
+
+def test_the_banner_says_which_segments_are_distinct():
+    model = sp.AutoClustering(k=4).fit(stops())
+    apart = [group[0] for group in model.report().summary["groups"] if len(group) == 1]
+    assert f"Segments {apart[0]} and {apart[1]} stand apart." in model.report().html
+
+
+def test_a_mixtures_likelihood_is_not_called_its_cost():
+    page = sp.AutoClustering(k=2, method="mixture").fit(survey()).report().html
+    assert "EM took" in page
+    assert "The cost on these rows" not in page
