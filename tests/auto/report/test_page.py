@@ -265,3 +265,13 @@ def test_a_mixtures_likelihood_is_not_called_its_cost():
     page = sp.AutoClustering(k=2, method="mixture").fit(survey()).report().html
     assert "EM took" in page
     assert "The cost on these rows" not in page
+
+
+def test_a_report_on_the_rows_keeps_the_verdict_that_a_refit_held(monkeypatch):
+    table = survey()[["price", "speed", "staff", "range"]]
+    model = sp.AutoClustering(k=2, method="kspatialmedians").fit(table)
+    just_above = round(model.report().summary["meanStability"] + 0.03, 2)
+    monkeypatch.setattr("sparkproto.selection.trust.STABLE", just_above)
+    refit = model.refit(table)
+    assert sp.report(refit, table).summary["verdict"] == "unstable"
+    assert refit.report(table).summary["verdict"] == refit.verdict == "segments"
