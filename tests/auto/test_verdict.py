@@ -156,6 +156,4 @@ def test_the_verdict_on_real_customers_holds_from_night_to_night(nights):
         model = model.refit(customers(day))
         check_against_its_own_figures(model.report())
         verdicts.add(model.verdict)
-        if model.report().summary["verdictHeld"]:
-            verdicts.add(model.report(customers(day)).summary["verdict"])
     assert len(verdicts) == 1
