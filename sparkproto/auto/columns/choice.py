@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from sparkproto.auto.columns import cleaning
-from sparkproto.auto.columns.cleaning import MOST_NUMBERS_AS_LEVELS
-from sparkproto.auto.columns.identifiers import glimpse, holds_dates, is_identifier, survey_metadata
+from sparkproto.auto.columns.identifiers import glimpse, survey_metadata
+from sparkproto.auto.columns.unfit import (
+    despite_odd_cells,
+    may_be_ticks,
+    why_unfit,
+    why_unfit_as_category,
+)
 from sparkproto.columns.encoder import all_silenced
 from sparkproto.columns.kinds import KINDS, Declared, Kind
 from sparkproto.columns.kinds.embedding import are_measurements
 from sparkproto.core.cells.names import find, find_all, places_of
 from sparkproto.core.cells.numbers import NumberFormat
 from sparkproto.core.messages import Reason, listing, option
-from sparkproto.io.cells import Survey
 from sparkproto.io.table import PACKED, Column, Contents
 from sparkproto.spark.shared_params import no_category
 
@@ -77,9 +78,8 @@ class ColumnChoice:
     weights: dict[str, float]  #: that the user gave
     scales: dict[str, str]  #: the declared kinds of those that are numbers
     with_words: dict[str, NumberFormat]  #: the numbers among which a word is read as missing
-    texts: Sequence[
-        str
-    ] = ()  #: the explained columns of free text, which are not among `explained`
+    #: The explained columns of free text, which are not among `explained`.
+    texts: Sequence[str] = ()
 
     @property
     def used(self) -> list[Column]:
@@ -130,9 +130,11 @@ def check_early(first: Sequence[Column], selection: Selection) -> None:
     only_text = all(column.stores == "text" for column in first)
     if only_text and selection.categories != "cluster" and not (named.columns or named.specs):
         raise _nothing_to_cluster(
-            {column.name: _unfit(column, 0) or Reason("empty") for column in first}
+            {column.name: why_unfit(column, 0) or Reason("empty") for column in first}
         )
-    numbers = [c for c in named.others if c.stores == "number" and not _unfit(c, c.numbers.count)]
+    numbers = [
+        c for c in named.others if c.stores == "number" and not why_unfit(c, c.numbers.count)
+    ]
     # Some text may prove to be no category, so it counts only where it is past the limit alone.
     texts = [c for c in named.others if c.stores == "text" and len(c.numbers.words) > 1]
     are_too_many = len(texts) > MAX_COLUMNS and selection.categories != "ignore"
@@ -163,6 +165,7 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
     scales, _, declared = Declared.of(named.specs)
     kinds |= declared
     with_words: list[Column] = []
+    takes_levels = selection.categories != "ignore"
 
     def is_categorical(column: Column) -> bool:
         is_text = column.stores == "text" and column.name not in {*named.specs, *kinds}
@@ -172,7 +175,7 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
         if column is packed:
             why = None
         elif column.name in codes or (column.name in typed - wanted and not named.columns):
-            why = Reason("ignored_category") if selection.categories == "ignore" else None
+            why = None if takes_levels else Reason("ignored_category")
         elif named.columns:
             why = Reason("not_named", [option("featuresCols")])
         elif packed:
@@ -181,12 +184,12 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
             why = None
         elif column.name in metadata:
             why = Reason("survey_metadata")
-        elif selection.categories != "ignore" and column.stores == "text":
-            why = _unfit_as_categories(column)
-        elif selection.categories != "ignore" and _may_be_ticks(column, contents.rows):
+        elif takes_levels and column.stores == "text":
+            why = why_unfit_as_category(column)
+        elif takes_levels and may_be_ticks(column, contents.rows):
             why, ticks = None, ticks | {column.name}
-        elif not (why := _unfit(column, contents.rows)) and column.problem and column.is_settled:
-            column, why = _despite_odd_cells(column, look, selection.categories != "ignore")
+        elif not (why := why_unfit(column, contents.rows)) and column.problem and column.is_settled:
+            column, why = despite_odd_cells(column, look.cells(column.name), takes_levels)
             if column.stores == "number" and not why:
                 with_words.append(column)
         if why:
@@ -201,8 +204,8 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
     explained += silenced
     used = [*clustered, *explained]
     kinds = {column.name: kinds[column.name] for column in used if column.name in kinds}
-    for column in (c for c in used if c.name in kinds and c.stores == "empty"):
-        require_numbers(column)
+    if empty := [c for c in used if c.name in kinds and c.stores == "empty"]:
+        require_numbers(empty[0])
     categorical = {column.name for column in used if is_categorical(column)}
     numbers = [c for c in used if c.name not in {*categorical, *kinds}] + named.weight
     numbers = [column for column in numbers if column is not packed]
@@ -229,23 +232,6 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
         {name: kind.spec for name, kind in scales.items()},
         {c.name: replace(c.format(), skips_words=True) for c in with_words},
     )
-
-
-def _despite_odd_cells(
-    column: Column, look: Look, takes_levels: bool
-) -> tuple[Column, Reason | None]:
-    """A column of numbers that also has words or several units, as it is to be read."""
-    if not column.numbers.words:
-        return column, Reason("mixed_units")
-    if takes_levels and cleaning.are_bands(column, look.cells(column.name)):
-        return cleaning.as_text(column), None
-    if cleaning.has_odd_cells(column):
-        cleaning.note_odd_cells(column, as_levels=False)
-        return replace(column, problem=None), None
-    if takes_levels and cleaning.has_few_numbers(column):
-        cleaning.note_odd_cells(column, as_levels=True)
-        return cleaning.as_text(column), None
-    return column, _unfit(cleaning.as_text(column), 0)
 
 
 def _by_weight(
@@ -311,55 +297,6 @@ def _resolve_all(columns: Sequence[Column], selection: Selection) -> _Named:
     return _Named(listed, exclude, explain, weight, categorical, others, specs, weights)
 
 
-def _unfit(column: Column, rows: int) -> Reason | None:
-    """Why a column is not clustered unless it is asked for."""
-    survey, numbers = column.survey, column.numbers
-    if column.stores == "text":
-        count = max(survey.point.count, survey.comma.count)
-        if count:
-            return Reason("text_with_numbers", [count, survey.filled])
-        example = survey.point.words[0]
-        return (
-            Reason("text_like_numbers", [example])
-            if re.match("[-+<>]?[0-9]", example)
-            else Reason("text")
-        )
-    if column.stores in PACKED:
-        return Reason("packed", [option("featuresCols")])
-    if column.is_date:
-        return Reason("dates")
-    if column.stores != "number":
-        return Reason("empty" if column.stores == "empty" else "not_numeric")
-    if is_identifier(column, rows):
-        return Reason("identifier")
-    # 0.3 and 0.1 + 0.2 differ in the last digit, which scaling would blow up to the whole range.
-    is_constant = math.isclose(numbers.low, numbers.high, rel_tol=0 if numbers.whole else 1e-13)
-    return Reason("constant") if is_constant and not column.problem else None
-
-
-def _may_be_ticks(column: Column, rows: int) -> bool:
-    numbers = column.numbers
-    return not column.problem and numbers.low == numbers.high == 1 and numbers.count < rows
-
-
-def _unfit_as_categories(column: Column) -> Reason | None:
-    if holds_dates(column):
-        return Reason("dates")
-    if _has_many_numbers(column.survey):
-        return _unfit(column, 0)
-    measures = column.survey.measures
-    # "1st" and "2nd", or "1 year" and "6 months", are levels. "39.1 mm" and "3.9 cm" are not.
-    if measures and 2 * measures.filled >= column.survey.filled and _has_many_numbers(measures):
-        return Reason("mixed_units")
-    return None
-
-
-def _has_many_numbers(survey: Survey) -> bool:
-    numbers = max(survey.point, survey.comma, key=lambda reading: reading.count)
-    has_few = numbers.whole and numbers.distinct.count <= MOST_NUMBERS_AS_LEVELS
-    return not has_few and numbers.count > MOST_NUMBERS_AS_LEVELS
-
-
 def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
     """The Vector or array whose entries are the features, and stand for all the other columns.
 
@@ -369,7 +306,9 @@ def _packed_features(named: _Named, rows: int, look: Look) -> Column | None:
     columns = named.columns or named.others
     if len(named.columns) > 1:
         return None
-    has_numbers = any(column.stores == "number" and not _unfit(column, rows) for column in columns)
+    has_numbers = any(
+        column.stores == "number" and not why_unfit(column, rows) for column in columns
+    )
     packed = [
         c
         for c in columns
