@@ -10,13 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
+from pyspark.sql import functions as F
 
 import sparkproto as sp
 from sparkproto import AutoClustering, AutoClusteringModel
+from sparkproto.cli.main import main
+from sparkproto.columns import kinds
 from sparkproto.export.scorer import Scorer
 from tests.cli.running import rows_of, run
 from tests.types_support import (
     KINDS,
+    VECTOR,
+    WITHOUT_SQL,
     flags,
     forms_of_columns,
     in_pandas,
@@ -30,22 +35,33 @@ pytestmark = [
 ]
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
 TURNS = 8  #: the most forms that a column has
+TABLES = ["plain", "nested"]  #: the columns that SQL reads, and the others
 SESSION_ZONE = "spark.sql.session.timeZone"
 
 
 @cache
-def analysis(seed):
+def analysis(seed, which):
     """The model, its columns in all their forms, and the fitted rows with their clusters.
 
     The columns are unrelated and count alike, so that misreading any one moves some rows.
     """
     columns = forms_of_columns(seed, 150)
-    fixed = {name: columns[name]["zoned"] for name in ("at", "joined")}
-    fixed["day"] = columns["day"]["text"]
-    table = in_pandas(table_of(columns, seed)[0]).assign(**in_pandas(pa.table(fixed)))
-    estimator = AutoClustering(k=8, kinds=KINDS, relevance="equal", distanceCol="distance")
+    columns = {n: own for n, own in columns.items() if (n in WITHOUT_SQL) == (which == "nested")}
+    first = {"at": "zoned", "joined": "zoned", "day": "text", "labels": "list"}
+    table = in_pandas(table_of(columns, seed)[0])
+    fixed = {name: columns[name][form] for name, form in first.items() if name in columns}
+    table = table.assign(**in_pandas(pa.table(fixed)))
+    declared = {name: kind for name, kind in KINDS.items() if name in columns}
+    estimator = AutoClustering(k=8, kinds=declared, relevance="equal", distanceCol="distance")
     model = estimator.setFeaturesCols(list(columns)).fit(table)
     return model, columns, model.transform(table)
+
+
+def test_every_kind_is_scored_in_all_its_forms():
+    models, columns, _ = zip(*(analysis(0, which) for which in TABLES), strict=True)
+    scored = {spec.partition(":")[0] for model in models for spec in model.columns["kind"]}
+    assert scored == {kind.name for kind in kinds.KINDS}
+    assert max(len(forms) for own in columns for forms in own.values()) == TURNS
 
 
 def assert_same(expected, forms, clusters, distances=None):
@@ -58,9 +74,17 @@ def with_places(table):
     return table.append_column("place", pa.array(range(len(table))))
 
 
+def assert_command_agrees(expected, forms, path, model):
+    output = path.with_name(f"scored {path.name}")
+    run("predict", path, "--model", model, "--quiet", "--overwrite", "--output", output)
+    found = rows_of(output)
+    assert_same(expected, (path.name, forms), found["cluster"], found["distance"])
+
+
+@pytest.mark.parametrize("which", TABLES)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_pandas_the_loaded_model_the_scorer_and_the_command_agree(seed, tmp_path):
-    model, columns, expected = analysis(seed)
+def test_pandas_the_loaded_model_the_scorer_and_the_command_agree(seed, which, tmp_path):
+    model, columns, expected = analysis(seed, which)
     model.write().local().save(folder := tmp_path / "model")
     loaded, scorer = AutoClusteringModel.read().local().load(folder), sp.load_scorer(folder)
     for turn in range(TURNS):
@@ -68,20 +92,48 @@ def test_pandas_the_loaded_model_the_scorer_and_the_command_agree(seed, tmp_path
         frame = in_pandas(table)
         for found in (model.transform(frame), loaded.transform(frame), scorer.predict(table)):
             assert_same(expected, forms, found["prediction"], found["distance"])
-        pq.write_table(table, tmp_path / "t.parquet")
+        if forms.get("emb") == "Vector":  # The text of a sparse one is no list, and is refused.
+            frame["emb"] = frame["emb"].map(lambda own: own.toArray(), na_action="ignore")
         frame.to_csv(tmp_path / "t.csv", index=False)
-        for name in ("t.parquet", "t.csv"):
-            output = tmp_path / f"{turn}{name}"
-            run("predict", tmp_path / name, "--model", folder, "--quiet", "--output", output)
-            found = rows_of(output)
-            assert_same(expected, (name, forms), found["cluster"], found["distance"])
+        assert_command_agrees(expected, forms, tmp_path / "t.csv", folder)
+        if which == "plain":
+            pq.write_table(table, tmp_path / "t.parquet")
+            assert_command_agrees(expected, forms, tmp_path / "t.parquet", folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("turn", range(TURNS - 1))
+def test_the_command_agrees_on_nested_parquet_which_it_leaves_to_spark(
+    spark, turn, tmp_path, capsys
+):
+    model, columns, expected = analysis(0, "nested")
+    model.write().local().save(tmp_path / "model")
+    table, forms = table_of(columns, turn)
+    pq.write_table(table, path := tmp_path / "t.parquet")
+    if structs := [name for name in forms if forms[name] == "struct"]:
+        # In a file, each field of a struct is a column of its own.
+        words = "predict", path, "--model", tmp_path / "model", "--output", tmp_path / "refused"
+        assert main([*map(str, words)]) != 0
+        assert f"column '{structs[0]}' is not in the table" in capsys.readouterr().err
+        forms |= dict.fromkeys(structs, "integers")
+        pq.write_table(pa.table({name: columns[name][forms[name]] for name in forms}), path)
+    assert_command_agrees(expected, forms, path, tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", WITHOUT_SQL)
+def test_sql_refuses_the_other_kinds_by_name(name):
+    table = in_pandas(table_of(analysis(0, "nested")[1], 0)[0])[[name]]
+    model = AutoClustering(k=2, kinds={name: KINDS[name]}).fit(table)
+    for dialect in ("spark", "duckdb", "postgresql"):
+        with pytest.raises(ValueError, match=f"{KINDS[name]} column '{name}' cannot be written"):
+            model.toSql(dialect)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_duckdb_agrees(seed):
     import duckdb
 
-    model, columns, expected = analysis(seed)
+    model, columns, expected = analysis(seed, "plain")
     query = f"SELECT {model.toSql('duckdb')} FROM t ORDER BY place"
     with duckdb.connect() as database:
         database.sql("SET TimeZone = 'Europe/Lisbon'")
@@ -91,19 +143,31 @@ def test_duckdb_agrees(seed):
             assert_same(expected, forms, [found for (found,) in database.sql(query).fetchall()])
 
 
-def spark_frames(spark, folder, seed, turns):
+def spark_frames(spark, folder, seed, turns, which="plain"):
     for turn in turns:
-        table, forms = table_of(analysis(seed)[1], turn)
-        # Spark has no nanoseconds.
+        table, forms = table_of(analysis(seed, which)[1], turn)
+        # Spark has no nanoseconds, and reads Arrow's durations as plain integers.
         pq.write_table(with_places(table), folder / f"{turn}.parquet", coerce_timestamps="us")
-        yield spark.read.parquet(str(folder / f"{turn}.parquet")), forms
+        frame = spark.read.parquet(str(folder / f"{turn}.parquet"))
+        for field in table.schema:
+            if pa.types.is_duration(field.type):
+                ticks = pd.Timedelta(1, "s") // pd.Timedelta(1, field.type.unit)
+                interval = F.expr(f"INTERVAL 1 SECOND * ({field.name} div {ticks})")
+                frame = frame.withColumn(field.name, interval)
+            if field.type == VECTOR:
+                cells = in_pandas(table.select([field.name]))[field.name]
+                vectors = spark.createDataFrame([*enumerate(cells)], ["place", field.name])
+                frame = frame.drop(field.name).join(vectors, "place")
+        yield frame, forms
 
 
+@pytest.mark.parametrize("which", TABLES)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_spark_agrees_in_another_zone(spark, seed, tmp_path):
-    model, _, expected = analysis(seed)
+def test_spark_agrees_in_another_zone(spark, seed, which, tmp_path):
+    model, _, expected = analysis(seed, which)
+    turns = range(TURNS) if seed else {"plain": (1, 3), "nested": (1,)}[which]
     with with_settings(spark, {SESSION_ZONE: "Europe/Lisbon"}):
-        for frame, forms in spark_frames(spark, tmp_path, seed, range(TURNS) if seed else (1, 3)):
+        for frame, forms in spark_frames(spark, tmp_path, seed, turns, which):
             rows = model.transform(frame).select("place", "prediction", "distance").collect()
             assert_same(expected, forms, *list(zip(*sorted(rows), strict=True))[1:])
 
@@ -112,7 +176,7 @@ def test_spark_agrees_in_another_zone(spark, seed, tmp_path):
 @pytest.mark.parametrize("turn", [0, 2, 3, 6])
 def test_spark_sql_agrees_in_another_zone(spark, turn, tmp_path):
     """Spark takes long to plan each query, so one seed and half of the turns stand for all."""
-    model, _, expected = analysis(0)
+    model, _, expected = analysis(0, "plain")
     with with_settings(spark, {SESSION_ZONE: "Europe/Lisbon"}):
         for frame, forms in spark_frames(spark, tmp_path, 0, [turn]):
             rows = frame.selectExpr("place", model.toSql()).collect()
@@ -169,9 +233,9 @@ def test_text_gives_the_fit_its_one_offset_or_else_each_row_its_own_clock():
 def test_a_flag_is_the_same_in_every_type_at_the_fit_and_after():
     values = np.arange(40) % 2 == 0
     tables = [pa.table({"flag": cells}).to_pandas() for cells in flags(values).values()]
-    for kinds in (None, {"flag": "category"}):
+    for declared in (None, {"flag": "category"}):
         for table in tables:
-            model = AutoClustering(k=2, kinds=kinds).fit(table)
+            model = AutoClustering(k=2, kinds=declared).fit(table)
             found = [model.transform(other)["prediction"].tolist() for other in tables]
             assert found in ([[0, 1] * 20] * 5, [[1, 0] * 20] * 5)
 
@@ -199,7 +263,7 @@ UNCONVERTIBLE = [
 
 
 def test_what_cannot_be_converted_is_refused_before_any_row_is_read(spark, tmp_path):
-    model, columns, _ = analysis(0)
+    model, columns, _ = analysis(0, "plain")
     model = model.copy().setHandleInvalid("skip")
     frame, rows = next(spark_frames(spark, tmp_path, 0, [0]))[0], in_pandas(table_of(columns, 0)[0])
     for name, sql, value in UNCONVERTIBLE:
@@ -213,7 +277,7 @@ def test_what_cannot_be_converted_is_refused_before_any_row_is_read(spark, tmp_p
 
 
 def test_a_column_without_any_value_may_have_any_type():
-    model, columns, _ = analysis(0)
+    model, columns, _ = analysis(0, "plain")
     rows = in_pandas(table_of(columns, 0)[0])
     found = model.transform(rows.assign(plan=np.nan, member=pd.NaT))["distance"]
     assert found.equals(model.transform(rows.assign(plan=None, member=None))["distance"])

@@ -6,7 +6,7 @@ count, and a key that most rows have much of does not drown the others.
 
 from __future__ import annotations
 
-import ast
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from sparkproto.columns.kinds.base import Glimpse, Kind, RuleTerm
 from sparkproto.columns.kinds.embedding import ManyNumbers
-from sparkproto.columns.kinds.tags import recurring
+from sparkproto.columns.kinds.tags import literal, recurring
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import POOLED
 from sparkproto.core.cells.numbers import MISSING, as_doubles, is_text
@@ -135,7 +135,12 @@ def _pairs(cells: pa.Array) -> tuple[Array, pa.Array, Array]:
     """Each entry's row, key and amount. The amount is infinite if it is no number."""
     if is_text(cells):
         maps = map(_parsed, cells.to_pylist())
-        found = [(row, str(k), n) for row, own in enumerate(maps) for k, n in own.items()]
+        found = [
+            (row, str(k), n)
+            for row, own in enumerate(maps)
+            for k, n in own.items()
+            if n is not None
+        ]
         places, texts, amounts = zip(*found, strict=True) if found else ((), (), ())
         numbers = [n if isinstance(n, int | float) else np.inf for n in amounts]
         return np.array(places, np.int64), pa.array(texts, pa.string()), np.array(numbers, float)
@@ -160,10 +165,11 @@ def _amounts(values: pa.Array) -> Array:
 
 
 def _parsed(text: str | None) -> Mapping[Any, Any]:
-    """A map as JSON or Python writes it."""
+    """A map as JSON or Python writes it, or as pandas writes the entries that Arrow gave it."""
     if text is None or text.strip() in MISSING:
         return {}
-    with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-        if isinstance(found := ast.literal_eval(text.strip()), dict):
-            return found
-    return {"": np.inf}
+    found = literal(re.sub(r"}\s+{", "}, {", text))  # NumPy writes a list without commas.
+    with suppress(ValueError, TypeError, KeyError):
+        if isinstance(found, list):
+            found = dict((e["key"], e["value"]) if isinstance(e, dict) else e for e in found)
+    return found if isinstance(found, dict) else {"": np.inf}

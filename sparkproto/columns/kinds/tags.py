@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -26,6 +30,7 @@ from sparkproto.core.cells.levels import (
     distinct_spellings,
     folded,
 )
+from sparkproto.core.cells.numbers import is_text
 from sparkproto.core.cells.types import NUMBERS, TEXT, Sort
 from sparkproto.core.messages import option
 from sparkproto.core.sql import SPARK, Expression, case, number, total
@@ -34,9 +39,9 @@ _SEPARATORS = "|;,"
 _MOST_TAGS = 50  #: A bit for each must fit in a double.
 _MIN_TAG_SHARE = 0.01  #: of the cells' weight, as for a level of a category
 _MIN_SHARE_OF_LISTS = 0.1  #: With fewer cells of several tags, the separator is part of a name.
-_MIN_RECURRING_SHARE = (
-    0.25  #: of a column's entries; with fewer that recur, the rows have little in common
-)
+#: Of a column's entries. With fewer that recur, the rows have little in common.
+_MIN_RECURRING_SHARE = 0.25
+_QUOTED = re.compile(r"""(["'])(?:\\.|(?!\1)[^\\])*\1""")
 _LISTS: frozenset[Sort] = frozenset({"texts", "numbers", "empty"})
 
 
@@ -49,13 +54,15 @@ class Tags(Kind):
     separator: str = ""  #: empty until it is known
     tags: tuple[str, ...] = ()
     is_list: bool = False  #: whether the fit's cells were lists, and not text
+    usual_count: float = 0.0  #: of the tags in a list that has any; 0 for text
 
     @property
     def sorts(self) -> frozenset[Sort]:
         return _LISTS | TEXT if self.is_list else NUMBERS
 
     def takes_whole(self, sort: Sort) -> bool:
-        return sort in _LISTS
+        """A list that comes as text may be longer than a spelling."""
+        return sort in _LISTS or (self.is_list and sort == "text")
 
     @classmethod
     def found_among(cls, columns: Mapping[str, Glimpse]) -> dict[str, Kind]:
@@ -73,6 +80,9 @@ class Tags(Kind):
 
     def read_cells(self, name: str, cells: pa.Array, skips: bool) -> Array:
         """An empty list has no tag, and only null is missing."""
+        if self.is_list and is_text(cells):
+            coded = cells.fill_null("").dictionary_encode()
+            return self.read(coded.dictionary.to_pylist())[np.asarray(coded.indices)]
         if not pa.types.is_nested(cells.type):
             return super().read_cells(name, cells, skips)
         rows, spellings, places = _entries(cells)
@@ -129,8 +139,9 @@ class Tags(Kind):
 
     def split(self, spelling: str) -> list[str]:
         """The tags of a cell, which may be written as a list in brackets."""
-        if self.is_list:  # NumPy writes a list without commas.
-            spelling = re.sub(r"""(?<=['"])\s+(?=['"])""", ",", spelling)
+        if self.is_list and re.match(r"""\s*\[\s*['"]""", spelling):
+            # One by one, since NumPy writes a list without commas.
+            return [str(literal(quoted[0])) for quoted in _QUOTED.finditer(spelling)]
         pieces = spelling.strip(SPACES + "[]").split(self.separator)
         return [tag for piece in pieces if (tag := piece.strip(SPACES + "'\""))]
 
@@ -140,6 +151,19 @@ class Tags(Kind):
 
     def coordinates(self, values: Array, partner: Array | None = None) -> Array:
         return np.floor(values[:, None] / 2.0 ** np.arange(len(self.tags))) % 2
+
+    def learnt(self, values: Array, weights: Array) -> Kind:
+        if not (self.is_list and values.any()):
+            return self
+        usual = np.average(self.coordinates(values).sum(axis=1), weights=weights * (values > 0))
+        return replace(self, usual_count=round(float(usual), 2))
+
+    def encode(self, out: Array, values: Array, partner: Array | None, height: float) -> None:
+        """Every list gets one length, or the short ones would be a cluster by what they lack."""
+        flags = self.coordinates(values)
+        if self.usual_count:
+            flags *= np.sqrt(self.usual_count / np.fmax(flags.sum(axis=1, keepdims=True), 1))
+        out[:] = flags * height
 
     def on_line(self, values: Array) -> Array:
         """A flag for each tag, since tags that go together are evidence in themselves."""
@@ -214,6 +238,14 @@ class Tags(Kind):
     def sql_coordinates(self, x: str, partner: str | None) -> list[str]:
         halves = [f"floor({x} / {number(2**at)})" for at in range(len(self.tags) + 1)]
         return [f"({own} - 2 * {rest})" for own, rest in pairwise(halves)]
+
+
+def literal(text: str) -> Any:
+    """A value as JSON or Python writes it, or None."""
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+            return parse(text.strip())
+    return None
 
 
 def _entries(lists: pa.Array) -> tuple[Array, list[str], Array]:
