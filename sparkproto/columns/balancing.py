@@ -26,7 +26,7 @@ from sparkproto.core.quantiles import ColumnValues, columns_of, quantile_place
 
 #: Enough to give a standard deviation to 1%, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 10_000, 2_000_000
-_WIDEST = 5.0  # standard deviations in a column's range, past which it is shrunk
+WIDEST = 5.0  # standard deviations in a column's range, past which it is shrunk
 LEAST_STEPS = 1.5  # between neighbouring values, in one unit
 _SKEWED = 1.0  # the skewness that is customarily called high
 _FEW_VALUES = 10  # so short a scale has no tail
@@ -105,7 +105,7 @@ def _balance(sample: Block, bounds: Bounds, pins: Mapping[int, bool]) -> tuple[L
     for at, knee in knees.items():
         columns[at] = _logged(columns[at], knee, bounds.high[at])
     origin[measured], spread, _ = np.array([_moments(columns[at]) for at in measured]).T
-    shrunk = np.maximum(spread, [np.ptp(columns[at].values) / _WIDEST for at in measured])
+    shrunk = np.maximum(spread, [np.ptp(columns[at].values) / WIDEST for at in measured])
     # Ranges grow with the number of rows. The mean variance stays 1, as a category's is.
     shrunk *= np.sqrt(np.mean((spread / shrunk) ** 2))
     steps = np.array([np.median(np.diff(columns[at].values)) for at in measured])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkproto.columns.balancing import LEAST_STEPS
+from sparkproto.columns.balancing import LEAST_STEPS, WIDEST
 from sparkproto.columns.kinds import coordinates_of, partners, values_in
 from sparkproto.columns.relevance import COUNTING, evidence
 from sparkproto.columns.table_encoding import ColumnWeight, TableEncoding
@@ -20,9 +20,6 @@ from sparkproto.core.moments import Profile
 
 #: The weight of a column that shows no sign of clusters. It still parts rows that tie.
 LITTLE = 0.1
-#: Two values are scaled to 0 and 1. Beside the many dimensions of a wide cell that gap is lost,
-#: so two amounts are set as far apart as standardising two even groups would set them.
-_AS_STANDARDISED = 2.0
 #: Several times the rows in which a dependence has to show, and few enough for 16 MB.
 _SAMPLE_ROWS, _SAMPLE_VALUES = 5000, 2_000_000
 _FAR = 30  # times the distance within which 90% lie: a placeholder such as 9999-12-31, or (0, 0)
@@ -38,7 +35,7 @@ def weighed(
     if encoding.kinds or finds_relevant:
         size = affordable_rows(profile, _SAMPLE_ROWS, _SAMPLE_VALUES)
         sample, squares = yield fold(_sample_and_squares, size)
-        rows = encoding.without_unasked(encoding.codes.as_holes(sample.standing_for_all()))
+        rows = encoding.with_holes(sample.standing_for_all())
         encoding = _with_kinds_scaled(encoding, rows)
         if finds_relevant:
             sampled = sample.bar * (rows.weights - sample.rows.weights).sum()
@@ -83,10 +80,21 @@ def _variance(points: Array, weights: Array) -> float:
     return float(np.average((gaps**2).sum(axis=1), weights=weights))
 
 
-def _has_two_amounts(values: Array) -> bool:
-    """Such as two prices. A flag's values are neighbours."""
-    distinct = np.unique(values[~np.isnan(values)])
-    return len(distinct) == 2 and distinct[0] > 0 and distinct[1] - distinct[0] > 1
+def _are_heaps(values: Array) -> bool:
+    """Whether a few amounts, such as prices, are modes that no noise has widened.
+
+    The values of a flag, a rating or a count have gaps only because they go in steps of one, or
+    from none to some. Amounts could have lain in between, so a gap wider than their spread is real.
+    """
+    known = values[~np.isnan(values)]
+    distinct = np.unique(known)
+    return len(distinct) > 1 and distinct[0] > 0 and np.diff(distinct).min() > max(1, known.std())
+
+
+def _standardising(scaled: Array) -> float:
+    """The weight that makes up for what the scaling took from a column for having few values."""
+    spread = max(np.nanstd(scaled), (np.nanmax(scaled) - np.nanmin(scaled)) / WIDEST)
+    return round(float(1 / spread), 1) if 0 < spread < 1 else 1.0
 
 
 def _relevance(
@@ -115,8 +123,8 @@ def _relevance(
         own = found[(owners == name) | (owners == pairs.get(name, name))]
         why = next(code for code in (*COUNTING, "lone_modes", "unrelated") if code in own)
         weights[name] = ColumnWeight(1.0 if why in COUNTING else LITTLE, why)
-        if has_wide and name in encoding.numeric and _has_two_amounts(read[name]):
-            weights[name] = ColumnWeight(_AS_STANDARDISED, "modes")
+        if has_wide and encoding.all_kinds[name].is_amount and _are_heaps(read[name]):
+            weights[name] = ColumnWeight(_standardising(values[name]), "modes")
     if all(own.weight == LITTLE for own in weights.values()):
         return dict.fromkeys(names, ColumnWeight(1.0, "none_stands_out"))
     return weights

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkproto.auto.columns.choice import ColumnChoice, Look, Selection, choose
-from sparkproto.auto.columns.cleaning import copies_among, unasked_blocks
+from sparkproto.auto.columns.cleaning import INFINITE, copies_among, unasked_blocks
 from sparkproto.auto.columns.identifiers import glimpse, is_text_identifier, note_repeats
 from sparkproto.columns.encoder import settled_whole, typed_kinds, with_zones
 from sparkproto.columns.kinds import KINDS, Kind, settled
@@ -53,7 +53,7 @@ def settle_columns(
     assembled = [name for name in vectors if _has_named_entries(frame, name)]
     look = Look(lambda name: as_arrow(held.find(name, "column")), types, assembled)
     choice, levels = _with_levels(table, choose(contents, selection, look), types)
-    missing = tuple(table.options.missing)
+    missing = (*table.options.missing, *INFINITE)
     formats = {name: replace(own, missing=missing) for name, own in choice.with_words.items()}
     return _cleaned(table, replace(choice, with_words=formats), levels)
 
@@ -67,7 +67,8 @@ def _cleaned(
     table: Table, choice: ColumnChoice, levels: dict[str, Levels]
 ) -> tuple[ColumnChoice, dict[str, Levels]]:
     """Without the copies of other columns, and with the questions that some were not asked."""
-    held = HeldRows.of(table.looked_at(choice.numeric, None)[0])
+    rows, weight = table.looked_at(choice.numeric, choice.weight_name)
+    held = HeldRows.of(rows)
 
     def values(name: str, reader: Reader | None) -> Array:
         return held.numbers(name, "column", Coded(0, name, reader, True) if reader else None)
@@ -85,7 +86,10 @@ def _cleaned(
         codes = {name: values(name, levels[name]) for name in categories}
     ticks = {name: np.nan_to_num(codes.pop(name)) for name in boxes}
     for block in unasked_blocks(ticks, [*numbers.values(), *codes.values()]):
-        levels = levels | {name: replace(levels[name], question=block[0]) for name in block}
+        weights = held.numbers(weight, "weightCol") if weight else np.ones(len(rows))
+        weights = np.where((weights > 0) & (weights < np.inf), weights, 0.0)
+        asked = np.average(np.any([ticks[name] for name in block], axis=0), weights=weights)
+        levels = levels | {name: levels[name].in_question(block[0], asked) for name in block}
     return choice, levels
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from sparkproto.auto.columns.identifiers import glimpse, survey_metadata
 from sparkproto.auto.columns.unfit import (
     despite_odd_cells,
+    holds_odd_cells,
     may_be_ticks,
     why_unfit,
     why_unfit_as_category,
@@ -77,7 +78,7 @@ class ColumnChoice:
     declared: set[str]  #: the columns whose kind the user gave
     weights: dict[str, float]  #: that the user gave
     scales: dict[str, str]  #: the declared kinds of those that are numbers
-    with_words: dict[str, NumberFormat]  #: the numbers among which a word is read as missing
+    with_words: dict[str, NumberFormat]  #: the numbers among which an odd cell is read as missing
     #: The explained columns of free text, which are not among `explained`.
     texts: Sequence[str] = ()
 
@@ -188,7 +189,7 @@ def choose(contents: Contents, selection: Selection, look: Look | None = None) -
             why = why_unfit_as_category(column)
         elif takes_levels and may_be_ticks(column, contents.rows):
             why, ticks = None, ticks | {column.name}
-        elif not (why := why_unfit(column, contents.rows)) and column.problem and column.is_settled:
+        elif not (why := why_unfit(column, contents.rows)) and holds_odd_cells(column):
             column, why = despite_odd_cells(column, look.cells(column.name), takes_levels)
             if column.stores == "number" and not why:
                 with_words.append(column)
@@ -354,7 +355,8 @@ def require_numbers(column: Column) -> None:
 def _check_weights(weight: Column, rows: int) -> None:
     absent = rows - weight.numbers.count
     if absent or weight.numbers.low < 0:
-        cause = f"no value in {absent:,} of {rows:,} rows" if absent else "negative values"
+        value = "finite value" if weight.numbers.has_infinity else "value"
+        cause = f"no {value} in {absent:,} of {rows:,} rows" if absent else "negative values"
         raise ValueError(
             f"{option('weightCol')} {weight.name!r} has {cause}; correct them or pass "
             f"{option('handleInvalid', 'skip')}"

@@ -23,6 +23,8 @@ from sparkproto.io.table import Column
 
 #: A text column with more distinct numbers than this is a numeric one that was misread.
 MOST_NUMBERS_AS_LEVELS = 20
+#: As Python, R and Java write them. Among its `missing` spellings, a format takes them as numbers.
+INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _MOST_ODD_SHARE = 0.05  #: of the cells. More words than that are a part of what a column says.
 _FEWEST_COPIED_ROWS = 20  #: Fewer rows may be in the same order by chance.
 _FEWEST_COPIED_VALUES = 3  #: Two flags that agree are two witnesses of two groups.
@@ -35,6 +37,8 @@ _MIN_UNASKED_SHARE = 0.1  #: Boxes that go together leave a few more blank rows 
 
 def has_odd_cells(column: Column) -> bool:
     """Whether a column of numbers also holds a few words, which are best read as missing."""
+    if {word.lower() for word in column.numbers.words} <= {*INFINITE}:
+        return True  # However many they are, as in a numeric type.
     words = column.survey.filled - column.numbers.count
     return words <= max(1, _MOST_ODD_SHARE * column.survey.filled)
 
@@ -63,6 +67,14 @@ def note_odd_cells(column: Column, as_levels: bool) -> None:
         way = option("categoricalCols")
         done = f"such cells were read as missing; {way} takes its values as levels"
     warn(ReadingWarning, f"{name!r} holds {words} among its numbers, so {done}")
+
+
+def note_infinity(column: Column) -> None:
+    warn(
+        ReadingWarning,
+        f"{column.name!r} holds infinity among its numbers, so such cells were read as missing; "
+        f"{option('kinds', {column.name: 'number'})} refuses them",
+    )
 
 
 def copies_among(columns: Mapping[str, Array]) -> dict[str, str]:

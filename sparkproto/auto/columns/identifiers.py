@@ -143,7 +143,8 @@ def glimpse(column: Column, cells: pa.Array, is_named: bool) -> Glimpse:
     examples, ends = column.survey.point.words, []
     if column.stores == "number":
         examples = (f"1{column.unit}",) if column.unit and not column.problem else ()
-        ends = [] if column.problem else [column.numbers.low, column.numbers.high]
+        if not (column.problem or column.numbers.has_infinity):
+            ends = [column.numbers.low, column.numbers.high]
     is_time = column.is_date or (column.stores == "text" and holds_dates(column))
     return Glimpse(
         words_of(column.name),

@@ -65,10 +65,17 @@ def _has_many_numbers(survey: Survey) -> bool:
     return not has_few and numbers.count > MOST_NUMBERS_AS_LEVELS
 
 
+def holds_odd_cells(column: Column) -> bool:
+    return column.is_settled and bool(column.problem or column.numbers.has_infinity)
+
+
 def despite_odd_cells(
     column: Column, cells: pa.Array, takes_levels: bool
 ) -> tuple[Column, Reason | None]:
-    """A column of numbers that also has words or several units, as it is to be read."""
+    """A column of numbers that also has words, infinity or several units, as it is to be read."""
+    if not column.problem:
+        cleaning.note_infinity(column)
+        return column, None
     if not column.numbers.words:
         return column, Reason("mixed_units")
     if takes_levels and cleaning.are_bands(column, cells):

@@ -107,6 +107,11 @@ class Levels(Reader):
         """The levels outside the pool."""
         return self.names[: len(self.names) - self.has_pool]
 
+    def in_question(self, first: str, asked: float) -> Levels:
+        """As a tick box of a question that was put to this share of the weight."""
+        ticked = min(_rounded(self.shares[1] / asked), 1.0)
+        return replace(self, shares=(1 - ticked, ticked), question=first)
+
     def read_cells(self, name: str, cells: pa.Array, skips: bool = False) -> Array:
         return self.read_spelt(name, *distinct_spellings(cells), skips)
 

@@ -16,7 +16,7 @@ from sparkproto import AutoClustering
 from sparkproto.export.scorer import Scorer
 from tests.auto.columns.test_guesses import fitted
 from tests.auto.segments.test_rules import assert_spark_agrees
-from tests.cli.running import rows_of, run
+from tests.cli.running import clustered, rows_of, run
 from tests.support import ROOT
 from tests.types_support import with_settings
 
@@ -32,6 +32,10 @@ WORDS = (
 FILLER = ("the", "my", "please", "help", "with", "again", "today", "thanks", "is", "and")
 NESTED = ["emb", "labels", "visits", "wait"]
 KINDS = ["embedding", "tags", "counts", "duration"]
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def embedded(topic, size=48, noise=0.7, seed=0):
@@ -103,6 +107,17 @@ def test_an_embedding_of_three_topics_beside_a_price_of_two_levels(size, spread)
     }
 
 
+@pytest.mark.parametrize(
+    ("values", "weight"),
+    [([9.99, 49.99], 2), ([20, 50, 90], 1.8), ([0, 1], 0.1), ([1, 2, 3, 4, 5], 0.1)],
+)
+def test_beside_an_embedding_exact_prices_are_modes_but_flags_and_ratings_are_not(values, weight):
+    at = np.arange(180)
+    table = pd.DataFrame({"emb": list(embedded(at % 3)), "x": np.resize(values, 60)[at // 3]})
+    encoder = sp.TableEncoder(featuresCols=[*table], kinds={"emb": "embedding"}, relevance="auto")
+    assert encoder.fit(table).weights == {"emb": 1, "x": weight}
+
+
 @pytest.mark.parametrize(("name", "kind"), [*zip(NESTED, KINDS, strict=True)])
 def test_the_groups_of_one_such_column_are_found_beside_a_random_age(name, kind):
     table, topic = tickets()
@@ -124,6 +139,42 @@ def test_the_groups_of_one_such_column_are_found_beside_a_random_age(name, kind)
         model.toSql()
     with pytest.raises(ValueError, match=f"{kind} column '{name}' cannot be exported to PMML"):
         Scorer(model).to_pmml()
+
+
+def few_keys(pool, lengths, top, groups=3, shared=0):
+    """Lists of some of a group's own keys, or with a `top` count, maps."""
+    random, group = np.random.default_rng(1), np.arange(300) % groups
+    cells = [
+        [f"g{own}k{key}" for key in random.choice(pool, random.choice(lengths), replace=False)]
+        + [f"s{key}" for key in range(shared) if random.random() < 0.5]
+        for own in group
+    ]
+    if top:
+        cells = [{key: int(random.integers(1, top + 1)) for key in keys} for keys in cells]
+    return pd.DataFrame({"keys": cells, "age": random.integers(18, 70, 300)}), group
+
+
+@pytest.mark.parametrize("top", [None, 5, *slow(1, 100)])
+@pytest.mark.parametrize(
+    ("pool", "lengths", "more"),
+    [
+        (3, [2], {}),
+        *(
+            pytest.param(*own, marks=pytest.mark.slow)
+            for own in [
+                (3, [1, 2, 3], {}),
+                (2, [1, 2], {}),
+                (4, [1, 2, 3], {}),
+                (3, [1, 2, 3], {"shared": 2}),
+                (3, [1, 2, 3], {"groups": 5}),
+            ]
+        ),
+    ],
+)
+def test_groups_with_few_keys_are_not_cut_into_their_cells(pool, lengths, more, top):
+    table, group = few_keys(pool, lengths, top, **more)
+    model, labels, _ = fitted(table)
+    assert (model.k, adjusted_rand_score(group, labels)) == (group.max() + 1, 1)
 
 
 def test_centers_come_in_each_column_s_own_form():
@@ -295,6 +346,16 @@ def test_the_words_of_free_text_name_the_clusters(tmp_path):
     for again in (loaded.report(table, idCol="age"), sp.report(model, table, explainCols=["text"])):
         assert sum(text in again.html for text in table["text"]) == 9
     assert "text mentions" in loaded.refit(table).report().summary["descriptions"][0]
+
+
+@pytest.mark.slow
+def test_the_words_of_a_file_s_comments_name_the_clusters_of_plain_numbers(tmp_path):
+    table = tickets()[0]
+    table = table[["text"]].assign(minutes=table["wait"].dt.total_seconds() / 60)
+    summary, rows = clustered(tmp_path, table, "--explain", "text")
+    for words, cluster in zip(WORDS, rows["cluster"], strict=False):
+        line = summary["descriptions"][cluster]
+        assert sum(word in line.partition(";")[0] for word in words) >= 3
 
 
 def test_text_that_says_nothing_leaves_the_names_alone():

@@ -97,6 +97,30 @@ def test_a_word_among_numbers_does_not_stop_the_fit(tmp_path, values, odd, count
         AutoClustering(kinds={"c": "number"}).fit(table)
 
 
+@pytest.mark.parametrize(
+    "cells", [[np.inf], pytest.param([np.inf, -np.inf] * 20, marks=pytest.mark.slow)]
+)
+def test_infinity_is_missing_unless_the_column_is_named(tmp_path, cells):
+    table = two_groups().assign(ratio=np.random.default_rng(3).normal(6 * GROUP))
+    table.loc[: len(cells) - 1, "ratio"] = cells
+    holed = table.replace([np.inf, -np.inf], np.nan)
+    model, _, notes = fitted(table, k=2, distanceCol="d")
+    assert "'ratio' holds infinity among its numbers" in notes
+    expected = AutoClustering(k=2, distanceCol="d").fit(holed).transform(holed)["d"]
+    model.write().local().save(tmp_path / "model")
+    for rows in (table, table.astype(str), table[:1]):
+        for found in (model.transform(rows), sp.load_scorer(tmp_path / "model").predict(rows)):
+            np.testing.assert_allclose(found["d"], expected[: len(rows)])
+    assert_sql_agrees(model, table.assign(x=np.nan, y=3.0))
+    assert not model.drift(table).drifted
+    clustered(tmp_path, table, "--k", 2)
+    of_file = sp.AutoClusteringModel.read().local().load(tmp_path / "out")
+    np.testing.assert_allclose(of_file.transform(table)["distance"], expected)
+    for named in ({"kinds": {"ratio": "number"}}, {"featuresCols": [*table]}):
+        with pytest.raises(ValueError, match=r"'ratio' has .* with an infinite value"):
+            AutoClustering(**named).fit(table)
+
+
 @pytest.mark.parametrize(("long", "form"), [(1234567890123456, str), (10**17 + 1, int)])
 def test_two_long_numbers_make_no_identifier_of_amounts(long, form):
     amounts = [long, long + 5, *np.random.default_rng(0).integers(5, 900, 1248)]
@@ -171,6 +195,20 @@ def test_boxes_that_a_third_were_not_asked_are_missing(blocks):
     assert "been asked" not in fitted(table, k=2, categoricalCols=[*table][2:])[2]
 
 
+def test_profiles_and_rules_do_not_take_the_unasked_for_those_who_did_not_tick():
+    is_asked = np.arange(300) % 3 > 0
+    table = questionnaire(is_asked, ["q1"])
+    table["q1_0"] = np.where(is_asked & (GROUP > 0), "x", None)
+    model, labels, _ = fitted(table, k=2)
+    assert "taken not to have been asked" in "".join(model.notes)
+    shares = model.report().summary["categoryShares"]["q1_0"]
+    assert (shares[labels[0]], shares[labels[1]]) == ({"(not ticked)": 1}, {"x": 1})
+    ticked = table.filter(like="q1").dropna(how="all")["q1_0"].notna().mean()
+    assert AutoClustering().inspect(table).levels["q1_0"].shares[1] == pytest.approx(ticked)
+    rules = model.report(table.assign(x=np.nan, y=np.nan)).summary["rules"]
+    assert "q1_0 is not x, or was not asked" in str(rules)
+
+
 def test_a_group_that_ticks_nothing_was_asked():
     assert "been asked" not in fitted(questionnaire(GROUP > 0, ["q1"]), k=2)[2]
     either = np.arange(300) % 3 > 0
@@ -201,6 +239,21 @@ def test_log_and_linear_pin_the_scale(scaling):
     assert (gaps[0] / gaps[1]).tolist() == [pytest.approx(1.8, abs=0.2), pytest.approx(1)]
     assert_sql_agrees(model, table)
     assert 'kinds={"tailed": "linear"}' in fitted(table, k=2)[2]
+
+
+@pytest.mark.parametrize("kind", ["log", "linear"])
+def test_a_pinned_scale_holds_from_one_month_to_the_next(kind):
+    random = np.random.default_rng(0)
+    october = pd.DataFrame({"recency": random.uniform(1, 120, 400).round()})
+    lapsed = pd.DataFrame({"recency": random.uniform(1, 12, 1200).round()})
+    november = pd.concat([october, lapsed], ignore_index=True)
+
+    def logged(**params):
+        fits = (AutoClustering(k=2, **params).fit(month) for month in (october, november))
+        return [model.report().summary["logScaledColumns"] for model in fits]
+
+    assert logged() == [[], ["recency"]]
+    assert logged(kinds={"recency": kind}) == [["recency"] if kind == "log" else []] * 2
 
 
 def test_a_log_that_cannot_be_taken_is_noted():
