@@ -138,13 +138,14 @@ def _holds_booleans(column: Column) -> bool:
     return column.stores == "text" and bool(words) and words <= {"true", "false"}
 
 
-def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> Rows:
+def rows_of_table(stages: Stages, table: Table, extra: Sequence[str] = ()) -> Rows:
+    """The `extra` columns are read as numbers, beside those of the model."""
     encoding, packed = stages.encoding, stages.packed
 
     def found_in(columns: list[Column]) -> dict[str, Column]:
         names = [packed] if packed else encoding.columns
         found = {name: find(columns, name, "the model's column") for name in names}
-        return found | {name: find(columns, name, "the column") for name in numeric}
+        return found | {name: find(columns, name, "the column") for name in extra}
 
     if (first := table.preview()) is not None:  # This may save starting Spark.
         found_in(first)
@@ -152,11 +153,11 @@ def rows_of_table(stages: Stages, table: Table, numeric: Sequence[str] = ()) -> 
     used = found_in(contents.columns)
     if packed and used[packed].stores not in PACKED:
         raise ValueError(f"the model takes {packed!r} as a Vector or array, which it is not")
-    numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *numeric]}
+    numbers = {name: used[name] for name in [*([] if packed else encoding.numeric), *extra]}
     with_words = {name for name, own in encoding.formats.items() if own.skips_words}
     numbers = {name: column for name, column in numbers.items() if name not in with_words}
     # The model's own formats read true and false as 1 and 0.
-    numbers = {n: c for n, c in numbers.items() if n in numeric or not _holds_booleans(c)}
+    numbers = {n: c for n, c in numbers.items() if n in extra or not _holds_booleans(c)}
     for name, column in numbers.items():
         if column.stores != "empty":  # New rows may lack a feature altogether.
             require_numbers(column)

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from sparkproto.columns.kinds import Kind, all_kinds, coordinates_of, values_in
-from sparkproto.columns.missing_codes import Codes
 from sparkproto.core.arrays import Array, Matrix, group_sums, stack, stored, tiles, to_dense
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import remembered
@@ -73,12 +72,12 @@ class Labelling:
 
     features: Features
     kernels: Sequence[Results]
-    codes: Codes  #: for missing values, which become holes
+    with_holes: Callable[[Block], Block]  #: in place of the values that mean "missing"
     slot: str
 
     def __call__(self, block: Block) -> Block:
         found, kept = remembered(self._results, self.slot, block)
-        rows = self.codes.as_holes(dense(block if kept.all() else block.take(kept)))
+        rows = self.with_holes(dense(block if kept.all() else block.take(kept)))
         return replace(rows, extras={**rows.extras, **found, LABEL: found["cluster"]})
 
     def _results(self, block: Block) -> tuple[dict[str, Array], Array]:

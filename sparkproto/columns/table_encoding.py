@@ -99,11 +99,11 @@ class TableEncoding:
 
     @cached_property
     def numeric(self) -> list[str]:
-        return [name for name in self.columns if name not in self.levels and name not in self.kinds]
+        return [name for name, kind in self.all_kinds.items() if kind.is_amount]
 
     @property
     def categorical(self) -> list[str]:
-        return [name for name in self.columns if name in self.heights and name in self.levels]
+        return [name for name, kind in self.all_kinds.items() if kind.is_nominal and kind.parts]
 
     @property
     def used(self) -> list[str]:
@@ -144,7 +144,7 @@ class TableEncoding:
             whole[places] = part
         logs = numbers.logs._replace(features=places[numbers.logs.features])
         arrays = Numbers(Codes(), logs, scales, places[numbers.muted]).arrays()
-        categories = [name if name in self.levels else None for name in owners]
+        categories = [name if self.all_kinds[name].is_nominal else None for name in owners]
         listed = {name: array.tolist() for name, array in arrays.items()}
         return listed | {"levelOf": categories, "columnOf": self.sources.tolist()}
 
@@ -167,7 +167,11 @@ class TableEncoding:
             [n for n in firsts if firsts[n] == first] for first in dict.fromkeys(firsts.values())
         ]
 
-    def without_unasked(self, block: Block) -> Block:
+    def with_holes(self, block: Block) -> Block:
+        """The rows without the codes for missing values, and the boxes that were not asked."""
+        return self._without_unasked(self.codes.as_holes(block))
+
+    def _without_unasked(self, block: Block) -> Block:
         if not self.questions:
             return block
         values = block.values.copy()
@@ -186,7 +190,7 @@ class TableEncoding:
             return self.numbers.apply(block)
         encoded = np.zeros((len(block), len(self.sources)))
         encoded[:, self._starts[self._numeric]] = self.scaled_numbers(block)
-        values = values_in(self.without_unasked(block), self.all_kinds)
+        values = values_in(self._without_unasked(block), self.all_kinds)
         others = {name: values[partner] for name, partner in partners(self.kinds).items()}
         for at, (name, kind) in enumerate(self.all_kinds.items()):
             if name in self.heights:
@@ -256,13 +260,14 @@ def learn_encoding(
 ) -> Plan[TableEncoding]:
     """`read` names the blocks' features, which include every numeric one of `columns`.
 
-    The `kinds` have no heights until the encoding is `weighed`.
+    The `levels` and the `kinds` are in that order, and the kinds have no heights until the encoding
+    is `weighed`.
     """
-    kinds = {name: kinds[name] for name in columns if kinds and name in kinds}
-    levels = {name: levels[name] for name in columns if name in levels}
+    kinds = kinds or {}
     own = [name for name in columns if name in read]
     places = np.array([read.index(name) for name in own], dtype=np.intp)
-    numeric, numbers = np.flatnonzero([name not in {**levels, **kinds} for name in own]), Numbers()
+    numeric = np.flatnonzero([kind.is_amount for kind in all_kinds(own, levels, kinds).values()])
+    numbers = Numbers()
     if options.rows != "none" and len(numeric) < 2:
         raise ValueError(
             f"{option('rowScaling', options.rows)} compares the numbers within a row, so it needs "

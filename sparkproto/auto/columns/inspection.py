@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from sparkproto.auto.columns.choice import ColumnChoice
+from sparkproto.columns.kinds import Kind, all_kinds
 from sparkproto.columns.table_encoding import ColumnWeight
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.messages import Reason, listing
@@ -24,6 +26,12 @@ class Inspection:
     choice: ColumnChoice
     levels: Mapping[str, Levels]  #: of the categories in use
 
+    @cached_property
+    def kinds(self) -> dict[str, Kind]:
+        """Of the columns in use."""
+        names = (column.name for column in self.choice.used)
+        return all_kinds(names, self.levels, self.choice.kinds)
+
     @property
     def columns(self) -> pd.DataFrame:
         return columns_table(self.roles())
@@ -33,7 +41,8 @@ class Inspection:
         choice = self.choice
         given = {name: ColumnWeight(weight, "given") for name, weight in choice.weights.items()}
         weights = given | dict(weights or {})
-        kinds = {name: kind.spec for name, kind in choice.kinds.items()} | choice.scales
+        kinds = {n: kind.spec for n, kind in self.kinds.items() if not kind.is_amount}
+        kinds |= choice.scales
         used = {c.name: "clustered" for c in choice.clustered}
         used |= {c.name: "explained" for c in choice.explained}
         used |= dict.fromkeys(choice.texts, "explained")
@@ -41,7 +50,7 @@ class Inspection:
         return {
             c.name: [
                 used.get(c.name, "left out"),
-                "category" if c.name in self.levels else kinds.get(c.name, c.stores),
+                kinds.get(c.name, c.stores),
                 weights.get(c.name),
                 choice.left_out.get(c.name),
             ]
@@ -55,7 +64,7 @@ class Inspection:
         choice, rows = self.choice, self.table.contents().rows
         lists = {
             f"{rows:,} rows. Columns to cluster on": choice.clustered,
-            "Taken as categories": [column for column in choice.used if column.name in self.levels],
+            "Taken as categories": [c for c in choice.used if self.kinds[c.name].is_nominal],
             "Ranked only": choice.explained,
             "Weight": [choice.weight] if choice.weight else [],
         }
@@ -73,7 +82,7 @@ class Inspection:
         """The overview, the range of each number in use, and the levels of each category."""
         choice, lines, rows = self.choice, self.overview(), self.table.contents().rows
         numbers = [
-            c for c in choice.used if c.name not in {*self.levels, *choice.kinds, choice.packed}
+            c for c in choice.used if self.kinds[c.name].is_amount and c.name != choice.packed
         ]
         width = max(len(name) for name in ["column", *(column.name for column in choice.used)])
         if numbers:

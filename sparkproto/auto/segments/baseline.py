@@ -43,7 +43,7 @@ _FITTING = 0.99  #: of the training rows' weight lies near enough to its center 
 def labelling(stages: Stages, wanted: tuple[str, ...] = ("cluster",)) -> Labelling:
     """The view of the rows that have a cluster."""
     kernel = stages.assignment.by_place.kernel(wanted)
-    return Labelling(stages.features, [kernel], stages.encoding.codes, new_slot())
+    return Labelling(stages.features, [kernel], stages.encoding.with_holes, new_slot())
 
 
 def measures_of(encoding: TableEncoding) -> list[Measure]:

@@ -25,12 +25,15 @@ class Measure(NamedTuple):
     kind: Kind
     part: int = 0  #: which of the kind's measures this is
     blank: float = np.nan  #: that of a missing cell
+    unnamed: tuple[int, ...] = ()  #: values that count as missing
     among: tuple[int, ...] = ()  #: the columns of whose mean this is the distance
     is_share: bool = False  #: or of whose sum it is the share
 
     def of(self, block: Block) -> Array:
         values = block.values
         own = self.kind.measure(self.kind.values_in(block, self.column), self.part)
+        if unnamed := self.unnamed:
+            own = np.where(np.isin(own, unnamed), np.nan, own)
         if not self.among:
             return own if np.isnan(self.blank) else np.nan_to_num(own, nan=self.blank)
         whole = sum(values[:, at] for at in self.among)  # In the order in which SQL adds.

@@ -36,7 +36,7 @@ def profile_of(
     encoding, k = stages.encoding, len(stages.centers)
     read = [] if stages.packed else encoding.columns
     own = {name: read[found[0]] for name in totals if (found := places_of(name, read))}
-    if others := [name for name, known in own.items() if known not in encoding.numeric]:
+    if others := [name for name, known in own.items() if not encoding.all_kinds[known].is_amount]:
         raise ValueError(f"the model does not read {others[0]!r} as a number, so it has no total")
     extra = [name for name in dict.fromkeys(totals) if name not in own]
     rows = rows_of(stages, data, extra)

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import starmap
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sparkproto.auto.new_rows import opened, rows_of
@@ -17,8 +15,6 @@ from sparkproto.auto.segments.histograms import Measure, Measuring
 from sparkproto.auto.segments.rule_text import RuleWriter
 from sparkproto.auto.segments.rule_tree import Condition, fit_rules, rule_totals
 from sparkproto.auto.stages import Stages
-from sparkproto.columns.missing_codes import Codes
-from sparkproto.core.cells.levels import Levels
 from sparkproto.core.dataset import DerivedDataset
 from sparkproto.core.messages import listing
 from sparkproto.spark.reading.expressions import sort_in
@@ -29,7 +25,7 @@ from sparkproto.spark.reading.held import Rows
 def tested_in(stages: Stages, rows: Rows) -> list[Measure]:
     """The measures that a rule can test in these rows."""
     return [
-        measure._replace(blank=measure.kind.blank)
+        measure._replace(blank=measure.kind.blank, unnamed=tuple(measure.kind.unnamed_codes))
         for measure in measures_of(stages.encoding)
         if measure.kind.has_rules(sort_in(rows, stages.encoding.columns[measure.column]))
     ]
@@ -46,7 +42,6 @@ def rules_for(
     encoding, k, numbers = stages.encoding, len(stages.centers), stages.assignment.numbers
     if stages.packed:
         raise ValueError(f"rules need plain columns, but the model reads {stages.packed!r} whole")
-    levels = {encoding.columns.index(name): found for name, found in encoding.levels.items()}
     rows = rows_of(stages, data)
     if not (measures := tested_in(stages, rows)):
         raise ValueError(
@@ -54,16 +49,15 @@ def rules_for(
             "profile gives the words that mark each cluster's texts"
         )
     if (how := encoding.numbers.rows) != "none":  # No threshold on a raw value tells a shape.
-        numeric = tuple(map(encoding.columns.index, encoding.numeric))
-        measures += [
-            m._replace(among=numeric, is_share=how == "share")
-            for m in measures
-            if m.column in numeric
-        ]
+        amounts = [measure for measure in measures if measure.kind.is_amount]
+        among = tuple(measure.column for measure in amounts)
+        measures += [measure._replace(among=among, is_share=how == "share") for measure in amounts]
     counts = {
-        at: len(levels[m.column].own_names) for at, m in enumerate(measures) if m.column in levels
+        at: max(measure.kind.named_codes, default=-1) + 1
+        for at, measure in enumerate(measures)
+        if measure.kind.is_nominal
     }
-    view = Measuring(replace(labelling(stages), codes=encoding.codes | _unnamed(levels)), measures)
+    view = Measuring(labelling(stages), measures)
     with opened(stages, rows, sampling=stages.sampling) as source:
         sample = view(source.data.run(sample_of(source.data)).standing_for_all())
         if not len(sample):
@@ -86,15 +80,7 @@ def rules_for(
 
         def words(at: int, condition: Condition) -> str:
             measure, name = measures[at], encoding.columns[measures[at].column]
-            own = levels.get(measure.column)
-            return in_words(labels.get(name, name), measure, condition, own, used[measure])
+            return in_words(labels.get(name, name), measure, condition, used[measure])
 
         table["words"] = [[*filter(None, starmap(words, r.conditions.items()))] for r in rules]
     return table.sort_values(["cluster", "recall"], ascending=[True, False], ignore_index=True)
-
-
-def _unnamed(levels: Mapping[int, Levels]) -> Codes:
-    """The pools of rare levels, and blank tick boxes. A rule takes them for missing values."""
-    pairs = [(at, len(found.own_names)) for at, found in levels.items() if found.has_pool]
-    pairs += [(at, 0) for at, found in levels.items() if found.is_tick_box]
-    return Codes(*np.array(pairs, dtype=np.int64).reshape(-1, 2).T)

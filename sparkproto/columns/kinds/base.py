@@ -65,6 +65,10 @@ class Kind(Reader):
     #: Whether a column of numbers is taken as it is, and only text has to be `read`.
     takes_numbers: ClassVar[bool] = False
     takes_words: ClassVar[bool] = False  #: if so, a cell such as "None" may be a value
+    #: Whether it is one plain number, which has a mean and a total, and is scaled with the others.
+    is_amount: ClassVar[bool] = False
+    is_nominal: ClassVar[bool] = False  #: if so, each of its `parts` is a level, which has a share
+    may_be_rating: ClassVar[bool] = False  #: whether a few whole values are answers on a scale
     is_opaque: ClassVar[bool] = False  #: if so, its values mean nothing to a reader
     partner: ClassVar[str | None] = None  #: the kind that it forms a pair with
     points_north: ClassVar[bool] = False  #: on a map, where its partner points east
@@ -265,6 +269,21 @@ class Kind(Reader):
         """By spelling, the values that such a rule does not take for missing."""
         found = zip(spellings, self.read(spellings), strict=True)
         return {text: value for text, value in found if np.isfinite(value)}
+
+    @property
+    def named_codes(self) -> dict[int, str]:
+        """Values without an order, of which a rule picks some by name, and not by a threshold."""
+        return {}
+
+    @property
+    def unnamed_codes(self) -> list[int]:
+        """Values that have no name in the rows, and that a rule therefore takes for missing."""
+        return []
+
+    @property
+    def or_unasked(self) -> str:
+        """What a rule's words add if it takes the missing values too."""
+        return ""
 
     def rule_test(self, column: str, part: int, is_above: bool, count: LevelCount) -> str | None:
         """For a listed column, any test that takes the place of the list."""

@@ -10,9 +10,7 @@ import numpy as np
 
 from sparkproto.columns.kinds.base import Kind
 from sparkproto.core.arrays import Array
-from sparkproto.core.cells.levels import (
-    Levels,
-)
+from sparkproto.core.cells.levels import Levels
 from sparkproto.core.sql import case
 
 
@@ -20,11 +18,15 @@ from sparkproto.core.sql import case
 class Category(Kind):
     name = "category"
     absent = "missing or unseen"
-    is_listed = True
+    is_listed = is_nominal = True
     counted: Levels = field(default_factory=Levels)
 
     def enlist(self, name: str, columns: Any) -> None:
         columns.categories.append(name)
+
+    @property
+    def levels(self) -> Levels:
+        return self.counted
 
     @property
     def parts(self) -> list[str]:
@@ -44,11 +46,23 @@ class Category(Kind):
     def ranges(self, part: int, edges: Sequence[str]) -> list[tuple[str, slice]]:
         return [(level, slice(at, at + 1)) for at, level in enumerate(self.counted.names)]
 
-    def listed_values(self, spellings: Sequence[str]) -> dict[str, float]:
+    @property
+    def named_codes(self) -> dict[int, str]:
         """Neither the pool of rare levels nor a box that is not ticked has a name in the rows."""
-        first, end = int(self.counted.is_tick_box), len(self.counted.own_names)
-        codes = {text: self.counted.code(text) for text in spellings}
-        return {text: code for text, code in codes.items() if first <= code < end}
+        own = dict(enumerate(self.counted.own_names))
+        return {1: own[1]} if self.counted.is_tick_box else own
+
+    @property
+    def unnamed_codes(self) -> list[int]:
+        return sorted({*range(len(self.counted.names))} - self.named_codes.keys())
+
+    @property
+    def or_unasked(self) -> str:
+        return ", or was not asked" if self.counted.question else ""
+
+    def listed_values(self, spellings: Sequence[str]) -> dict[str, float]:
+        named, codes = self.named_codes, {text: self.counted.code(text) for text in spellings}
+        return {text: code for text, code in codes.items() if code in named}
 
     def sql_coordinates(self, x: str, partner: str | None) -> list[str]:
         return [case([(f"{x} = {code}", 1), (f"{x} >= 0", 0)]) for code in range(len(self.parts))]

@@ -15,7 +15,7 @@ from sparkproto.core.cells.numbers import NumberFormat
 @dataclass(frozen=True)
 class Number(Kind):
     name = "number"
-    takes_numbers = True
+    takes_numbers = is_amount = may_be_rating = True
     takes_log: ClassVar[bool | None] = None  #: None leaves it to the data
     format: NumberFormat = field(default_factory=NumberFormat)
 

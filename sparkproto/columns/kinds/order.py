@@ -56,7 +56,7 @@ _BANDS = (
 class Order(Kind):
     name = "order"
     example = ":low,mid,high"
-    takes_words = is_listed = True
+    takes_words = is_listed = may_be_rating = True
     sorts = PLAIN - {"instant"}
     step = 1.0
     names: tuple[str, ...]
