@@ -227,6 +227,12 @@ class Kind(Reader):
         shown = self.shown(value)
         return f"{name} near {shown if isinstance(shown, str) else f'{shown:.4g}'}", ""
 
+    def contrasts(
+        self, name: str, values: Array, own: Array, rest: Array
+    ) -> Sequence[tuple[str, str | float]]:
+        """As `traits`, for clusters that are known only by their centers."""
+        return self.traits(name, values, own, rest)
+
     # Drift and rules, which cut each measure of a column at thresholds
 
     @property

@@ -39,6 +39,9 @@ class Category(Kind):
     def shown(self, value: float) -> str:
         return self.counted.names[int(value)]
 
+    def contrasts(self, name: str, values: Array, own: Array, rest: Array) -> list[tuple[str, str]]:
+        return [(f"{name} is {self.shown(code)}", "") for code in (own - rest).argmax(axis=1)]
+
     @property
     def edges(self) -> list[float]:
         return list(range(len(self.counted.names) - 1))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from sparkproto.columns.kinds.base import Kind
+from sparkproto.core.arrays import Array
 from sparkproto.core.cells.in_sql import (
     SqlCell,
 )
@@ -26,6 +27,14 @@ class Number(Kind):
 
     def enlist(self, name: str, columns: Any) -> None:
         columns.numbers[name] = self
+
+    def contrasts(
+        self, name: str, values: Array, own: Array, rest: Array
+    ) -> list[tuple[str, float]]:
+        return [
+            (f"{'higher' if gap > 0 else 'lower'} {name}", float(f"{value:.3g}"))
+            for gap, value in zip((own - rest)[:, 0], values, strict=True)
+        ]
 
     @property
     def takes_plain_text(self) -> bool:
