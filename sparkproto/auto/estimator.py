@@ -95,7 +95,8 @@ class AutoClustering(AnalysisParams, Estimator[AutoClusteringModel]):
                 check_early(first, selection)
             table.prepare(self._wish(selection))
             choice, levels = settle_columns(table, selection, data)
-            numbers = [c for c in choice.used if c.name not in {*levels, *choice.kinds}]
+            found = Inspection(table, choice, levels)
+            numbers = [column for column in choice.used if found.kinds[column.name].is_amount]
             note_conventions(numbers, table.options)
             note_columns(table, choice)
-            yield Inspection(table, choice, levels)
+            yield found

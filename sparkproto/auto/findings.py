@@ -25,7 +25,7 @@ from sparkproto.auto.views import (
     kind_moments,
 )
 from sparkproto.cluster.typical_rows import Candidates
-from sparkproto.columns.kinds import Kind
+from sparkproto.columns.kinds import Kind, all_kinds
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.dataset import DerivedDataset, new_slot, once, scan, shuffling, together
 from sparkproto.core.messages import LeftOutWarning, counted, warn
@@ -134,7 +134,7 @@ def _count_empty(rows: int, clustered: int) -> int:
 def _totals_of_all(whole: StreamedDataset, stages: Stages) -> tuple[Totals, int]:
     """The one pass over all the rows. It also gives the number of rows that are left out."""
     kernel = stages.assignment.by_place.kernel(("cluster", "distance", "outlier"))
-    view = Labelling(stages.features, [kernel], stages.encoding.codes, new_slot())
+    view = Labelling(stages.features, [kernel], stages.encoding.with_holes, new_slot())
     rows, totals = whole.aggregate(count_rows, view, len(stages.centers))
     return totals, whole.report() + _count_empty(rows, int(totals.clusters.sizes.sum()))
 
@@ -157,11 +157,12 @@ def examine(
     k = len(stages.centers)
     trust = trust_in(model, features.data, earlier=earlier)
     by_place, groups = stages.assignment.by_place, Groups(np.arange(k))
-    sizes = {at: len(levels[name].names) for at, name in enumerate(names) if name in levels}
+    of_all = all_kinds(names, levels, kinds)
+    sizes = {at: len(kind.parts) for at, kind in enumerate(of_all.values()) if kind.is_nominal}
     view = Labelling(
         stages.features,
         [Candidates(by_place), by_place.kernel()],
-        stages.encoding.codes,
+        stages.encoding.with_holes,
         new_slot(),
     )
     data = DerivedDataset(source.data, view)
@@ -191,8 +192,8 @@ def examine(
     shares = {names[at]: table.named_shares(own) for at, (own, table) in named.items()}
     rows, width = seen.sizes.sum(axis=0), len(stages.encoding.columns)
     best_first = [row["feature"] for row in ranking] or names
-    known = levels, kinds, quartiles, tables, leans, drawn.sample.rows.values, by_kind.typical()
-    comparison = Comparer(names, width, best_first, *known).compare(data)
+    known = quartiles, tables, leans, drawn.sample.rows.values, by_kind.typical()
+    comparison = Comparer(names, width, best_first, [*of_all.values()], *known).compare(data)
     clusters = [
         {
             "cluster": place,
@@ -224,7 +225,7 @@ def examine(
         keys | {name: part.ravel() for name, part in quartiles._asdict().items()}
     )
     in_order = [row["feature"] for row in ranking] or names
-    best = [name for name in in_order if name not in {*levels, *kinds}]
+    best = [name for name in in_order if of_all[name].is_amount]
     lacking = profile.groupby("feature")["missing"].mean().nlargest(MOST_MISSING).index
     curves = [name for series in comparison["series"] for name in series]
     shown = profile[profile["feature"].isin([*best[:MOST_PROFILES], *lacking, *curves])].copy()

@@ -211,7 +211,7 @@ def _prepare(
     scaling, rows = params.getScaling(), params.getRowScaling()
     settings["outputCol"] = found.table.unused_name("scaledFeatures")
     if not choice.packed:
-        codes = [name for name in names if name in found.levels]
+        codes = [name for name in names if found.kinds[name].is_nominal]
         is_open = params.getMethod() in SHAPED_METHODS and not params.isSet("rowScaling")
         if is_open and scaling == "auto" and _lists_choices(source, width, found):
             rows = "standard"

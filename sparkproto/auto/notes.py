@@ -173,7 +173,7 @@ def note_repeated_column(findings: Findings, profile: pd.DataFrame, choice: Colu
         return
     repeated = []
     for name in (column.name for column in choice.clustered):
-        if name in choice.categorical:
+        if name in findings.clusters[0]["shares"]:
             shares = [cluster["shares"][name] for cluster in findings.clusters]
             values = [max(own, key=own.__getitem__, default=None) for own in shares]
             agreed = np.average([max(own.values(), default=0) for own in shares], weights=weights)

@@ -94,8 +94,7 @@ def _obstacle(
         if encoding.numbers.rows != params.getRowScaling():  # It was guessed, for a list of flags.
             return "too wide"
         # Coordinates of one column lie on a curve, or would count as that many columns.
-        widths = np.bincount(encoding.sources, minlength=len(encoding.columns))
-        if (widths[~np.isin(encoding.columns, list(encoding.levels))] > 1).any():
+        if any(len(kind.parts) > 1 and not kind.is_nominal for kind in encoding.all_kinds.values()):
             return "coordinates"
     return None
 

@@ -322,12 +322,14 @@ class TableEncoder(_EncoderParams, Estimator[TableEncoderModel]):
         """
         inputs, read, profile = self._inputs(), source.feature_names, source.data.profile
         source.refuse_absent_features(ignored={*levels, *set(read).difference(inputs)})
+        levels = {name: levels[name] for name in inputs if name in levels}
+        kinds = {name: kinds[name] for name in inputs if kinds and name in kinds}
         options = NumberOptions(
             self.getScaling(),
             self.getOutliers() == "auto",
             self.finds_codes(),
             rows=self.getRowScaling(),
-            pins=self._pins([n for n in inputs if n not in levels and n not in (kinds or ())]),
+            pins=self._pins([n for n in inputs if n not in levels and n not in kinds]),
         )
         encoding = source.data.run(learn_encoding(profile, read, inputs, levels, options, kinds))
         given, places = self.getColumnWeights() or {}, np.flatnonzero(np.isin(read, inputs))

@@ -64,10 +64,13 @@ class NumberTally:
     whole: bool = True
     words: tuple[str, ...] = ()  #: examples of the other cells
     distinct: Distinct = Distinct()
+    has_infinity: bool = False  #: Infinite cells count in none of the other figures.
 
     @classmethod
     def of(cls, numbers: pa.Array | Array, words: tuple[str, ...] = ()) -> NumberTally:
         values = np.asarray(numbers)
+        if (is_infinite := np.isinf(values)).any():
+            return replace(cls.of(values[~is_infinite], words), whole=False, has_infinity=True)
         if not len(values):
             return cls(words=words)
         with np.errstate(all="ignore"):

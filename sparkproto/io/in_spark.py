@@ -26,7 +26,7 @@ from sparkproto.io.options import ReadOptions
 from sparkproto.io.record_batches import Conversion
 from sparkproto.io.table import Column, Contents, Sample, Table, Wish, about
 from sparkproto.spark import session
-from sparkproto.spark.reading.expressions import column, is_vector, sort_in, whole_cells
+from sparkproto.spark.reading.expressions import column, is_packed, is_vector, sort_in, whole_cells
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.row_step import row_based, vectorised
 from sparkproto.spark.sample.odds import STANDS_FOR, Odds
@@ -93,6 +93,7 @@ class SparkTable(Table):
             None if is_whole else held[STANDS_FOR].to_numpy(),
             np.zeros(len(held)),
             wish.is_for_fit and wanted * row_bytes <= budget,
+            infinite=_infinite(rows, used) if census.suspects and not is_whole else (),
         )
 
     def rows(self, numeric: set[str]) -> Rows:
@@ -234,6 +235,17 @@ def _readable(frame: DataFrame, wish: Wish) -> DataFrame:
     return frame.select(*(needed(f.name, f.dataType).alias(f.name) for f in frame.schema))
 
 
+def _infinite(rows: DataFrame, names: Collection[str]) -> list[str]:
+    """Those of the columns that have an infinite cell."""
+    types = T.FloatType | T.DoubleType
+    reals = [f.name for f in rows.schema if f.name in names and isinstance(f.dataType, types)]
+    if not reals:
+        return []
+    with session.described(rows.sparkSession, "looking for infinite values"):
+        (found,) = rows.select(*(F.max(F.abs(column(n)) == np.inf) for n in reals)).collect()
+    return [name for name, has_one in zip(reals, found, strict=True) if has_one]
+
+
 def _rough_weights(name: str) -> Expression:
     """They only set a row's chance, so 1 will do where the cell is no plain number."""
     plain = F.regexp_extract(column(name).cast("string"), "^ *([0-9]+(?:[.,][0-9]+)?) *$", 1)
@@ -260,7 +272,7 @@ def _flattened(schema: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, E
     """Each column, with the fields of a struct named `outer.inner`."""
     for field in schema.fields:
         here = (*path, field.name)
-        if isinstance(field.dataType, T.StructType):
+        if isinstance(field.dataType, T.StructType) and not is_packed(field.dataType):
             yield from _flattened(field.dataType, here)
             continue
         found = column(here[0])

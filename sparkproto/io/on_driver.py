@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyspark
 
 from sparkproto.core.cells.names import places_of
@@ -79,7 +80,9 @@ class HeldTable(Table):
             return None
         places, stands_for = sampler.sample(Odds.of(census, size.rows), wish.seed)
         drawn = HeldTable(held.take(places), self.options, is_typed=True)
-        return Sample(drawn, len(held), stands_for, places + 1)
+        reals = [name for name in used if pa.types.is_floating(held[name].type)]
+        infinite = [name for name in reals if pc.any(pc.is_inf(held[name])).as_py()]
+        return Sample(drawn, len(held), stands_for, places + 1, infinite=infinite)
 
     def _rows(self, numeric: Collection[str]) -> pa.Table:
         arrays = converted(self._held.columns, self._conversions(numeric))

@@ -105,6 +105,7 @@ class Sample:
     numbers: Array  #: each row's number in the table, from 1, or 0 if the table has no order
     is_for_fit: bool = True  #: false if the fit wants more rows than these
     frame: Any = None  #: in Spark, the table, whose metadata names the entries of a Vector
+    infinite: Collection[str] = ()  #: the columns with an infinite cell, which need not be drawn
 
     def contents(self) -> Contents:
         """What the whole table holds. Counts, totals and distinct values are estimates."""
@@ -126,13 +127,15 @@ class Sample:
         if cells is None:
             return column
         values = cells.cast(pa.float64(), safe=False).to_numpy()
-        is_known = ~np.isnan(values)
+        is_known = np.isfinite(values)
         shares = self.stands_for / self.stands_for.sum()
         count = round(self.rows * (1 - shares[~is_known].sum()))
         count = count if is_known.all() else min(count, self.rows - 1)
         with np.errstate(all="ignore"):
             total = float(count * np.average(values[is_known], weights=shares[is_known]))
         tally = replace(column.numbers, count=count, total=total)
+        if column.name in self.infinite:
+            tally = replace(tally, whole=False, has_infinity=True)
         if tally.whole:
             tally = replace(tally, distinct=tally.distinct.among(values[is_known], count))
         survey = replace(column.survey, filled=count, point=tally, comma=tally, both=count)

@@ -23,7 +23,7 @@ from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
 from sparkproto.core.dataset import LocalDataset, Plan, together
 from sparkproto.core.distance.to_centers import nearest_labels
-from sparkproto.core.moments import Profile
+from sparkproto.core.moments import Profile, available_sums
 from sparkproto.selection import silhouette, validity
 from sparkproto.selection.range_of_k import Drafts, is_filled
 from sparkproto.selection.separation import find_gaps
@@ -42,6 +42,9 @@ _PEAK_POWER = 1.2
 _MAX_SPREAD_RATIO = 1.2
 #: Each cluster may split once. Much finer cuts only find the cells of the discrete columns.
 _MAX_K_RATIO = 2
+#: Between the means of two clusters. Any one flag or tag parts the rows cleanly, so it takes two
+#: to show groups. The margin is for rounding.
+_MIN_SQUARED_STEPS = 2 - 1e-6
 _MAX_CONTENDERS = 3  #: each costs a refinement on all the rows
 _CONTENDER_MARGIN = 0.01  #: of the best score; refining a fit seldom moves its score further
 _ALTERNATIVE_MARGIN = 0.05  #: of the best score; it decides only what is mentioned
@@ -134,7 +137,10 @@ class Chooser:
             plan = _timed(plan, timings, "scoring")
             scores = sample.run(plan) if unfinished else (yield from plan)
             lopsided = self._lopsided(scores, fits, drafts.sample)
-            scores = _uncredited(scores, lopsided) if lopsided else self._credited(scores)
+            if lopsided:
+                scores = _uncredited(scores, lopsided)
+            else:
+                scores = self._credited_unless_cells(scores, fits, drafts.sample)
             for k in self._ranked(scores, fits, unfinished):
                 if k in unfinished:
                     fits[k] = yield from _timed(unfinished[k](), timings, "refinement")
@@ -231,6 +237,23 @@ class Chooser:
             return scores
         fine = credited({k: row[FINE] for k, row in scores.items()})
         return {k: {**row, FINE: fine[k]} for k, row in scores.items()}
+
+    def _credited_unless_cells(
+        self, scores: dict[int, Scores], fits: dict[int, Fit], sample: Block
+    ) -> dict[int, Scores]:
+        """A rival earns no credit if two of its clusters differ by little more than one flag."""
+        found, metric = self._credited(scores), self.geometry.metric
+        rivals = [k for k in scores if found[k][FINE] > scores[k][FINE]]
+        if not rivals or metric.is_directional:
+            return found
+        least = _MIN_SQUARED_STEPS * silhouette.typical_step(sample) ** 2
+        for k in rivals:
+            labels = nearest_labels(sample, fits[k].centers, metric)
+            means = available_sums(sample, labels, sample.weights, k).means(np.nan)
+            squares = np.nansum((means[:, None] - means) ** 2, axis=-1)
+            if squares[np.triu_indices(k, 1)].min() < least:
+                found[k] = scores[k]
+        return found
 
     def _score(
         self, profile: Profile, fits: dict[int, Fit], indices: Sequence[str]

@@ -29,7 +29,7 @@ from sparkproto.core.distance.metrics import SQEUCLIDEAN, Metric
 from sparkproto.core.distance.to_centers import nearest_two, pairwise_tiles
 from sparkproto.core.hashing import derive_seed, mix
 from sparkproto.core.moments import Profile, Sums, deviations, one_group
-from sparkproto.core.quantiles import columns_of
+from sparkproto.core.quantiles import ColumnValues, columns_of, quantile_place
 
 #: Rows whose distances to each other are all measured. Silhouettes lie in [-1, 1], so a plain
 #: mean of this many has a standard error of about 0.014 at most.
@@ -97,20 +97,36 @@ def _own_and_least_other(distances: Array, labels: Array) -> tuple[Array, Array]
 
 
 def _blur(rows: Block, metric: Metric) -> float:
-    """ε, from the features' median steps, of which each counts by its feature's variance."""
+    blur = 0.0 if metric.is_directional else _BLUR_STEPS * typical_step(rows)
+    return blur**2 if metric.is_squared else blur
+
+
+def typical_step(rows: Block) -> float:
+    """From the features' steps, of which each counts by its feature's variance."""
     spread = deviations(rows, one_group(rows), Profile.of(rows).mean[None], 2)
     variances = spread.total[0] / np.where(spread.mass[0] > 0, spread.mass[0], 1.0)
     features = np.argsort(-variances, kind="stable")[:_MAX_BLUR_FEATURES]
     varying = [
-        (np.median(np.diff(column.values)) ** 2, variances[feature])
+        (_step(column) ** 2, variances[feature])
         for feature, column in zip(features, columns_of(rows, features), strict=True)
         if len(column.values) > 1 and variances[feature] > 0
     ]
-    if metric.is_directional or not varying:
+    if not varying:
         return 0.0
     squares, weights = np.array(varying).T
-    blur = _BLUR_STEPS * np.sqrt(squares @ (weights / weights.sum()))
-    return float(blur**2 if metric.is_squared else blur)
+    return float(np.sqrt(squares @ (weights / weights.sum())))
+
+
+def _step(column: ColumnValues) -> float:
+    """The median gap between neighbouring values.
+
+    A feature that most rows have none of, such as a key's share of a map, is also a flag. Its step
+    leads from none to the usual amount.
+    """
+    values, weights = column.values, column.weights
+    if values[0] == 0 and 2 * weights[0] > weights.sum():
+        return float(values[1:][quantile_place(weights[1:], 0.5)])
+    return float(np.median(np.diff(values)))
 
 
 def _widths(

@@ -82,7 +82,19 @@ def test_a_bad_cell_in_the_last_partition_is_refused(given, column, cell, messag
     table = customers().assign(w=1.0)
     table.loc[ROWS - 1, column] = cell
     with pytest.raises(ValueError, match=message):
-        sp.AutoClustering(weightCol="w", **MARKED).fit(given(table))
+        sp.AutoClustering(weightCol="w", kinds={"a": "number"}, **MARKED).fit(given(table))
+
+
+@pytest.mark.slow
+def test_infinity_in_the_last_partition_of_an_unnamed_column_is_missing(given):
+    table = customers()
+    table.loc[ROWS - 1, "a"] = np.inf
+    model = sp.AutoClustering(**MARKED).fit(given(table))
+    assert any("'a' holds infinity among its numbers" in note for note in model.notes)
+    found = model.transform(given(table[-9:]))
+    found = found if isinstance(found, pd.DataFrame) else found.toPandas()
+    holed = model.transform(table[-9:].replace(np.inf, np.nan))
+    assert sorted(found["prediction"]) == sorted(holed["prediction"])
 
 
 @pytest.mark.parametrize("cell", ["0.5x", pytest.param("unknown", marks=pytest.mark.slow)])

@@ -16,6 +16,7 @@ from sparkproto.auto.groups.in_spark import collation_of
 from sparkproto.auto.groups.model import GroupedClusteringModel, GroupedParams
 from sparkproto.auto.groups.routing import Key, KeyType
 from sparkproto.columns.encoder import zone_of
+from sparkproto.columns.kinds import Declared
 from sparkproto.core.cells.names import find_all, folded_name
 from sparkproto.core.cells.types import holds_of
 from sparkproto.core.messages import LeftOutWarning, option, warn
@@ -70,7 +71,7 @@ class GroupedClustering(GroupedParams, Estimator[GroupedClusteringModel]):
             keys = [column.name for column in find_all(columns, keys, "groupCols")]
             kinds = inner.value_of("kinds") or {}
             labels = [*keys, *(inner.value_of("categoricalCols") or ())]
-            labels += [name for name in kinds if kinds[name] == "category"]
+            labels += Declared.of(kinds).categories
             rows = rows_of_file(table, labels, inner.value_of("excludeCols") or ())
             marks = {folded_name(column.name): column.mark for column in columns}
             options = replace(table.options, marks=marks, blanks=table.blanks())

@@ -18,7 +18,7 @@ import numpy as np
 from sparkproto.columns.kinds import Kind
 from sparkproto.core.arrays import Array, group_sums
 from sparkproto.core.block import Block, narrowed
-from sparkproto.core.cells.levels import POOLED, Levels
+from sparkproto.core.cells.levels import POOLED, spelled
 from sparkproto.core.cells.times import MONTHS, WEEKDAYS
 from sparkproto.core.dataset import Dataset, viewing
 from sparkproto.core.disclosure import coarsened
@@ -135,8 +135,7 @@ class Comparer:
     names: Sequence[str]
     clustered: int  #: so many of the first `names`; the others are explained
     best_first: Sequence[str]
-    levels: Mapping[str, Levels]
-    kinds: Mapping[str, Kind]
+    kinds: Sequence[Kind]  #: of the `names`
     quartiles: Quartiles
     tables: Mapping[int, LevelTable]
     leans: Array | None  #: (columns, k), unless there is one cluster
@@ -180,14 +179,13 @@ class Comparer:
         return [places[name] for name in self.best_first]
 
     def _is_number(self, at: int) -> bool:
-        return self.names[at] not in self.levels and self.names[at] not in self.kinds
+        return self.kinds[at].is_amount
 
     def _has_answers(self, at: int) -> bool:
         """Whether the sample has only a few whole numbers, which lie on a line."""
-        kind, values = self.kinds.get(self.names[at]), self.sample[:, at]
-        is_ordered = kind is not None and kind.is_listed and len(kind.parts) == 1
-        if not (is_ordered or self._is_number(at)):
+        if not self.kinds[at].may_be_rating:
             return False
+        values = self.sample[:, at]
         return bool(np.isin(values[~np.isnan(values)], _ANSWERS).all())
 
     def _series(self) -> list[list[str]]:
@@ -208,7 +206,7 @@ class Comparer:
 
     def _shown(self, series: list[list[str]]) -> list[int]:
         """The best-ranked columns, any that best marks one cluster, and all the explained ones."""
-        surplus = {name for name, kind in self.kinds.items() if kind.is_opaque}
+        surplus = {self.names[at] for at, kind in enumerate(self.kinds) if kind.is_opaque}
         for own in map(set, series):
             surplus |= {*[name for name in self.best_first if name in own][_MAX_OF_A_SERIES:]}
         order = self._order
@@ -221,10 +219,10 @@ class Comparer:
 
     def _levels_of(self, at: int) -> list[float]:
         """The levels that differ most between the clusters, commonest first; or else NaN."""
-        name = self.names[at]
-        if name not in self.levels:
+        kind = self.kinds[at]
+        if not kind.is_nominal:
             return [np.nan]
-        names = self.levels[name].names
+        names = [str(kind.shown(code)) for code in range(len(kind.parts))]
         if not names:
             return []
         table = self.tables[at]
@@ -251,22 +249,22 @@ class Comparer:
         for probe, (at, code) in enumerate(
             zip(probes.columns.tolist(), probes.levels, strict=True)
         ):
-            name, spread = self.names[at], deviations[probe]
+            name, kind, spread = self.names[at], self.kinds[at], deviations[probe]
             row: Record = {"column": name, "level": None, "counts": _counts(moments.rows[:, probe])}
             row["weights"] = moments.w[:, probe].tolist()
-            if name in self.kinds:
+            if not (kind.is_amount or kind.is_nominal):
                 cells = [[value, None, None] for value in self.typical[name]]
                 rows.append(
                     row | {"statistic": "typical", "cells": cells, "gaps": [0] * len(cells)}
                 )
                 continue
-            if name in self.levels:
-                row["level"] = self.levels[name].names[int(code)]
+            if kind.is_nominal:
+                row["level"] = kind.shown(code)
             least = int(probes.origins[probe]) if at in answers else 0
             is_pair = at in answers and _given(answers[at]) == [least, least + 1]
             if is_pair and least:
                 row["level"] = str(least + 1)
-            if name in self.levels or is_pair:
+            if kind.is_nominal or is_pair:
                 statistic, found = "share", shares[:, probe]
             elif at in medians:
                 statistic, found = "median", medians[at]
@@ -299,12 +297,12 @@ class Comparer:
         scales: dict[Any, list[int]] = defaultdict(list)
         for at, table in answers.items():
             if len(given := _given(table)) > 2:
-                kind = self.kinds.get(self.names[at])
-                scales[kind.spec if kind else given[-1]].append(at)
+                kind = self.kinds[at]
+                scales[given[-1] if kind.is_amount else kind.spec].append(at)
         found = []
         for items in scales.values():
-            kind = self.kinds.get(self.names[items[0]])
-            if kind is None and len(items) < _MIN_ITEMS:
+            kind = self.kinds[items[0]]
+            if kind.is_amount and len(items) < _MIN_ITEMS:
                 continue
             given = _given(np.vstack([answers[at] for at in items]))
             scale = np.arange(given[0], given[-1] + 1)
@@ -316,7 +314,7 @@ class Comparer:
                 found.append(
                     {
                         "column": self.names[at],
-                        "answers": [str(kind.shown(n) if kind else n) for n in scale.tolist()],
+                        "answers": [spelled(kind.shown(n)) for n in scale.tolist()],
                         "shares": shares.round(4).tolist(),
                         "weights": weights.sum(axis=1).tolist(),
                         "counts": _counts(np.append(counts, counts.sum())),

@@ -42,8 +42,8 @@ class Evidence:
             dict.fromkeys(Quartiles._fields, float)
         )
         self.order = [row["feature"] for row in summary["ranking"]] or findings.names
-        numeric = set(self.profile.dropna(subset="median")["feature"])
-        self.profiled = [n for n in self.order if n in numeric - set(summary["categoryShares"])]
+        with_medians = set(self.profile.dropna(subset="median")["feature"])
+        self.profiled = [n for n in self.order if n in with_medians - {*summary["categoryShares"]}]
 
     def label(self, column: str) -> str:
         return str(self.summary["labels"].get(column, column))

@@ -38,7 +38,7 @@ def with_identifiers(
     numbered, names, by_place = _numbered(rows, name), findings.names, stages.assignment.by_place
     columns = replace(columns_read(stages, explained.readers), extras={ROW: ROW})
     kernels: list[Results] = [Candidates(by_place), by_place.kernel()]
-    view = Labelling(stages.features, kernels, stages.encoding.codes, new_slot())
+    view = Labelling(stages.features, kernels, stages.encoding.with_holes, new_slot())
     data = DerivedDataset(
         DerivedDataset(StreamedDataset(numbered, columns, len(names)), _keyed), view
     )

@@ -18,8 +18,7 @@ _UNLISTED = ("costs", "roles", "baseline", "batches")
 def record_of(stages: Stages, fitted: Any) -> dict[str, Any]:
     """As JSON, how the stages were made, as far as they and the `fitted` last stage tell."""
     model, preparer, encoding = stages.model, stages.preparer, stages.encoding
-    levels, kinds = encoding.levels, {name: kind.spec for name, kind in encoding.kinds.items()}
-    kinds |= dict.fromkeys(levels, "category")
+    levels, kinds = encoding.levels, {name: kind.spec for name, kind in encoding.all_kinds.items()}
     selector = fitted if isinstance(fitted, KSelectorModel) else None
     fit: Any = model.summary if getattr(model, "hasSummary", False) else None
     names = [stages.packed] if stages.packed else encoding.columns

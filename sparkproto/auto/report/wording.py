@@ -9,7 +9,8 @@ import numpy as np
 from sparkproto.auto.report.shapes import shape_sentence
 from sparkproto.auto.segments.histograms import Measure
 from sparkproto.auto.segments.rule_tree import Condition
-from sparkproto.core.cells.levels import Levels, spelled
+from sparkproto.columns.kinds import Kind
+from sparkproto.core.cells.levels import spelled
 from sparkproto.core.messages import counted, joined, option
 from sparkproto.selection.trust import STABLE, as_shown
 from sparkproto.spark.html import number, shortened
@@ -161,13 +162,11 @@ def _what_to_try(summary: dict[str, Any]) -> str:
     return f"The table may hold no groups. To check, {joined(steps, 'or')}."
 
 
-def in_words(
-    label: str, measure: Measure, condition: Condition, levels: Levels | None, has_holes: bool
-) -> str:
-    """One condition of a rule. `levels` are those of a category. It is empty if all rows pass."""
+def in_words(label: str, measure: Measure, condition: Condition, has_holes: bool) -> str:
+    """One condition of a rule. It is empty if all rows pass."""
     kind, (low, high, _, takes_missing) = measure.kind, condition
-    if levels is not None:
-        return _among(label, condition, levels, has_holes)
+    if kind.is_nominal:
+        return _among(label, condition, kind, has_holes)
     if kind.edges is not None:  # A flag, whose one range has its words.
         ((words, _),) = kind.ranges(measure.part, [])
         return f"{label} {words}: {'yes' if low >= 0 else 'no'}"
@@ -185,17 +184,18 @@ def in_words(
     return f"{words}, or missing" if takes_missing and has_holes else words
 
 
-def _among(label: str, condition: Condition, levels: Levels, has_holes: bool) -> str:
-    """Rare levels and a box that is not ticked go with the missing values, and have no name."""
-    codes = np.arange(int(levels.is_tick_box), len(levels.own_names))
+def _among(label: str, condition: Condition, kind: Kind, has_holes: bool) -> str:
+    names = kind.named_codes
+    codes = np.array([*names], int)
     passes = condition.passes(codes.astype(float))
     is_negated = condition.takes_missing if has_holes else 2 * passes.sum() > len(passes)
-    listed = [levels.names[code] for code in codes[passes != is_negated]]
+    listed = [names[code] for code in codes[passes != is_negated]]
     if not listed:
         return ""
     if not is_negated:
         return f"{label} is {joined(listed, 'or')}"
-    return f"{label} is {'not' if len(listed) == 1 else 'none of'} {joined(listed)}"
+    negation = "not" if len(listed) == 1 else "none of"
+    return f"{label} is {negation} {joined(listed)}{kind.or_unasked}"
 
 
 def history(summary: dict[str, Any]) -> list[str]:

@@ -22,27 +22,20 @@ class Contrast(NamedTuple):
 def contrasts(encoding: TableEncoding, centers: Array) -> list[list[Contrast]]:
     """For each of the (k, features) `centers`, where it differs from the others, the most first."""
     others = (centers.sum(axis=0) - centers) / (len(centers) - 1)
+    values = dict(zip(encoding.numeric, encoding.values_of(centers).T, strict=True))
+    values |= encoding.shares_of(centers) | encoding.kind_points(centers)
+
+    def contrast(source: int, place: int) -> Contrast:
+        name, features = encoding.columns[source], encoding.sources == source
+        height = encoding.heights.get(name) or 1.0
+        own, rest = centers[:, features] / height, others[:, features] / height
+        brief, figure = encoding.all_kinds[name].contrasts(name, values[name], own, rest)[place]
+        return Contrast(name, brief, figure if isinstance(figure, str) else as_written(figure))
+
     found = []
     for place, gaps in enumerate(centers - others):
         lengths = np.sqrt(np.bincount(encoding.sources, gaps**2))
         order = np.argsort(-lengths, kind="stable")
         wide = order[lengths[order] >= _MIN_GAP_SHARE * lengths.max()]
-        found.append([_contrast(encoding, source, centers, others, place) for source in wide])
+        found.append([contrast(source, place) for source in wide])
     return found
-
-
-def _contrast(
-    encoding: TableEncoding, source: int, centers: Array, others: Array, place: int
-) -> Contrast:
-    name, features = encoding.columns[source], encoding.sources == source
-    own, rest = centers[:, features], others[:, features]
-    if name in encoding.kinds:
-        values, height = encoding.kind_points(centers)[name], encoding.heights[name]
-        traits = encoding.kinds[name].traits(name, values, own / height, rest / height)
-        return Contrast(name, *traits[place])
-    gaps = own[place] - rest[place]
-    if name in encoding.levels:
-        return Contrast(name, f"{name} is {encoding.levels[name].names[gaps.argmax()]}")
-    value = encoding.values_of(centers[place])[encoding.numeric.index(name)]
-    side = "higher" if gaps[0] > 0 else "lower"
-    return Contrast(name, f"{side} {name}", as_written(float(f"{value:.3g}")))

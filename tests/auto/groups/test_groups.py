@@ -78,11 +78,21 @@ def test_each_group_gets_the_analysis_of_its_own_rows(tmp_path):
     assert predictions(model.transform(table.head(2).assign(shop=["z", None]))) == [-1, -1]
 
 
+def test_infinity_in_an_unnamed_column_of_one_group_is_missing():
+    table = shops()
+    table.loc[0, "x"] = np.inf
+    model = GroupedClustering(AutoClustering(k=2), "shop").fit(table)
+    assert predictions(model.transform(table)) == predictions(
+        model.transform(table.replace(np.inf, np.nan))
+    )
+    assert model.transform(table)["prediction"].notna().all()
+
+
 @pytest.mark.parametrize(
     ("inner", "skipped"),
     [
         (AutoClustering(k=2, **FEATURES), ["infinite", "one"]),
-        (AutoClustering(), ["equal", "infinite", "one"]),
+        (AutoClustering(kinds={"x": "number"}), ["equal", "infinite", "one"]),
         (sp.KMeans(**FEATURES), ["infinite"]),
     ],
 )
