@@ -93,7 +93,8 @@ class Level(NamedTuple):
         # A center that leaps to a tight group has arrived, so only the cost that is left counts.
         saved = np.divide(gains, totals.costs, out=np.ones(len(gains)), where=gains < totals.costs)
         steps *= ((relaxation - 1) * (1 - saved))[:, None]
-        return geometry.as_centers(moved + steps)
+        moved += steps
+        return geometry.as_centers(moved)
 
 
 def seed_in_levels(geometry: Geometry, profile: Profile, k: int, seed: int) -> Plan[Level]:
