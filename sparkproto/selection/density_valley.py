@@ -44,6 +44,7 @@ class _Search:
     trial_ks: tuple[int, ...] = (2, 3, 4, 6, 9)  #: give the lines; each is about 1.5 times the last
     bins: int = 12  #: between two prototypes; half as many again lie beyond each
     window_bins: tuple[int, ...] = (2, 3, 4, 6)  #: from a sixth of the way between them to a half
+    tube_shares: tuple[float, ...] = (0.5, 0.2)  #: of the rows: the nearer half, and the core
     #: An outer window with less than this share of the fullest may be mere background, which is
     #: flat. The middle one then has to fall short of that window itself.
     background_share: float = 0.05
@@ -113,17 +114,26 @@ def cross_checked(
     return depth, total.floor / total.rim if total.rim else 1.0
 
 
+class _Placings(NamedTuple):
+    """Ways to place three equally wide windows in a row, so that they do not overlap."""
+
+    windows: Array  #: (3, m) the left, middle and right one, as columns of `_window_bins`
+    shares: Array  #: (2, m) of the outer windows, by their nearness to the middle one
+
+    def take(self, places: Array) -> _Placings:
+        return _Placings(self.windows[:, places], self.shares[:, places])
+
+
 @dataclass(frozen=True)
 class Valley:
     ends: Array  #: (2, d) the prototypes that the line runs through
     radius: float  #: squared, of the tube around the line
-    width: int
-    starts: Array  #: (3, 1) the first bins of the left, middle and right windows
+    placing: _Placings  #: a single one
 
     def count(self, rows: Block) -> Count:
-        windows = _windows(rows, *_project(rows, self.ends), self.radius)[self.width]
-        shortfall, variance = _shortfalls(windows, self.starts)
-        left, middle, right = windows[0, self.starts[:, 0]]
+        sums = _window_sums(rows, *_project(rows, self.ends), np.array([self.radius]))
+        shortfall, variance = _shortfalls(sums, np.zeros(1, dtype=np.intp), self.placing)
+        left, middle, right = sums[0, 0, self.placing.windows[:, 0]]
         return Count(shortfall.item(), variance.item(), middle, min(left, right))
 
 
@@ -132,26 +142,35 @@ def likeliest_valley(rows: Block, lines: Iterable[Array], parting: bool = False)
 
     A `parting` valley lies well between the two, and its floor is far below both rims.
     """
+    placings = _placings(parting)
     best = 0.0
     found = None
     for ends in lines:
         places, offsets = _project(rows, ends)
-        # A tube keeps out other clusters, which would fill the valley when seen from the side.
-        beside = offsets[np.abs(places - 0.5) < 1]
-        for radius in (np.inf, *(np.quantile(beside, [0.5, 0.2]) if len(beside) else ())):
-            for width, windows in _windows(rows, places, offsets, radius).items():
-                starts = _placings(width, parting)
-                if parting:
-                    left, middle, right = windows[0].take(starts)
-                    starts = starts[:, middle <= LOW_FLOOR * np.minimum(left, right)]
-                    if not starts.size:
-                        continue
-                shortfalls, variances = _shortfalls(windows, starts)
-                depths = np.round(shortfalls * inverse_root(variances), 9)
-                if depths.max() > best:
-                    best = depths.max()
-                    found = Valley(ends, radius, width, starts[:, [depths.argmax()]])
+        radii = _tube_radii(offsets[np.abs(places - 0.5) < 1])
+        sums = _window_sums(rows, places, offsets, radii)
+        left, middle, right = sums[0].take(placings.windows, axis=1).swapaxes(0, 1)
+        if parting:
+            is_low = middle <= LOW_FLOOR * np.minimum(left, right)
+        else:
+            is_low = middle < np.maximum(left, right)
+        tubes, low = np.divmod(np.flatnonzero(is_low), is_low.shape[1])
+        shortfalls, variances = _shortfalls(sums, tubes, placings.take(low))
+        depths = np.round(shortfalls * inverse_root(variances), 9)
+        if depths.max(initial=0.0) > best:
+            deepest = depths.argmax()
+            best = depths[deepest]
+            found = Valley(ends, radii[tubes[deepest]], placings.take(low[[deepest]]))
     return found
+
+
+def _tube_radii(offsets: Array) -> Array:
+    """A tube keeps out other clusters, which would fill the valley when seen from the side."""
+    if not len(offsets):
+        return np.array([np.inf])
+    ranks = np.arange(len(offsets))
+    quantiles = np.interp(np.multiply(_SEARCH.tube_shares, ranks[-1]), ranks, np.sort(offsets))
+    return np.array([np.inf, *quantiles])
 
 
 def _neighbours(rows: Block, most: int, seed: int) -> Iterator[Array]:
@@ -182,37 +201,53 @@ def _project(rows: Block, ends: Array) -> tuple[Array, Array]:
     return places, np.maximum(first - places**2 * length, 1e-9 * squares.sum())
 
 
-def _windows(rows: Block, places: Array, offsets: Array, radius: float) -> dict[int, Array]:
-    """For each width, Σ w and its variance Σ w² in every run of that many bins, (2, runs)."""
+@cache
+def _window_bins() -> Array:
+    """(bins, widths × bins) ones for the bins of each window, by its width and its first bin."""
+    count = 2 * _SEARCH.bins
+    own, width, first = np.ix_(range(count), _SEARCH.window_bins, range(count))
+    is_inside = (first <= own) & (own < first + width) & (first + width <= count)
+    return is_inside.reshape(count, -1).astype(np.float64)
+
+
+def _window_sums(rows: Block, places: Array, offsets: Array, radii: Array) -> Array:
+    """Σ w and its variance Σ w² in every window of the tube of each radius, (2, tubes, windows)."""
     bins = np.floor((places + 0.5) * _SEARCH.bins + 1e-6)
-    inside = (offsets <= radius) & (bins >= 0) & (bins < 2 * _SEARCH.bins)
-    bins = bins[inside].astype(np.intp)
-    weights = rows.weights[inside]
-    binned = [np.bincount(bins, weights**power, 2 * _SEARCH.bins) for power in (1, 2)]
-    return {
-        width: np.array([np.convolve(sums, np.ones(width), "valid") for sums in binned])
-        for width in _SEARCH.window_bins
-    }
+    count = 2 * _SEARCH.bins
+    binned = np.empty((2, len(radii), count))
+    is_on_line = (bins >= 0) & (bins < count)
+    for tube, radius in enumerate(radii):
+        inside = np.flatnonzero(is_on_line & (offsets <= radius))
+        own, weights = bins[inside].astype(np.intp), rows.weights[inside]
+        binned[0, tube] = np.bincount(own, weights, count)
+        binned[1, tube] = np.bincount(own, weights**2, count)
+    return binned @ _window_bins()
 
 
 @cache
-def _placings(width: int, parting: bool) -> Array:
-    """The first bins of every three windows in a row that do not overlap, (3, m)."""
-    starts = np.indices((2 * _SEARCH.bins - width + 1,) * 3).reshape(3, -1)
-    if parting:
-        starts = starts[:, np.abs(starts[1] + width / 2 - _SEARCH.bins) <= _SEARCH.bins / 3]
-    return starts[:, (np.diff(starts, axis=0) >= width).all(axis=0)]
+def _placings(parting: bool) -> _Placings:
+    count, parts = 2 * _SEARCH.bins, []
+    for place, width in enumerate(_SEARCH.window_bins):
+        starts = np.indices((count - width + 1,) * 3).reshape(3, -1)
+        if parting:
+            starts = starts[:, np.abs(starts[1] + width / 2 - _SEARCH.bins) <= _SEARCH.bins / 3]
+        parts.append(place * count + starts[:, (np.diff(starts, axis=0) >= width).all(axis=0)])
+    windows = np.hstack(parts)
+    return _Placings(windows, np.diff(windows, axis=0)[::-1] / (windows[2] - windows[0]))
 
 
-def _shortfalls(windows: Array, starts: Array) -> tuple[Array, Array]:
-    """By how much each middle window holds less than one cluster would, and the variance of it."""
-    outer = np.maximum(windows[0, starts[::2]], 1e-100)
-    shares = np.diff(starts, axis=0)[::-1] / (starts[2] - starts[0])
-    lesser = np.arange(2)[:, None] == outer.argmin(axis=0)
-    shares = np.where(
-        outer.min(axis=0) < _SEARCH.background_share * windows[0].max(), lesser, shares
-    )
+def _shortfalls(sums: Array, tubes: Array, placings: _Placings) -> tuple[Array, Array]:
+    """By how much each middle window holds less than one cluster would, and the variance of it.
+
+    Each of the m `placings` is in one of the m `tubes`.
+    """
+    count = 2 * _SEARCH.bins
+    windows = tubes * sums.shape[2] + placings.windows
+    weights, variances = sums.reshape(2, -1).take(windows, axis=1)
+    fullest = sums[0].reshape(-1, count).max(axis=1)[windows[1] // count]
+    outer = np.maximum(weights[::2], 1e-100)
+    is_background = np.minimum(*outer) < _SEARCH.background_share * fullest
+    shares = np.where(is_background, [outer[0] <= outer[1], outer[0] > outer[1]], placings.shares)
     least = 1 / (shares / outer).sum(axis=0)
     slopes = shares * (least / outer) ** 2
-    variances = (slopes**2 * windows[1, starts[::2]]).sum(axis=0) + windows[1, starts[1]]
-    return least - windows[0, starts[1]], variances
+    return least - weights[1], (slopes**2 * variances[::2]).sum(axis=0) + variances[1]

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkproto.cluster.geometry import Geometry
-from sparkproto.columns.smoothing import LOW_FLOOR, ColumnKinds, normal_scores, smoothed, unrounded
+from sparkproto.columns.smoothing import LOW_FLOOR, ColumnKinds, smoothed, unrounded
 from sparkproto.core.arrays import (
     Array,
     Matrix,
@@ -34,6 +34,7 @@ from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.distance.to_centers import nearest, nearest_labels, pairwise_tiles
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import available_sums
+from sparkproto.selection.category_scores import Categories
 from sparkproto.selection.density_valley import (
     SIGNIFICANT,
     Count,
@@ -45,7 +46,8 @@ from sparkproto.selection.density_valley import (
 _NEIGHBOURS = 4  # that each group is tested against; further ones are met as the groups grow
 _SIDE_ROWS = 1000  # of each side of a test, which show any valley that is deep enough to count
 _DEPTH_MARGIN, _FLOOR_MARGIN = 0.5, 0.1  # about the noise of one test
-_REPEATS = 4  # of a test that comes within two margins of the bar; they halve its noise
+# A test within two margins of the bar is made again. If the two disagree, so many halve the noise.
+_REPEATS = 4
 # Of sparse rows, the commonest features are looked at. A category of many levels is one column
 # among them, and a test holds each column densely.
 _SPARSE_FEATURES, _SPARSE_COLUMNS = 10_000, 500
@@ -148,6 +150,7 @@ class _Tests:
             self._kinds = ColumnKinds.of(values.T, rows.weights)
         values = _with_unrounded(values, self._kinds.fine, self._random)
         self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
+        self._categories = Categories.of(self._rows, self._kinds.categories)
         holes = row_sums(split_holes(values)[1])
         self._labels = labels
         self._available = np.maximum(values.shape[1] - holes, 1)
@@ -157,12 +160,22 @@ class _Tests:
         """A `strictness` of 1 or -1 moves the bar by the margin of a close call."""
         pair = frozenset([first, second])
         if pair not in self._known:
-            members = [np.isin(self._labels, clusters) for clusters in (first, second)]
-            found = [self._test(*members) if min(side.sum() for side in members) > 1 else (0, 1)]
-            if _is_gap(found[0], -2) and not _is_gap(found[0], 2):
-                found += [self._test(*members) for _ in range(_REPEATS - 1)]
-            self._known[pair] = tuple(np.mean(found, axis=0))
+            self._known[pair] = self._valley(
+                *(np.isin(self._labels, own) for own in (first, second))
+            )
         return _is_gap(self._known[pair], strictness)
+
+    def _valley(self, first: Array, second: Array) -> tuple[float, float]:
+        """The depth and the floor of the valley between the rows of two masks."""
+        if min(first.sum(), second.sum()) < 2:
+            return 0.0, 1.0
+        sides = [np.flatnonzero(own) for own in (first, second, self._between(first, second))]
+        found = [self._test(sides)]
+        if _is_gap(found[0], -2) and not _is_gap(found[0], 2):
+            found.append(self._test(sides))
+            if any(_is_gap(found[0], bar) != _is_gap(found[1], bar) for bar in (-1, 0, 1)):
+                found += [self._test(sides) for _ in range(_REPEATS - 2)]
+        return tuple(np.mean(found, axis=0))
 
     def _between(self, first: Array, second: Array) -> Array:
         """The other rows that lie as near the middle of the two sides as the sides' own do.
@@ -170,51 +183,45 @@ class _Tests:
         Without them, a third cluster that is wedged between the two would look like a gap.
         """
         rows, inside = self._rows, first | second
-        ends = _means(rows.take(inside), second[inside].astype(np.intp))
+        ends = _means(rows, np.select([first, second], [0, 1], 2))
         middle = ends.mean(axis=0, keepdims=True)
         distances = nearest(rows, middle, SQEUCLIDEAN)[1] / self._available
         return ~inside & (distances < min(np.median(distances[side]) for side in (first, second)))
 
-    def _thinned(self, members: Array) -> Block:
-        rows = self._rows.take(self._random.permutation(np.flatnonzero(members))[:_SIDE_ROWS])
-        return rows.reweighted(rows.weights * max(members.sum() / _SIDE_ROWS, 1))
-
-    def _test(self, first: Array, second: Array) -> tuple[float, float]:
-        parts = [self._thinned(side) for side in (first, second, self._between(first, second))]
-        rows = Block.concat(parts)
+    def _test(self, members: list[Array]) -> tuple[float, float]:
+        """`members` are the places of the rows of the two sides, and of those between them."""
         kinds, random = self._kinds, self._random
-        sides = np.repeat([0, 1, 2], [len(part) for part in parts])
-        numbers = [to_dense(rows.values[:, kinds.fine])]
-        coarse = to_dense(rows.values[:, kinds.coarse])
-        numbers += [smoothed(column, rows.weights, random) for column in coarse.T]
+        drawn = [random.permutation(own)[:_SIDE_ROWS] for own in members]
+        places = np.concatenate(drawn)
+        sides = np.repeat([0, 1, 2], [len(own) for own in drawn])
+        stands_for = np.array([max(len(own) / _SIDE_ROWS, 1) for own in members])
+        rows = self._rows.take(places)
+        rows = rows.reweighted(rows.weights * stands_for[sides])
+        coarse = to_dense(rows.values[:, kinds.coarse]).T
+        smooth = [smoothed(column, rows.weights, random) for column in coarse]
+        numbers = np.column_stack([to_dense(rows.values[:, kinds.fine]), *smooth])
+        categories = self._categories.among(places, rows.weights)
 
         def measure(choosing: Array, counting: Array) -> Count:
-            ends = _means(rows.take(choosing), sides[choosing])
-            columns = np.column_stack([*numbers, *self._category_scores(rows, ends[1] - ends[0])])
-            smooth = replace(rows, values=columns)
-            half = smooth.take(choosing)
+            columns = numbers
+            if kinds.categories:
+                chosen_sides = sides.copy()
+                chosen_sides[counting] = 2
+                ends = _means(rows, chosen_sides)
+                scores, gaps = categories.along(ends[1] - ends[0], random)
+                is_kept = gaps > 0
+                if kinds.fine:  # The one that differs most may only be a banding of a number.
+                    is_kept[gaps.argmax()] = False
+                columns = np.hstack([numbers, scores[is_kept].T])
+            points = replace(rows, values=columns)
+            half = points.take(choosing)
             ends = _means(half, sides[choosing])
             if (ends[0] == ends[1]).all():
                 return Count()
             valley = likeliest_valley(half, [ends], parting=True)
-            return valley.count(smooth.take(counting)) if valley else Count()
+            return valley.count(points.take(counting)) if valley else Count()
 
         return cross_checked(measure, len(rows), random)
-
-    def _category_scores(self, rows: Block, line: Array) -> list[Array]:
-        """Each category as one Gaussian column, its values in the order in which `line` meets them.
-
-        The one that differs most is left out if there are numbers, since it may only be a banding
-        of one of them.
-        """
-        lengths = [(np.linalg.norm(line[own]), own) for own in self._kinds.categories]
-        lengths.sort(key=lambda entry: -entry[0])
-        values = rows.values.tocsc() if is_sparse(rows.values) else rows.values
-        return [
-            normal_scores(values[:, own] @ line[own] / length, rows.weights, self._random)
-            for length, own in lengths[1 if self._kinds.fine else 0 :]
-            if length > 0
-        ]
 
 
 def _commonest_columns(values: Matrix, weights: Array) -> tuple[Matrix, ColumnKinds]:
