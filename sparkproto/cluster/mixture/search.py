@@ -82,7 +82,9 @@ class Search:
         return float(posteriors(self.scores(classes))[1] @ self.weights)
 
     def one_class(self, covariance: str) -> Estimate:
-        return self.fit(self.start(np.zeros(len(self.weights), dtype=int), covariance))
+        start = self.start(np.zeros(len(self.weights), dtype=int), covariance)
+        # Without missing numbers, the start is the likeliest class already.
+        return self.fit(start, TRIAL if any(run.holes for run in self._runs) else StopRule(0))
 
     def cut(self, points: Array, k: int, attempt: int = 0) -> Array:
         """The labels of the best k-means of the `points`, or for a later `attempt` of any."""

@@ -166,15 +166,19 @@ class Lockstep:
         self._geometry = geometry
         self._rows = rows
         values = rows.values
-        self._origin = fill_holes(middle_of(values), np.nan_to_num(np.fmin.reduce(values)))
-        centred = zero_holes(values - self._origin)
-        self._marks = np.ones((len(rows), 1)) if rows.complete else 1.0 - np.isnan(values)
+        self._origin = middle_of(values)
+        if rows.complete:
+            centred, self._marks = values - self._origin, np.ones((len(rows), 1))
+        else:
+            self._origin = fill_holes(self._origin, np.nan_to_num(np.fmin.reduce(values)))
+            centred, self._marks = zero_holes(values - self._origin), 1.0 - np.isnan(values)
+            values = zero_holes(values)
         norms = row_squares(centred)
         terms = norms + np.sort(norms)[len(norms) // 2]  # A center's norm is about a row's.
         self._doubtful = _CANCELLATION_SHARE * terms
         factors = np.vstack([-2 * centred.T, self._marks.T, norms, _TIE_STEP * terms])
         self._factors = np.ascontiguousarray(factors)  #: which meet [c, c², 1, c's number]
-        self._summands = np.hstack([zero_holes(values), self._marks])
+        self._summands = np.hstack([values, self._marks])
 
     def squares(self, centers: Array, used: Array | None = None) -> tuple[Array, Array]:
         """Squared distances (m, k, n), and each row's least (m, n), which one center alone has."""
@@ -289,7 +293,7 @@ class Lockstep:
 
     @cached_property
     def _resolution(self) -> Array:
-        return resolution(zero_holes(self._rows.values))
+        return resolution(self._summands[:, : self._rows.width])
 
 
 def _labels(members: Array) -> Array:

@@ -280,7 +280,7 @@ class SwapSearch:
         return self.all_refined([centers], stop)[0]
 
     def all_refined(self, starts: Sequence[Array], stop: StopRule) -> list[Fit]:
-        size = stack_size(len(self._rows), max(map(len, starts)))
+        size = stack_size(len(self._rows), max(map(len, starts), default=1))
         stacks = (Layouts.of(starts[at : at + size]) for at in range(0, len(starts), size))
         refined = (self._refiner.refined(stack, stop) for stack in stacks)
         return [stack.fit(place) for stack in refined for place in range(len(stack.costs))]

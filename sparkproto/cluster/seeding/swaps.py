@@ -78,6 +78,9 @@ class Swaps:
             room = max(stack_size(len(self._rows), k) // len(going), 1)
             affordable = math.ceil((last_pass - self._refiner.passes) / _SWAP_PASSES / len(going))
             tries = min(room, affordable, _SWAPS.patience - failures[going].min())
+            if room < _SWAPS.patience and failures[going].min() < k:
+                # It takes several rounds in any case, so the first ends where the search may.
+                tries = min(tries, k - failures[going].min())
             parents = best.take(going.repeat(tries))
             grown, gains = self._with_more(parents)
             np.maximum.at(most_gain, going.repeat(tries), gains)
