@@ -8,13 +8,17 @@ import pandas as pd
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.ml.feature import VectorAssembler
+from scipy import sparse
 
 import sparkproto as sp
 from sparkproto import AutoClustering, GroupedClustering, GroupedClusteringModel
+from sparkproto.auto import fitting as auto_fitting
 from sparkproto.auto.groups import fitting, in_spark
 from sparkproto.cli.main import main
+from sparkproto.core.block import rebatch
 from sparkproto.export.scorer import Scorer
 from sparkproto.spark import storage
+from sparkproto.spark.reading.decode import read_blocks
 from tests.cli.running import rows_of, run, summary_of
 from tests.io.saving import PENGUINS
 from tests.support import public_table
@@ -301,3 +305,28 @@ def test_every_country_gets_the_model_of_its_own_schools(spark):
         assert predictions(inner.fit(own).transform(own)) == predictions(rows.loc[own.index]), (
             country
         )
+
+
+@pytest.mark.parametrize(("rows", "is_kept_sparse"), [(200, False), (400, True)])
+def test_a_tall_group_of_many_levels_is_not_held_dense(monkeypatch, rows, is_kept_sparse):
+    # A fit holds the features of all its blocks, so their form must follow the whole group's size.
+    monkeypatch.setattr("sparkproto.auto.views._MAX_DENSE_VALUES", 300 * 3 * 12)
+    monkeypatch.setattr("sparkproto.spark.reading.source.read_blocks", in_small_blocks)
+    held, cluster = [], auto_fitting._cluster
+
+    def watched(source, *rest):
+        held.extend(source.data.aggregate(lambda block: [block.values]))
+        return cluster(source, *rest)
+
+    monkeypatch.setattr(auto_fitting, "_cluster", watched)
+    random, side = np.random.default_rng(0), np.arange(rows) % 2
+    levels = np.array([*"abcdefghijkl"])[6 * side[:, None] + random.integers(6, size=(rows, 3))]
+    table = pd.DataFrame(levels, columns=[*"xyz"]).assign(shop="a")
+    model = GroupedClustering(AutoClustering(k=2, method="kmeans"), ["shop"]).fit(table)
+    assert len(held) > 1
+    assert {sparse.issparse(values) for values in held} == {is_kept_sparse}
+    assert pd.crosstab(side, model.transform(table)["prediction"]).max().sum() == rows
+
+
+def in_small_blocks(*given, **settings):
+    return rebatch(read_blocks(*given, **settings), 400)
