@@ -23,6 +23,7 @@ from sparkproto import AutoClustering, GroupedClustering, GroupedClusteringModel
 
 K = 5
 NAMES = [f"x{at}" for at in range(10)]
+_SPREADS = {"overlapping": 1.0, "apart": 3.0}  # of the centers, beside a noise of 1
 _LOOPED = 20  # groups, which stand for all in the loop of MLlib fits
 
 
@@ -62,7 +63,7 @@ def cost_of(model: GroupedClusteringModel, frame: DataFrame) -> float:
     return float(model.copy().setDistanceCol("d").transform(frame).agg(F.sum("d")).head()[0])
 
 
-def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int) -> None:
+def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int) -> list[list[str]]:
     frame = rows_of(spark, 500 * groups, f"id % {groups}", spread).cache()
     few = frame.where(f"g < {_LOOPED}").coalesce(1).cache()
     frame.count()
@@ -76,26 +77,23 @@ def against_peers(spark: SparkSession, groups: int, spread: float, repeats: int)
     turns = [[timed(fit, 1) for fit in fits] for _ in range(repeats)]
     seconds = np.median([[took for took, _ in turn] for turn in turns], axis=0)
     model, *costs = (result for _, result in turns[-1])
-    loop, loop_cost = timed(partial(looped, few, _LOOPED), repeats)
+    loop, loop_cost = timed(partial(looped, few, _LOOPED), 1)
     own = cost_of(model, frame)
-    loop = loop * groups / _LOOPED
-    lines = [
-        ["GroupedClustering", seconds[0], 1.0, "1.0000"],
-        *(
-            [f"applyInPandas, n_init={n}", took, took / seconds[0], f"{cost / own:.4f}"]
-            for n, took, cost in zip((1, 10), seconds[1:], costs, strict=True)
+    figures = {
+        "GroupedClustering": (seconds[0], 1.0),
+        "applyInPandas, one start": (seconds[1], costs[0] / own),
+        "applyInPandas, ten starts": (seconds[2], costs[1] / own),
+        f"a loop of MLlib fits, from {_LOOPED} groups": (
+            loop * groups / _LOOPED,
+            loop_cost / cost_of(model, few),
         ),
-        [
-            f"MLlib, from {_LOOPED} groups",
-            loop,
-            loop / seconds[0],
-            f"{loop_cost / cost_of(model, few):.4f}",
-        ],
-    ]
-    title = f"{groups:,} groups of 500 × 10, k = {K}, centers of spread {spread:g}"
-    print_table(title, ["fit", "s", "time / ours", "cost / ours"], lines)
+    }
     frame.unpersist()
     few.unpersist()
+    return [
+        [name, f"{took:.1f}", f"{took / seconds[0]:.1f}×", f"{cost:.4f}"]
+        for name, (took, cost) in figures.items()
+    ]
 
 
 def at_the_limit(frame: DataFrame, title: str) -> None:
@@ -105,7 +103,7 @@ def at_the_limit(frame: DataFrame, title: str) -> None:
         started = time.perf_counter()
         result = work()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
-        lines.append([name, time.perf_counter() - started, peak])
+        lines.append([name, f"{time.perf_counter() - started:.1f}", peak])
         return result
 
     with tempfile.TemporaryDirectory() as folder:
@@ -127,13 +125,15 @@ def with_many_levels(spark: SparkSession) -> None:
     for rows in (199_000, 300_000):
         frame = spark.range(rows).selectExpr("0 AS g", *columns)
         with peak_megabytes() as peak:
-            lines.append([f"{rows:,}", timed(partial(estimator.fit, frame), 1)[0], peak["worker"]])
-    print_table("One group, with 8 categories of 30 levels", ["rows", "s", "the task's MB"], lines)
+            seconds, model = timed(partial(estimator.fit, frame), 1)
+        lines.append([f"{rows:,}", f"{seconds:.0f}", model.modelFor(0).k, f"{peak['worker']:,}"])
+    title = "One group with 4 clusters in 8 categories of 30 levels"
+    print_table(title, ["rows", "s", "k", "the task's peak, MB"], lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["many", "skewed", "levels", "peers"])
+    parser.add_argument("cases", nargs="*", default=["levels", "peers"], help="also: many, skewed")
     parser.add_argument("--groups", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
@@ -146,8 +146,13 @@ def main() -> None:
     if "levels" in given.cases:
         with_many_levels(spark)
     if "peers" in given.cases:
-        for spread in (3.0, 1.0):
-            against_peers(spark, given.groups, spread, given.repeats)
+        lines = [
+            [name, *line]
+            for name, spread in _SPREADS.items()
+            for line in against_peers(spark, given.groups, spread, given.repeats)
+        ]
+        title = f"KMeans for each of {given.groups:,} groups of 500 × 10, k = {K}"
+        print_table(title, ["clusters", "fit", "s", "time / ours", "cost / ours"], lines)
 
 
 if __name__ == "__main__":

@@ -32,51 +32,50 @@ def mixed_table(
     return table.mask(random.random(table.shape) < missing), truth
 
 
-def one_table(methods: list[str], missing: float, repeats: int) -> None:
+def one_table(missing: float, method: str, repeats: int) -> list[object]:
     table, truth = mixed_table(2500, 14, 6, k=5, seed=100, missing=missing)
-    peer, (k, labels) = timed(partial(textbook, table), repeats)
-    lines = [["the textbook recipe", peer, 1.0, k, adjusted_rand_score(truth, labels)]]
-    for method in methods:
-        seconds, model = timed(partial(AutoClustering(method=method).fit, table), repeats)
-        agreement = adjusted_rand_score(truth, model.transform(table)["prediction"])
-        lines.append([f"AutoClustering, {method}", seconds, peer / seconds, model.k, agreement])
-    title = f"2,500 rows of 14 numbers and 6 categories, 5 clusters, {missing:.0%} missing"
-    print_table(title, ["fit", "s", "speed / textbook", "k", "adjusted Rand index"], lines)
+    peer, (_, labels) = timed(partial(textbook, table), repeats)
+    seconds, model = timed(partial(AutoClustering(method=method).fit, table), repeats)
+    found = model.transform(table)["prediction"], labels
+    agreements = [adjusted_rand_score(truth, own) for own in found]
+    return _line(f"2,500 × 20, {missing:.0%} missing", seconds, peer, agreements)
 
 
-def small_groups(methods: list[str], groups: int, categories: int, repeats: int) -> None:
-    made = [mixed_table(100, 8 - categories, categories, k=3, seed=100 + g) for g in range(groups)]
+def small_groups(groups: int, method: str, repeats: int) -> list[object]:
+    made = [mixed_table(100, 6, 2, k=3, seed=100 + g) for g in range(groups)]
     table = pd.concat([rows.assign(g=g) for g, (rows, _) in enumerate(made)], ignore_index=True)
 
     def agreement(labels: Array) -> float:
         pairs = zip(made, labels.reshape(groups, -1), strict=True)
         return float(np.mean([adjusted_rand_score(truth, own) for (_, truth), own in pairs]))
 
-    seconds, labels = timed(lambda: np.array([textbook(rows)[1] for rows, _ in made]), repeats)
-    lines = [["the textbook recipe", seconds / groups, agreement(labels)]]
-    for method in methods:
-        estimator = GroupedClustering(AutoClustering(method=method), ["g"])
-        seconds, model = timed(partial(estimator.fit, table), repeats)
-        labels = model.transform(table)["prediction"].to_numpy(int)
-        lines.append([f"GroupedClustering, {method}", seconds / groups, agreement(labels)])
-    title = f"{groups} groups of 100 rows, with 3 clusters and {categories} categories in 8 columns"
-    print_table(title, ["fit", "s a group", "mean adjusted Rand index"], lines)
+    peer, labels = timed(lambda: np.array([textbook(rows)[1] for rows, _ in made]), repeats)
+    estimator = GroupedClustering(AutoClustering(method=method), ["g"])
+    seconds, model = timed(partial(estimator.fit, table), repeats)
+    found = model.transform(table)["prediction"].to_numpy(int), labels
+    name = f"each of {groups} groups of 100 × 8"
+    return _line(name, seconds / groups, peer / groups, [agreement(own) for own in found])
+
+
+def _line(name: str, seconds: float, peer: float, agreements: list[float]) -> list[object]:
+    times = f"{seconds:.3f}", f"{peer:.3f}", f"{peer / seconds:.1f}×"
+    return [name, *times, *(f"{own:.3f}" for own in agreements)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", default=["auto", "kspatialmedians"])
-    parser.add_argument("--groups", type=int, default=20)
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--groups", type=int, default=30)
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     warm_up = mixed_table(100, 6, 2, k=3, seed=0)[0]
     textbook(warm_up)
     AutoClustering().fit(warm_up)
-    for missing in (0.0, 0.05):
-        one_table(given.methods, missing, given.repeats)
-    for categories in (2, 0):
-        small_groups(given.methods, given.groups, categories, given.repeats)
+    lines = [one_table(missing, given.method, given.repeats) for missing in (0.0, 0.05)]
+    lines.append(small_groups(given.groups, given.method, given.repeats))
+    header = ["table", "ours, s", "textbook, s", "speed-up", "our ARI", "textbook's ARI"]
+    print_table("AutoClustering on small mixed tables in pandas", header, lines)
 
 
 if __name__ == "__main__":
