@@ -113,6 +113,7 @@ class Findings:
 
 def features_of(source: Source, features: Features) -> Source:
     """The rows as the clustering sees them. Each block keeps its features for the later passes."""
+    features = replace(features, kept_rows=source.data.profile.rows)
     data = DerivedDataset(source.data, features, remember=True)
     if not data.profile:
         raise ValueError("no row has a value to cluster on")

@@ -26,6 +26,7 @@ _TYPICAL, _WORST, _MOST_CLUSTERS = 3, 10, 50
 PICTURE_ROWS, PICTURE_VALUES = 2000, 1_000_000
 #: From so many features, and so many a column, nearly all are zeros that stand for other levels.
 _SPARSE_WIDTH, _SPARSE_LEVELS = 256, 10
+_MAX_DENSE_VALUES = 1 << 24  #: 128 MB, past which such rows are kept sparse with fewer features too
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Features:
 
     width: int
     encode: Callable[[Block], Array] | None = None
+    kept_rows: int = 0  #: whose features will all be held, in whatever blocks they come
 
     def __call__(self, block: Block) -> Block:
         """The rows that have a feature, with the keys that a fit on these features would see."""
@@ -52,7 +54,9 @@ class Features:
     def _compact(self, block: Block) -> tuple[Matrix, Array]:
         """The same, but sparse where columns have many levels, and never dense all at once."""
         width = self.of(block.take(slice(1)))[0].shape[1] if self.encode and len(block) else 0
-        if block.entries or width < max(_SPARSE_WIDTH, _SPARSE_LEVELS * self.width):
+        rows = max(self.kept_rows, len(block))
+        is_small = width < _SPARSE_WIDTH and rows * width <= _MAX_DENSE_VALUES
+        if block.entries or is_small or width < _SPARSE_LEVELS * self.width:
             return self.of(block)
         parts = (self.of(block.take(tile)) for tile in tiles(len(block), width, least=16))
         values, kept = zip(*((_as_sparse(part), mask) for part, mask in parts), strict=True)

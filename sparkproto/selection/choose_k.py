@@ -25,7 +25,7 @@ from sparkproto.core.dataset import LocalDataset, Plan, together
 from sparkproto.core.distance.to_centers import nearest_labels
 from sparkproto.core.moments import Profile, available_sums
 from sparkproto.selection import silhouette, validity
-from sparkproto.selection.range_of_k import Drafts, is_filled
+from sparkproto.selection.range_of_k import MAIN_SHARE, Drafts, is_filled
 from sparkproto.selection.separation import find_gaps
 from sparkproto.selection.validity import FINE, Scores
 
@@ -48,7 +48,6 @@ _MIN_SQUARED_STEPS = 2 - 1e-6
 _MAX_CONTENDERS = 3  #: each costs a refinement on all the rows
 _CONTENDER_MARGIN = 0.01  #: of the best score; refining a fit seldom moves its score further
 _ALTERNATIVE_MARGIN = 0.05  #: of the best score; it decides only what is mentioned
-_MAIN_SHARE = 0.75  #: of the weight: a cluster with so much decides the mean silhouette
 _UNCUT_SHARE = 0.95  #: of the main cluster: a k that keeps so much together only trims its tail
 _CUTS_TRIED = 3  #: since the first cut may run through a true cluster
 _UP_TO_ONE = ("wg", "silhouette", FINE)
@@ -200,7 +199,7 @@ class Chooser:
         while len(found) < len(scores):
             best = validity.ranked({k: scores[k] for k in scores if k not in found}, FINE)[0]
             weights = fits[best].weights
-            if weights.max() < _MAIN_SHARE * weights.sum():
+            if weights.max() < MAIN_SHARE * weights.sum():
                 break
             main = sample.take(
                 nearest_labels(sample, fits[best].centers, metric) == weights.argmax()

@@ -130,7 +130,7 @@ def chooser_for(estimator: ClusteringEstimator[Any], ks: Sequence[int], index: s
             f"{option('metricName', index)} needs a likelihood; pass estimator=Mixture(), or "
             "choose an index"
         )
-    fit_range = partial(_fit_range, estimator)
+    fit_range = partial(_fit_range, estimator, skims=index == FINE)
     return Chooser(estimator.fit_geometry(), fit_range, ks, index, estimator._value(estimator.seed))
 
 
@@ -142,11 +142,11 @@ def check_range_width(ks: range, width: int) -> None:
 
 
 def _fit_range(
-    estimator: ClusteringEstimator[Any], profile: Profile, ks: Sequence[int]
+    estimator: ClusteringEstimator[Any], profile: Profile, ks: Sequence[int], skims: bool
 ) -> Plan[Drafts]:
     if isinstance(estimator, LloydEstimator) and estimator._value(estimator.initMode) == "auto":
         recipe = yield from estimator.fit_recipe(profile)
-        return (yield from sweep(recipe, profile, ks))
+        return (yield from sweep(recipe, profile, ks, skims))
     # Any other method runs as published at each k, and shares only the passes.
     fits = yield from together([estimator.fit_plan(profile, k, {}) for k in ks])
     return Drafts(dict(zip(ks, fits, strict=True)))

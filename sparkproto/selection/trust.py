@@ -40,6 +40,8 @@ Verdict: TypeAlias = Literal["groups", "segments", "unstable", "few rows", "one 
 STABLE = 0.8
 #: A stability that is this near the bar is a close call: a few other rows can move it as far.
 CLOSE = 0.05
+#: A cluster with so similar a match has come back, and only its border has moved.
+_SAME_CLUSTER = 0.9
 #: Rows a cluster, on average, below which no gap could be told from chance.
 _MIN_ROWS_PER_CLUSTER = 10
 #: The sample is clustered again for each refit, so wide rows get fewer, within these bounds.
@@ -125,11 +127,14 @@ def settled_stability(matches: Iterator[Array], weights: Array, bar: float) -> A
     """Each cluster's stability, (k,), from as many `matches` as it takes to compare with `bar`.
 
     Rounds of refits go on while the mean by `weights` is within two standard errors of the bar.
+    Half a round is enough if every cluster comes back in all of it.
     """
     size = min(max(_ROUND_CENTERS // len(weights), _MIN_REFITS), REFITS)
-    found: list[Array] = []
-    for _ in range(_MAX_ROUNDS):
-        found += islice(matches, size)
+    found = list(islice(matches, max(size // 2, _MIN_REFITS)))
+    if np.min(found) >= _SAME_CLUSTER:
+        return np.mean(found, axis=0)
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        found += islice(matches, rounds * size - len(found))
         means = np.average(found, axis=1, weights=weights)
         if abs(means.mean() - bar) > 2 * means.std(ddof=1) / np.sqrt(len(means)):
             break

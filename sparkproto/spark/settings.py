@@ -40,6 +40,12 @@ class Setting(Param[T]):
         self.name = name
         self.typeConverter = self._convert
 
+    def __copy__(self) -> Self:
+        # Spark copies each Param of each model twice, and the general way is slow.
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
     def _convert(self, value: Any) -> Any:
         return None if value is None else self.check(self.name, value)
 
@@ -65,6 +71,12 @@ class Component(Params):
             _add_accessors(cls, name, declared.doc)
         if settings:
             _add_constructor(cls, settings)
+
+    @property
+    def params(self) -> list[Param[Any]]:
+        """All the parameters, by name."""
+        # Spark looks through every method too, which takes a tenth of a small fit.
+        return [own for _, own in sorted(vars(self).items()) if isinstance(own, Param)]
 
     def _assign(self, values: dict[str, Any]) -> Self:
         """Set parameters by name. None clears one."""

@@ -10,7 +10,8 @@ from tests.trust_support import trust_of
 
 
 @pytest.mark.parametrize(
-    ("scores", "used"), [([0.9, 1.0], 20), ([0.2, 0.7], 20), ([0.74, 0.76], 20), ([0.6, 1.0], 100)]
+    ("scores", "used"),
+    [([0.9, 1.0], 10), ([0.85, 1.0], 20), ([0.2, 0.7], 20), ([0.74, 0.76], 20), ([0.6, 1.0], 100)],
 )
 def test_resampling_goes_on_only_while_chance_could_decide(scores, used):
     drawn = []
