@@ -45,7 +45,7 @@ def write_table(folder: str, rows: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000, help="and a tenth of them")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="a multiple of 250,000")
     most = parser.parse_args().rows
     warnings.simplefilter("ignore", sp.SparkprotoWarning)
     spark = start_spark("3g")
