@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
+import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Callable
@@ -33,27 +35,35 @@ def customers(spark: SparkSession, rows: int) -> DataFrame:
     return spark.range(rows).select(*masked)
 
 
-def explaining(spark: SparkSession, rows: int, in_pandas: bool) -> None:
+def explaining(spark: SparkSession, rows: int) -> None:
     frame = customers(spark, rows).cache()
-    table: Any = (frame if in_pandas else frame.limit(5000)).toPandas()
-    model = AutoClustering(k=5, method="kspatialmedians").fit(table[:5000])
-    mixture = AutoClustering(k=5, method="mixture").fit(table[:5000])
-    edited = model.split(table[:5000], 0).merge([1, 2])
+    table = frame.toPandas()
+    fitted = table[:5000]
+    centers = AutoClustering(k=5, method="kspatialmedians").fit(fitted)
+    models = {
+        "centers": centers,
+        "split and merged": centers.split(fitted, 0).merge([1, 2]),
+        "a mixture": AutoClustering(k=5, method="mixture").fit(fitted),
+    }
 
-    def run(step: Callable[[Any], Any]) -> None:
-        if in_pandas:
-            step(table)
-        else:
-            bare_scan(step(frame))
+    def in_spark(step: Callable[[Any], Any]) -> None:
+        bare_scan(step(frame))
+
+    def in_pandas(step: Callable[[Any], Any]) -> None:
+        step(table)
 
     lines = []
-    for name, own in (("centers", model), ("split and merged", edited), ("a mixture", mixture)):
-        run(own.explain)
-        plain, explained = (timed(partial(run, step))[0] for step in (own.transform, own.explain))
-        lines.append([name, f"{plain:.2f}", f"{explained:.2f}", f"{explained / plain:.1f}"])
+    for name, model in models.items():
+        figures = []
+        for run in (in_spark, in_pandas):
+            run(model.explain)
+            plain, explained = (timed(partial(run, s))[0] for s in (model.transform, model.explain))
+            figures += [f"{plain:.2f}", f"{explained:.2f}", f"{explained / plain:.1f}"]
+        lines.append([name, *figures])
     frame.unpersist()
-    header = ["model", "transform, s", "explain, s", "ratio"]
-    print_table(f"{rows:,} rows of 12 columns", header, lines)
+    header = ["model", "Spark: transform, s", "explain, s", "ratio"]
+    header += ["pandas: transform, s", "explain, s", "ratio"]
+    print_table(f"`explain` on {rows:,} rows of ten numbers and two categories", header, lines)
 
 
 def migrating(spark: SparkSession, rows: int) -> None:
@@ -80,17 +90,23 @@ def migrating(spark: SparkSession, rows: int) -> None:
         done.set()
     figures = [f"{seconds:.1f}", *peak.values(), f"{found.moved:.3f}", found.new]
     header = ["s", "Python, MB", "JVM with the executor, MB", "moved", "new"]
-    print_table(f"migration of {rows:,} rows a month", header, [figures])
+    print_table(
+        f"`migration` of {rows:,} rows a month, and the driver's peak memory", header, [figures]
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["explain", "migration"])
+    parser.add_argument("what", choices=["explain", "migration"], nargs="?")
     parser.add_argument("--rows", type=int)
-    parser.add_argument("--pandas", action="store_true", help="explain a pandas frame")
     arguments = parser.parse_args()
-    if arguments.what == "explain":
-        explaining(start_spark("2g"), arguments.rows or 1_000_000, arguments.pandas)
+    if arguments.what is None:  # Each needs a JVM of its own size.
+        for what in ("explain", "migration"):
+            subprocess.run([sys.executable, "-m", __spec__.name, what, *sys.argv[1:]], check=True)
+    elif arguments.what == "explain":
+        spark = start_spark("2g")
+        spark.conf.set("spark.sql.execution.arrow.pyspark.enabled", "true")
+        explaining(spark, arguments.rows or 1_000_000)
     else:
         migrating(start_spark("512m"), arguments.rows or 10_000_000)
 

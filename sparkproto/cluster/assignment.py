@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sparkproto.cluster.matching import Numbering
 from sparkproto.cluster.outliers.rule import OutlierRule
-from sparkproto.core.arrays import Array, split_holes, to_dense, zero_holes
+from sparkproto.core.arrays import Array, row_sums, split_holes, to_dense, zero_holes
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import TIE, Metric
 from sparkproto.core.distance.to_centers import (
@@ -30,6 +30,19 @@ RESULTS = ("cluster", "distance", "outlier", "score")
 _TIED = (
     "is left to rounding for a row between two medians; refit this model, which has format 1 or 2"
 )
+
+
+class Contest(NamedTuple):
+    """By how much each row's cluster wins over another."""
+
+    places: Array  #: (n,)
+    rivals: Array  #: (n,) the place of the other
+    parts: Array  #: (n, d) each feature's part of the lead over it
+    rest: Array  #: (n,) the part that belongs to no feature
+
+    @property
+    def leads(self) -> Array:
+        return row_sums(self.parts) + self.rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +107,36 @@ class Assignment:
         tiles = ((t, d, d.copy()) for t, d in pairwise_tiles(rows, self.centers, self.metric))
         return least_scored(tiles, len(rows), count, self.metric)
 
-    def parts(self, rows: Block, places: Array) -> tuple[Array, Array]:
-        """Each row's score for the cluster at `places`, where the lowest score wins, in parts.
+    def contest(self, rows: Block) -> Contest:
+        """Between each row's cluster and its runner-up."""
+        best = self.ranked(rows, 2)[0]
+        places = self.places_given(rows, best)
+        return self.lead(rows, places, np.where(best[:, 0] == places, best[:, 1], best[:, 0]))
 
-        They are (n, d) for the features, with 0 for a hole, and (n,) for what belongs to none.
-        """
-        gaps = zero_holes(to_dense(rows.values) - self.centers[places])
-        return self.metric.parts(gaps), np.zeros(len(rows))
+    def places_given(self, rows: Block, ranked: Array) -> Array:
+        """`places`, for rows that have been `ranked`."""
+        return ranked[:, 0] if self.takes_first_ranked else self.places(rows)
+
+    def lead(self, rows: Block, places: Array, rivals: Array) -> Contest:
+        """By how much each row's score is lower at `places` than at `rivals`. A hole adds 0."""
+        values = to_dense(rows.values)
+        own = self.metric.parts(zero_holes(values - self.centers.take(places, axis=0)))
+        other = self.metric.parts(zero_holes(values - self.centers.take(rivals, axis=0)))
+        parts = other - own
+        if self.metric.takes_root:
+            # b - a = (b² - a²) / (b + a). A feature in which both centers agree then has no part.
+            both = np.sqrt(row_sums(own)) + np.sqrt(row_sums(other))
+            parts /= np.where(both > 0, both, 1.0)[:, None]
+        return Contest(places, rivals, parts, np.zeros(len(rows)))
+
+    @property
+    def has_rest(self) -> bool:
+        """Whether anything but a row's features counts, as a price or a class's share does."""
+        return False
+
+    def lead_unit(self, pieces: Assignment) -> float:
+        """The lead between the `pieces` of a split that is worth 1 between these clusters."""
+        return 1.0
 
     def probabilities(self, rows: Block, places: Array) -> Array:
         """(n, k) by place.
@@ -167,7 +203,8 @@ class RowResults:
     wanted: Sequence[str]
     count: int
 
-    def __call__(self, block: Block) -> dict[str, Array]:
+    def __call__(self, block: Block, places: Array | None = None) -> dict[str, Array]:
+        """A caller who knows the rows' `places` saves finding them again."""
         assignment, results = self.assignment, dict[str, Array]()
         if "outlier" in self.wanted:
             rows, results["outlier"] = assignment.rule.judge(block)
@@ -180,7 +217,7 @@ class RowResults:
         if listed and assignment.takes_first_ranked:
             places, results["distance"] = few[:, 0], distances[:, 0]
         elif {"distance", "score"}.isdisjoint(self.wanted):
-            places = assignment.places(rows)
+            places = assignment.places(rows) if places is None else places
         else:
             places, results["distance"] = assignment.measure(rows)
         if "score" in self.wanted:

@@ -6,7 +6,7 @@ then replace the label. So an edit cannot move a row of another cluster, as new 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparkproto.cluster.assignment import RESULTS, Assignment, RowResults, least_columns
+from sparkproto.cluster.assignment import RESULTS, Assignment, Contest, RowResults, least_columns
 from sparkproto.cluster.matching import Numbering, Partners, numbered_like
 from sparkproto.core.arrays import Array
 from sparkproto.core.block import Block
@@ -133,27 +133,43 @@ class Edited(Assignment):
         order = np.argsort(self.labels).astype(np.int32)
         return order[np.searchsorted(self.labels, labels, sorter=order)]
 
-    def choices(self, rows: Block) -> Iterator[tuple[Assignment, Array, Array]]:
-        """Each assignment that chooses for some rows, those rows, and where its places lead.
-
-        The last is (rows, its places), with the place that the row would end in from each.
-        """
-
-        def outcomes(own: Block, labels: Sequence[int], later: Sequence[Edit]) -> Array:
-            return np.column_stack([self._routed(own, np.full(len(own), n), later) for n in labels])
-
-        numbers = self.base.numbers
-        yield self.base, np.arange(len(rows)), outcomes(rows, numbers.tolist(), self.edits)
-        labels = numbers[self.base.places(rows)]
-        for at, edit in enumerate(self.edits, 1):
+    def contest(self, rows: Block) -> Contest:
+        """The runner-up comes from the closest of the choices that placed the row."""
+        labels, closest = self._closest_call(self.base, self.base.numbers, rows, self.edits)
+        for done, edit in enumerate(self.edits, 1):
             inside = np.flatnonzero(np.isin(labels, edit.sources))
-            if edit.pieces and len(inside):
-                yield (
-                    edit.pieces,
-                    inside,
-                    outcomes(rows.take(inside), edit.targets, self.edits[at:]),
-                )
-            labels = _applied(edit, rows, labels)
+            if edit.pieces is None:
+                labels[inside] = edit.targets[0]
+            elif len(inside):
+                own, targets, later = rows.take(inside), np.array(edit.targets), self.edits[done:]
+                labels[inside], found = self._closest_call(edit.pieces, targets, own, later)
+                found.parts[:] /= self.base.lead_unit(edit.pieces)
+                is_closer = found.leads < closest.leads[inside]
+                for whole, part in zip(closest, found, strict=True):
+                    whole[inside[is_closer]] = part[is_closer]
+        return closest
+
+    def _closest_call(
+        self, chooser: Assignment, labels: Array, rows: Block, later: Sequence[Edit]
+    ) -> tuple[Array, Contest]:
+        """Which of its `labels` the chooser gives each row, and by how much.
+
+        The rival is its best choice that the `later` edits lead to another cluster. Where there is
+        none, the lead is infinite.
+        """
+        each, order = np.arange(len(rows)), chooser.ranked(rows, len(labels))[0]
+        ends = np.column_stack([self._routed(rows, np.full(len(rows), n), later) for n in labels])
+        chosen = chooser.places_given(rows, order)
+        places = ends[each, chosen]
+        is_other = np.take_along_axis(ends, order, axis=1) != places[:, None]
+        rivals = order[each, is_other.argmax(axis=1)]
+        found, others = chooser.lead(rows, chosen, rivals), ends[each, rivals]
+        rest = np.where(others == places, np.inf, found.rest)
+        return labels[chosen], Contest(places, others, found.parts, rest)
+
+    @property
+    def has_rest(self) -> bool:
+        return self.base.has_rest
 
     def ranked(self, rows: Block, count: int) -> tuple[Array, Array]:
         """A merged cluster is as near as its nearest part."""
@@ -235,8 +251,8 @@ class Edited(Assignment):
 class _EditedResults(RowResults):
     """A score cannot be told from the cluster, since each part has its own usual distance."""
 
-    def __call__(self, block: Block) -> dict[str, Array]:
-        results, edited = super().__call__(block), self.assignment
+    def __call__(self, block: Block, places: Array | None = None) -> dict[str, Array]:
+        results, edited = super().__call__(block, places), self.assignment
         if "score" in results and isinstance(edited, Edited):
             results["score"] = edited.judged(edited.rule.without_codes(block))[2]
         return results

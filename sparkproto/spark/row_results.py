@@ -26,7 +26,7 @@ def run_kernel(
         if not layout.expansion.skip_invalid:  # So that the error counts all the rows.
             read = layout.expansion.layout
             read.refuse_invalid(decode(batch, read, keyed=False).left_out)
-        runs = (batch.slice(start, step) for start in range(0, len(batch), step))
+        runs = (batch[start : start + step] for start in range(0, len(batch), step))
         results, masks = zip(
             *(run_kernel(run, layout, skip_invalid, keyed, kernel) for run in runs), strict=True
         )
@@ -50,7 +50,7 @@ def picked(kernel: RowKernel, keys: Sequence[str], block: Block) -> Any:
     return found[keys[0]] if len(keys) == 1 else {key: found[key] for key in keys}
 
 
-def to_arrow(result: Any, kept: Array, kind: pa.DataType | None = None) -> pa.Array:
+def to_arrow(result: Any, kept: Array) -> pa.Array:
     if isinstance(result, dict):
         fields = [to_arrow(part, kept) for part in result.values()]
         return pa.StructArray.from_arrays(fields, list(result))
@@ -58,5 +58,5 @@ def to_arrow(result: Any, kept: Array, kind: pa.DataType | None = None) -> pa.Ar
         offsets = np.arange(len(result) + 1, dtype=np.int32) * result.shape[1]
         result = pa.ListArray.from_arrays(offsets, result.ravel())
     elif isinstance(result, np.ndarray):
-        result = pa.array(result, kind)
+        result = pa.array(result)
     return result if kept.all() else result.take(pa.array(np.cumsum(kept) - 1, mask=~kept))

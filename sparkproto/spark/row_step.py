@@ -17,6 +17,7 @@ from pyspark.sql import types as T
 
 from sparkproto.core.arrays import Array
 from sparkproto.spark import session
+from sparkproto.spark.map_columns import as_dicts, as_maps
 from sparkproto.spark.reading.columns import SCALES, Columns, Maker
 from sparkproto.spark.reading.decode import Layout
 from sparkproto.spark.reading.expressions import column, refuse_existing
@@ -119,6 +120,11 @@ def _in_pandas(result: pa.Array) -> Any:
     return (pa.RecordBatch.from_struct_array(result) if is_struct else result).to_pandas()
 
 
+def _constant(values: list[Any], kind: T.DataType) -> Column:
+    """As text, the list takes one call to the JVM however long it is."""
+    return F.from_json(F.lit(json.dumps(values)), T.ArrayType(kind))
+
+
 @dataclass(frozen=True)
 class Output:
     """A column that a model adds."""
@@ -132,19 +138,27 @@ class Output:
     categories: int = 0  #: if it holds the numbers of categories, they are below this
     features: Sequence[str] | None = None  #: if it is a Vector, the names of its entries
     scales: Mapping[str, Any] | None = None  #: see `TableEncoding.scales`
-    arrow_type: pa.DataType | None = None  #: of `in_memory`'s result, if its values may not show it
+    keys: Sequence[str] | None = None  #: if it is a map, the key of each value in its result
 
     @classmethod
     def vectors(cls, name: str, features: Sequence[str], scales: Any = None) -> Output:
         return cls("outputCol", name, {"": DOUBLES}, features=features, scales=scales)
+
+    @classmethod
+    def maps(cls, name: str, keys: Sequence[str]) -> Output:
+        """For a result of the same name, which has a value for each key or is null."""
+
+        def in_spark(values: Column) -> Column:
+            return F.map_from_arrays(_constant(list(keys), T.StringType()), values)
+
+        return cls("", name, {name: DOUBLES}, in_spark, keys=keys)
 
     def listed(self, values: list[Any], kind: T.DataType) -> Output:
         """For a result that is a place among `values`."""
         table = np.fromiter(values, float if kind == T.DoubleType() else object)
 
         def in_spark(place: Column) -> Column:
-            # As text, the list takes one call to the JVM however long it is.
-            return F.get(F.from_json(F.lit(json.dumps(values)), T.ArrayType(kind)), place)
+            return F.get(_constant(values, kind), place)
 
         return replace(self, in_spark=in_spark, in_memory=table.take)
 
@@ -166,6 +180,13 @@ class Output:
                 filled = F.transform(found, lambda entry: F.coalesce(entry, F.lit(float("nan"))))
             found = F.when(found.isNotNull(), session.ml_functions(frame).array_to_vector(filled))
         return found.alias(self.name, metadata=self.metadata)
+
+    def for_pandas(self, found: Array, kept: Array) -> Any:
+        """A column from what `in_memory` gave for the `kept` rows."""
+        return as_dicts(self.keys, found, kept) if self.keys else as_column(found, kept)
+
+    def for_arrow(self, found: Array, kept: Array) -> pa.Array:
+        return as_maps(self.keys, found, kept) if self.keys else to_arrow(found, kept)
 
 
 @dataclass(frozen=True)
@@ -200,7 +221,8 @@ class RowStep:
             self.columns.refuse_another_order(frame)
         found, kept = self.on_held(held_rows(frame, (), is_packed=False)[0])
         vectors = {out.name: out.metadata for out in self.outputs if out.features is not None}
-        return extended(frame, {name: as_column(own, kept) for name, own in found.items()}, vectors)
+        added = {out.name: out.for_pandas(found[out.name], kept) for out in self.outputs}
+        return extended(frame, added, vectors)
 
     def _on_frame(self, frame: DataFrame) -> DataFrame:
         # Over Connect, each direct mention of a UDF would send its model once more.
@@ -225,7 +247,7 @@ class RowStep:
 
     def on_held(self, rows: HeldRows) -> tuple[dict[str, Array], Array]:
         """Each output for the rows that are not null in it, and a mask of those rows."""
-        batch, skip = rows.batch(self.layout), self.columns.skip_invalid
+        batch, skip = rows.lightest_batch(self.layout), self.columns.skip_invalid
         found, kept = run_kernel(batch, self.layout, skip, False, self.kernel)
         found = found if isinstance(found, dict) else {"": found}
         return {o.name: o.in_memory(*(found[key] for key in o.results)) for o in self.outputs}, kept
@@ -235,9 +257,7 @@ class RowStep:
         runs = (table.slice(start, step) for start in range(0, max(len(table), 1), step))
         results = [self.on_held(HeldRows.of(run)) for run in runs]
         for output in self.outputs:
-            parts = [
-                to_arrow(found[output.name], kept, output.arrow_type) for found, kept in results
-            ]
+            parts = [output.for_arrow(found[output.name], kept) for found, kept in results]
             table = table.append_column(output.name, pa.chunked_array(parts))
         return table
 
