@@ -65,7 +65,10 @@ class ByShares(Assignment):
     def written(self, writer: Writer) -> Term:
         place = super().written(writer)
         call = writer.call
-        moves = {small: self._written_move(writer, small) for small in self._small}
+        # Few rows are in a small cluster, and a database skips the claims for the others.
+        is_small = writer.let(writer.choose([(call("=", place, at), 1) for at in self._small], 0))
+        may_move = call("=", is_small, 1)
+        moves = {small: self._written_move(writer, small, may_move) for small in self._small}
         # A row moves on if its new cluster is small too, and has its turn later. Each move leads to
         # a far larger cluster, so there can be only a few.
         spread = self.shares[self.shares > 0].min() / self.shares.max()
@@ -79,7 +82,7 @@ class ByShares(Assignment):
             place = writer.let(writer.choose(turns, place))
         return place
 
-    def _written_move(self, writer: Writer, small: int) -> Term:
+    def _written_move(self, writer: Writer, small: int, may_move: Term) -> Term:
         """Where a row goes that is in this small cluster."""
         call = writer.call
         distances = writer.distances()
@@ -92,7 +95,7 @@ class ByShares(Assignment):
             ]
             is_ordinary = call("<=", distances[large], self._reach[large])
             is_hidden = call(">", call("+", *hidden), _MIN_HIDDEN_SHARE * squares.sum())
-            has_claim = call("and", is_ordinary, is_hidden)
+            has_claim = call("and", may_move, is_ordinary, is_hidden)
             claims[large] = writer.let(writer.choose([(has_claim, distances[large])], FAR))
         # The small cluster comes first, and so wins if no other has a claim.
         return writer.let(writer.first_least({small: FAR, **claims}, TIE))

@@ -42,6 +42,7 @@ class Dialect:
     iso: str  #: a column of dates, or of timestamps without a zone, as ISO text
     #: Whole seconds since 1970 and the name of a zone, to those seconds by the zone's clocks.
     in_zone: str
+    entry: str  #: doubles with commas between them, and a place among those from 0
     error: str  #: ends the query with a message, which is not constant
     most_values: float = math.inf  #: in one SELECT
 
@@ -78,6 +79,14 @@ class Dialect:
     def has_match(self, text: str, pattern: str) -> str:
         return self.matches.format(text, self.opaque(pattern))
 
+    def looked_up(self, text: str, codes: Mapping[str, int]) -> str:
+        """The code of a text, or NULL."""
+        pairs = [(self.opaque(key), code) for key, code in codes.items()]
+        if self is SPARK:  # Its CASE would compute the text again for each branch.
+            listed = ", ".join(f"{key}, {code}" for key, code in pairs)
+            return f"try_element_at(map({listed}), {text})"
+        return f"CASE {text} {' '.join(f'WHEN {key} THEN {code}' for key, code in pairs)} END"
+
     @property
     def nan(self) -> str:
         return self.double("'NaN'")
@@ -113,6 +122,7 @@ SPARK = Dialect(
     shown="CAST({0} AS STRING)",
     iso="CAST({0} AS STRING)",
     in_zone="unix_seconds(from_utc_timestamp(timestamp_seconds(CAST({0} AS BIGINT)), {1}))",
+    entry="get(array({0}), {1})",  # In ANSI mode, brackets would fail for a NULL place.
     error="raise_error({0})",
 )
 DUCKDB = Dialect(
@@ -136,6 +146,7 @@ DUCKDB = Dialect(
     shown="CAST(CAST({0} AS TIMESTAMP) AS VARCHAR)",
     iso="CAST({0} AS VARCHAR)",
     in_zone="epoch(timezone({1}, to_timestamp({0})))",
+    entry="[{0}][{1} + 1]",
     error="error({0})",
 )
 # A cast to text would follow `DateStyle`, which JSON does not.
@@ -163,6 +174,7 @@ POSTGRESQL = Dialect(
     iso=_ISO.format("{0}"),
     # Without the colon, a zone such as CET would be taken for an abbreviation with no summer time.
     in_zone="date_part('epoch', timezone(':' || {1}, to_timestamp({0})))",
+    entry="(CAST('{{{0}}}' AS DOUBLE PRECISION[]))[{1} + 1]",
     error="CAST({0} AS INTEGER)",
     most_values=1664,
 )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
+
+from sparkproto.core.arrays import Array
 
 #: A piece of the writer's language, or a Python number.
 Term: TypeAlias = Any
@@ -47,6 +49,16 @@ class Writer(ABC):
     @abstractmethod
     def distances(self) -> list[Term]:
         """Names for the row's distance to each of the model's centers."""
+
+    def hole_solver(
+        self, numbers: Sequence[Term], precisions: Array
+    ) -> Callable[[int, Sequence[Term]], Term] | None:
+        """In a language with loops, what the missing `numbers` change in twice a Gaussian's score.
+
+        The function takes the place of a precision matrix P, and names for the gaps g, which are 0
+        in the holes h. It gives ln det P[h, h] - b' inv(P[h, h]) b, where b = P[h] g.
+        """
+        return None
 
     def first_least(self, scores: Mapping[int, Term], tie: float) -> Term:
         """The key of the first of the named scores that is within the share `tie` of the least."""

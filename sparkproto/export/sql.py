@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from sparkproto.columns.encoding_model import Encodes
 from sparkproto.columns.scaling import ROUNDING
 from sparkproto.core.arrays import Array
 from sparkproto.core.messages import option
-from sparkproto.core.sql import DIALECTS, DUCKDB, Expression, case, number, total
+from sparkproto.core.sql import DIALECTS, DUCKDB, SPARK, Expression, case, number, total
 from sparkproto.core.writer import Term, Writer
-from sparkproto.export.sql_features import encoded, read, without_codes
+from sparkproto.export.sql_features import ByLevel, Feature, any_of, encoded, read, without_codes
+from sparkproto.export.sql_holes import HoleSolver
 from sparkproto.ranking.ranker import KruskalWallisRankerModel
 from sparkproto.spark.row_step import RowStep
 from sparkproto.spark.settings import one_of
@@ -23,6 +25,13 @@ from sparkproto.spark.settings import one_of
 _FINITE = "1e308"
 #: DuckDB multiplies faster than it raises to a power, but plans the products in quadratic time.
 _MAX_PRODUCTS = 300
+#: The functions, beside a sum, that are worked out for each level as the SQL is written.
+_ON_LEVELS: dict[str, np.ufunc] = {
+    "-": np.subtract,
+    "*": np.multiply,
+    "abs": np.abs,
+    "square": np.square,
+}
 
 
 def expression(
@@ -38,7 +47,7 @@ def expression(
         raise _refusal(model, "the last stage must be a clustering model with one set of centers")
     if not model.assignment.metric.pmml_name:
         raise _refusal(model, f"{model.assignment.metric.name} distance is not offered")
-    vectors: dict[str, list[str]] = {}
+    vectors: dict[str, Sequence[Feature]] = {}
     no_flags = _no_flags(stages, steps)
     for stage, step in zip(before, steps, strict=False):
         values = _inputs(sql, stage, step, vectors, no_flags)
@@ -81,9 +90,9 @@ def _inputs(
     sql: Expression,
     stage: Any,
     step: RowStep,
-    vectors: dict[str, list[str]],
+    vectors: dict[str, Sequence[Feature]],
     no_flags: Collection[str],
-) -> list[str]:
+) -> Sequence[Feature]:
     """A Vector that no stage makes is read from the columns that it was assembled from."""
     columns = step.columns
     if not isinstance(columns.features, str):
@@ -96,33 +105,41 @@ def _inputs(
 
 
 class _SqlWriter(Writer):
-    def __init__(self, sql: Expression, model: ClusteringModel, given: Sequence[str]) -> None:
+    def __init__(self, sql: Expression, model: ClusteringModel, given: Sequence[Feature]) -> None:
         assignment = model.assignment
         self._sql = sql
         self._column = model.getPredictionCol()
         self.features = given
         if (known := without_codes(sql, given, assignment.rule.codes)) != list(given):
-            is_empty = sql.let(f"coalesce({', '.join(known)}) IS NULL")  # It then keeps its codes.
-            pairs = zip(given, known, strict=True)
-            self.features = [sql.let(case([(is_empty, code)], value)) for code, value in pairs]
+            is_empty = sql.let(f"{any_of(known)} IS NULL")  # It then keeps its codes.
+            self.features = [
+                value if value is code else sql.let(case([(is_empty, code)], value))
+                for code, value in zip(given, known, strict=True)
+            ]
         multiplies = sql.dialect is DUCKDB and assignment.centers.size <= _MAX_PRODUCTS
         self._square = "{0} * {0}" if multiplies else "power({0}, 2)"
         self._assignment = assignment
         self._distances = [self._distance_to(assignment.centers[0])]
-        has_value = f"coalesce({', '.join(self.features)}) IS NOT NULL"
+        has_value = f"{any_of(self.features)} IS NOT NULL"
         #: A row gets no cluster if it has no value, or too large a one.
         self.is_valid = sql.let(f"{has_value} AND {self._distances[0]} < {_FINITE}")
 
     def let(self, term: Term) -> str:
         return self._sql.let(_text(term))
 
-    def call(self, function: str, *arguments: Term) -> str:
-        texts = [_text(argument) for argument in arguments]
+    def call(self, function: str, *arguments: Term) -> Term:
         if function == "+":
-            return total(texts)
+            return total([_text(term) for term in _added_by_category(arguments)])
+        first, *others = arguments
+        if isinstance(first, ByLevel) and all(isinstance(other, float) for other in others):
+            if function == "missing":
+                return f"{first.code} IS NULL"
+            if function in _ON_LEVELS:
+                return replace(first, values=_ON_LEVELS[function](first.values, *others))
+        texts = [_text(argument) for argument in arguments]
         if function == "square":
             return self._square.format(*texts)
-        if function == "sqrt" and isinstance(arguments[0], float):
+        if function == "sqrt" and isinstance(first, float):
             # PostgreSQL takes a literal for a decimal, whose digits would double in each product.
             texts = [self._sql.dialect.double(texts[0])]
         if function == "missing":
@@ -136,12 +153,17 @@ class _SqlWriter(Writer):
     def choose(self, branches: Sequence[tuple[Term, Term]], otherwise: Term) -> str:
         return case(((test, _text(value)) for test, value in branches), _text(otherwise))
 
-    def zero_if_missing(self, feature: Term, term: Term) -> str:
+    def zero_if_missing(self, feature: Term, term: Term) -> Term:
+        if isinstance(term, ByLevel):
+            return replace(term, values=np.append(term.values[:-1], 0.0))
         return f"coalesce({term}, 0)"
 
     def refusing(self, test: Term, why: str, term: Term) -> Term:
         self._sql.refuse(f"{self.is_valid} AND {test}", self._column, why)
         return term
+
+    def hole_solver(self, numbers: Sequence[Term], precisions: Array) -> HoleSolver | None:
+        return HoleSolver(self._sql, numbers, precisions) if self._sql.dialect is SPARK else None
 
     def distances(self) -> list[Term]:
         """They are written when first asked for, which a mixture never does."""
@@ -151,6 +173,19 @@ class _SqlWriter(Writer):
 
     def _distance_to(self, center: Array) -> str:
         return self.let(self._assignment.metric.written(self, center))
+
+
+def _added_by_category(terms: Sequence[Term]) -> list[Term]:
+    """Terms of the same sum, with one for each category."""
+    others, sums = [], dict[str, ByLevel]()
+    for term in terms:
+        if not isinstance(term, ByLevel):
+            others.append(term)
+        elif term.code in sums:
+            sums[term.code] = replace(term, values=sums[term.code].values + term.values)
+        else:
+            sums[term.code] = term
+    return [*others, *sums.values()]
 
 
 def _text(term: Term) -> str:

@@ -3,18 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
 
 from sparkproto.columns.kinds import partners
 from sparkproto.columns.missing_codes import Codes
 from sparkproto.columns.scaling import ROUNDING
 from sparkproto.columns.table_encoding import Numbers, TableEncoding
+from sparkproto.core.arrays import Array
 from sparkproto.core.cells.in_sql import SqlCell, unless
-from sparkproto.core.sql import Expression, case, number, total
+from sparkproto.core.sql import Dialect, Expression, case, number, total
 from sparkproto.spark.reading.columns import Columns
 
 #: Reading text takes over 1,000 characters of SQL a column. A model of more columns than this reads
 #: it only where the fit met a unit or a decimal comma.
 _MOST_WRITTEN = 100
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel:
+    """A number that depends on one category's level alone. Its `str` is SQL that looks it up.
+
+    Arithmetic on it is done as the SQL is written. So a category adds one term to a distance,
+    however many levels it has.
+    """
+
+    dialect: Dialect
+    code: str  #: the name of the level's code
+    values: Array  #: for each code, and last for a missing level, where NaN stands for NULL
+
+    def __str__(self) -> str:
+        *known, missing = self.values
+        entry = self.dialect.entry.format(", ".join(map(number, known)), self.code)
+        return entry if np.isnan(missing) else f"coalesce({entry}, {number(missing)})"
+
+
+Feature: TypeAlias = str | ByLevel
 
 
 def read(
@@ -29,27 +55,46 @@ def read(
     return values
 
 
-def without_codes(sql: Expression, values: Sequence[str], codes: Codes) -> list[str]:
-    return [unless(sql, x, codes.values[codes.features == at]) for at, x in enumerate(values)]
+def without_codes(sql: Expression, values: Sequence[Feature], codes: Codes) -> list[Feature]:
+    return [
+        unless(sql, str(x), codes.values[codes.features == at]) if at in codes.features else x
+        for at, x in enumerate(values)
+    ]
 
 
-def encoded(sql: Expression, values: Sequence[str], encoding: TableEncoding) -> list[str]:
+def any_of(values: Sequence[Feature]) -> str:
+    """A value that is NULL if they all are."""
+    sources = dict.fromkeys(x.code if isinstance(x, ByLevel) else x for x in values)
+    return f"coalesce({', '.join(sources)})"
+
+
+def encoded(sql: Expression, values: Sequence[Feature], encoding: TableEncoding) -> list[Feature]:
     """The features, from what `read` gave for each of the encoding's columns."""
-    given = dict(zip(encoding.columns, values, strict=True))
+    given = dict(zip(encoding.columns, map(str, values), strict=True))
     for boxes in encoding.questions:
         is_asked = sql.let(" OR ".join(f"coalesce({given[name]}, 1) > 0" for name in boxes))
         given |= {name: sql.let(case([(is_asked, given[name])])) for name in boxes}
     scaled = _scaled(sql, [given[name] for name in encoding.numeric], encoding.numbers)
-    parts = {name: [x] for name, x in zip(encoding.numeric, scaled, strict=True)}
+    parts: dict[str, list[Feature]] = {
+        name: [x] for name, x in zip(encoding.numeric, scaled, strict=True)
+    }
     others = {name: given[other] for name, other in partners(encoding.kinds).items()}
     for name, height in encoding.heights.items():
-        points = encoding.all_kinds[name].sql_coordinates(given[name], others.get(name))
-        parts[name] = [sql.let(f"{sql.dialect.double(p)} * {number(height)}") for p in points]
+        kind = encoding.all_kinds[name]
+        if name in encoding.levels:
+            codes = np.append(np.arange(len(kind.parts)), np.nan)
+            table = np.zeros((len(codes), len(kind.parts)))
+            kind.encode(table, codes, None, height)
+            parts[name] = [ByLevel(sql.dialect, given[name], own) for own in table.T]
+        else:
+            points = kind.sql_coordinates(given[name], others.get(name))
+            parts[name] = [sql.let(f"{sql.dialect.double(p)} * {number(height)}") for p in points]
     return [feature for name in encoding.columns for feature in parts.get(name, ())]
 
 
 def _scaled(sql: Expression, values: Sequence[str], numbers: Numbers) -> list[str]:
-    values = _by_row(sql, without_codes(sql, values, numbers.codes), numbers.rows)
+    known = without_codes(sql, values, numbers.codes)
+    values = _by_row(sql, [*map(str, known)], numbers.rows)
     for at, knee, top in zip(*numbers.logs, strict=True):
         x, reach = values[at], number(top + knee)
         # `least` and `greatest` skip a NULL, but the difference from `x` brings it back.

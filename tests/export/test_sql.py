@@ -135,6 +135,17 @@ def test_ratings_that_lie_midway_between_two_centers(check, kind):
     check(scorer, rows)
 
 
+def test_a_category_adds_one_term_to_a_distance_however_many_levels_it_has(check):
+    random = np.random.default_rng(0)
+    shops = random.integers(60, size=900)
+    rows = pd.DataFrame({"x": shops % 3 + random.normal(0, 0.1, 900), "shop": shops.astype(str)})
+    rows["shop"] = "shop " + rows["shop"]
+    model = AutoClustering(k=3, method="kmeans", relevance="equal").fit(rows)
+    assert len(model.stages[-1].clusterCenters()[0]) > 50
+    assert model.toSql("spark").count("power(") == 3
+    check(model, rows.mask(random.random(rows.shape) < 0.3))
+
+
 def test_names_stay_text(check):
     model = fitted().withNames({0: ODD, 1: "'); DROP TABLE t; --"})
     check(model, shoppers(50, 1, 0.5), "clusterName", names=True)

@@ -122,6 +122,12 @@ def test_levels_are_matched_in_any_case_but_by_their_accents(check):
     assert_reads(check, levels, cells, [0, 1, 1, 2, 3, None, None, 5])
 
 
+def test_a_cell_that_only_looks_like_the_name_of_a_level(check):
+    assert_reads(check, Levels(("1.0", "1")), [1.0, 2.0], [1, None])
+    levels = Levels(("a", "x", "A b"), missing=("x",))
+    assert_reads(check, levels, ["a", "x", "X", "A b", "a B "], [0, None, 1, 2, 2])
+
+
 def test_levels_in_other_types(check):
     flags, codes = Levels(("false", "true"), holds="boolean"), Levels(("0", "1"), holds="number")
     assert_reads(check, flags, [1, 0], [1, 0])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparkproto.cluster.assignment import Assignment, least_columns
+from sparkproto.cluster.assignment import Assignment, Contest, least_columns
 from sparkproto.cluster.mixture.classes import Classes, Scored, posteriors
-from sparkproto.core.arrays import Array
+from sparkproto.cluster.mixture.variables import Rows
+from sparkproto.core.arrays import Array, row_sums
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import SQEUCLIDEAN
 from sparkproto.core.writer import NEGLIGIBLE, Term, Writer
@@ -51,9 +52,7 @@ class ByLikelihood(Assignment):
     def ranked(self, rows: Block, count: int) -> tuple[Array, Array]:
         places, distances = np.empty((len(rows), count), np.int32), np.empty((len(rows), count))
         for run, scored in self._scored(rows):
-            scores = scored.scores
-            scores[_first_least(scores), np.arange(scores.shape[1])] = -np.inf
-            places[run] = least_columns(scores.T.copy(), count)
+            places[run] = _best(scored.scores, count)
             distances[run] = np.take_along_axis(scored.squares.T, places[run], axis=1)
         return places, distances
 
@@ -63,35 +62,63 @@ class ByLikelihood(Assignment):
             found[run] = posteriors(scored.scores)[0].T
         return found
 
-    def parts(self, rows: Block, places: Array) -> tuple[Array, Array]:
-        """Of -log(share × density). Correlated numbers share their part by their own gaps.
+    def contest(self, rows: Block) -> Contest:
+        return self._between(rows, lambda at, scores: _best(scores, 2).T)
 
-        The rest is the class's share, and the volume of a covariance that is not diagonal.
+    def lead(self, rows: Block, places: Array, rivals: Array) -> Contest:
+        return self._between(rows, lambda at, scores: np.stack([places[at], rivals[at]]))
+
+    def _between(self, rows: Block, pair_of: Callable[[Array, Array], Array]) -> Contest:
+        """`pair_of` gives (2, n) classes for the places of some rows and their (k, n) scores.
+
+        The lead is in log odds. Correlated numbers share their part by their own gaps. The rest
+        comes from the classes' shares, and the volumes of covariances that are not diagonal.
         """
         classes, variables = self.classes, self.classes.variables
-        parts, rest = np.zeros((len(rows), rows.width)), np.empty(len(rows))
+        parts, leads = np.zeros((len(rows), rows.width)), np.empty(len(rows))
+        pairs = np.empty((2, len(rows)), np.int32)
+        order = np.concatenate([variables.numbers, variables.levels])
         for at, run in classes.runs(rows):
-            each, own = np.arange(len(at)), places[at]
-            scored = classes.score(run)
-            if classes.is_diagonal:
-                numbers = run.gaps(classes.means[own]) ** 2 / classes.spreads[own] / 2
-                costs = classes.log_deviations[own] + classes.number_costs
-                numbers += costs if run.has_number is None else costs * run.has_number
-            else:
-                gaps = (scored.completion or classes.completed(run)).gaps
-                numbers = run.gaps(classes.means[own]) * (gaps @ classes.precisions)[own, each] / 2
-            levels = run.others[:, : len(variables.levels)] * classes.level_costs[own]
-            parts[at[:, None], variables.numbers] = numbers
-            parts[at[:, None], variables.levels] = levels
-            rest[at] = scored.scores[own, each] - parts[at].sum(axis=1)
-        return parts, rest
+            scored, each = classes.score(run), np.arange(len(at))
+            scores = scored.scores
+            pairs[:, at] = pair = pair_of(at, scores)
+            own, other = self._number_parts(run, scored, pair)
+            costs = classes.level_costs.take(pair, axis=0)
+            levels = run.others[:, : len(variables.levels)] * (costs[1] - costs[0])
+            parts[at[:, None], order] = np.hstack([other - own, levels])
+            leads[at] = scores[pair[1], each] - scores[pair[0], each]
+        return Contest(pairs[0], pairs[1], parts, leads - row_sums(parts))
+
+    def _number_parts(self, run: Rows, scored: Scored, pair: Array) -> Array:
+        """(2, n, p) what each number adds to the scores of the (2, n) classes."""
+        classes = self.classes
+        gaps = run.gaps(classes.means.take(pair, axis=0))
+        if not classes.is_diagonal:
+            pulls = (scored.completion or classes.completed(run)).gaps @ classes.precisions
+            return gaps * pulls[pair, np.arange(pair.shape[1])] / 2
+        costs = classes.log_deviations.take(pair, axis=0)
+        costs = costs if run.has_number is None else costs * run.has_number
+        return gaps**2 / (2 * classes.spreads).take(pair, axis=0) + costs
+
+    @property
+    def has_rest(self) -> bool:
+        return True
+
+    def lead_unit(self, pieces: Assignment) -> float:
+        """At their temperature, the leads of the pieces are log odds too."""
+        return pieces.temperature or 1.0
 
     def written(self, writer: Writer) -> Term:
         classes, variables = self.classes, self.classes.variables
         numbers = [writer.features[at] for at in variables.numbers]
-        written = _diagonal_terms if classes.is_diagonal else _correlated_terms
+        if classes.is_diagonal:
+            written = _diagonal_terms(writer, classes, numbers)
+        elif solver := writer.hole_solver(numbers, classes.precisions):
+            written = _whitened_terms(writer, classes, numbers, solver)
+        else:
+            written = _correlated_terms(writer, classes, numbers)
         scores = {}
-        for place, terms in enumerate(written(writer, classes, numbers)):
+        for place, terms in enumerate(written):
             costs = classes.level_costs[place] / variables.unit[variables.levels]
             for at, cost in zip(variables.levels.tolist(), costs.tolist(), strict=True):
                 level = writer.features[at]
@@ -107,6 +134,13 @@ class ByLikelihood(Assignment):
 def _first_least(scores: Array) -> Array:
     least = scores.min(axis=0)
     return (scores <= least + _TIE * np.abs(least)).argmax(axis=0)
+
+
+def _best(scores: Array, count: int) -> Array:
+    """(n, count) each row's likeliest classes, in order, from its (k, n) scores."""
+    by_row = scores.T.copy()
+    by_row[np.arange(len(by_row)), _first_least(scores)] = -np.inf
+    return least_columns(by_row, count)
 
 
 def _constant(value: float) -> float:
@@ -133,6 +167,27 @@ def _diagonal_terms(writer: Writer, classes: Classes, numbers: list[Term]) -> It
                 numbers, gaps, factors.tolist(), costs.tolist(), strict=True
             )
         ]
+
+
+def _whitened_terms(
+    writer: Writer, classes: Classes, numbers: list[Term], solver: Callable[[int, list[Term]], Term]
+) -> Iterator[list[Term]]:
+    """The score of a row with the class's means in its holes, and what the `solver` takes back."""
+    call, units = writer.call, classes.variables.unit[classes.variables.numbers].tolist()
+    costs = zip(numbers, classes.number_costs.tolist(), strict=True)
+    cost = writer.let(call("+", *(writer.choose([(call("missing", x), 0)], c) for x, c in costs)))
+    for place in range(len(classes)):
+        own = place % len(classes.spreads)
+        gaps = [
+            writer.let(writer.zero_if_missing(numbers[at], call("/", gap, units[at])))
+            for at, gap in enumerate(_gaps(writer, classes, place, numbers))
+        ]
+        whitened = [
+            call("+", *(call("*", gaps[at], factors[at]) for at in range(last + 1)))
+            for last, factors in enumerate(classes.whiteners[own].tolist())
+        ]
+        squares = call("+", *(call("square", gap) for gap in whitened), solver(place, gaps))
+        yield [cost, float(classes.log_deviations[own].sum()), call("*", 0.5, squares)]
 
 
 class _Factor(NamedTuple):

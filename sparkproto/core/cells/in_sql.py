@@ -22,6 +22,8 @@ _NUMBER = "^[+-]?([0-9]{1,40}([.][0-9]{0,40})?|[.][0-9]{1,40})(e[+-]?[0-9]{1,2})
 LARGEST = number(np.finfo(float).max)  #: Each of the databases takes NaN to be larger still.
 #: By the sort of column that `transform` knows, the sorts of type in a `Dialect`.
 _SORTS = {"number": NUMERIC, "date": ["date"], "timestamp": ["timestamp"], "instant": ["instant"]}
+#: The sorts of type whose spelling is not what a cast to text gives.
+_RESPELT = ("double", "single", "decimal", "date", "timestamp", "instant")
 _WRONG_TYPE = "has a type that the model cannot read; cast it to its type at the fit"
 _INVALID = "holds an infinite value, or a cell that is not of its kind; correct it, or make it null"
 _UNREAD = "holds text that this SQL cannot read as a number; convert the column to numbers"
@@ -54,6 +56,9 @@ class SqlCell:
 
         For a reader with a zone, an instant is written in UTC with a final Z.
         """
+        return self.sql.let(self._text(reader, takes_numbers))
+
+    def _text(self, reader: Reader, takes_numbers: bool = False) -> str:
         sql, dialect, column = self.sql, self.sql.dialect, self._column
         if unfit := [own for sort in _SORTS if sort not in reader.sorts for own in _SORTS[sort]]:
             sql.refuse(dialect.has_type(column, *unfit), self.name, _WRONG_TYPE)
@@ -73,9 +78,10 @@ class SqlCell:
             is_real = dialect.has_type(column, "double", "single")
             without_zeros = f"regexp_replace({text}, '[.]0+$', '')"
             by_type += [(is_real, "NULL"), (dialect.has_type(column, "decimal"), without_zeros)]
-        cut = f"substr({dialect.bytewise.format(case(by_type, text))}, 1, {MOST_CHARACTERS})"
+        spelt = sql.let(dialect.bytewise.format(case(by_type, text)))
+        trimmed = _trimmed(dialect, f"substr({spelt}, 1, {MOST_CHARACTERS})")
         if "number" not in reader.sorts:
-            return sql.let(f"coalesce({_trimmed(dialect, cut)}, '')")
+            return f"coalesce({trimmed}, '')"
         x = sql.let(case([(is_real, self._through_text())]))
         is_known = f"{x} <> {dialect.nan}"
         if not takes_numbers:  # Infinity then has no spelling.
@@ -84,7 +90,7 @@ class SqlCell:
         real = case(
             [(is_whole, dialect.string(f"CAST({x} AS BIGINT)")), (is_known, dialect.string(x))]
         )
-        return sql.let(f"coalesce({sql.let(_trimmed(dialect, cut))}, {real}, '')")
+        return f"coalesce({trimmed}, {real}, '')"
 
     def _through_text(self) -> str:
         """Numbers as doubles, by casts that a database accepts for any type of column."""
@@ -99,11 +105,13 @@ class SqlCell:
         return case([(is_single, dialect.double(f"CAST({text} AS REAL)"))], dialect.double(text))
 
     def level(self, reader: Reader, levels: Levels) -> str:
-        """As `Levels.code`."""
-        sql, dialect, text = self.sql, self.sql.dialect, self.text(reader)
+        """As `Levels.code`. Most cells are a level's very name, and need no trimming or folding."""
+        sql, dialect, named = self.sql, self.sql.dialect, self._named_level(levels)
+        text = sql.let(case([(f"{named} IS NULL", self._text(reader))]))
         absent = 0 if levels.is_tick_box else "NULL"
         key, codes = lowered(sql, text, levels.code_of)
         branches = [
+            (f"{named} IS NOT NULL", named),
             (is_blank(sql, text, levels.missing), absent),
             *lookup(key, codes, dialect.text),
         ]
@@ -115,6 +123,15 @@ class SqlCell:
             exact = sql.let(case([(f"{x} = round({x}) OR abs({x}) < 1e-30", x)], single))
             branches += lookup(exact, by_number, number)
         return sql.let(case(branches, len(levels.names) - 1 if levels.pooled is None else "NULL"))
+
+    def _named_level(self, levels: Levels) -> str:
+        """The code of a cell that a plain cast spells as a level's name, or NULL."""
+        dialect, column = self.sql.dialect, self._column
+        found = {name: levels.code(name) for name in levels.names}
+        codes = {name: int(code) for name, code in found.items() if not np.isnan(code)}
+        is_respelt = dialect.has_type(column, *_RESPELT)
+        code = dialect.looked_up(dialect.bytewise.format(dialect.string(column)), codes)
+        return self.sql.let(case([(f"NOT {is_respelt}", code)]))
 
     def number(self, written: NumberFormat | None) -> str:
         """As `NumberFormat` reads it. Without a format, text is refused."""
