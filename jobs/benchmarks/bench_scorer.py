@@ -1,4 +1,4 @@
-"""The time that a loaded scorer takes for one NumPy row, and for a large frame."""
+"""The time that a loaded scorer takes for one row, and for a large frame."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from sparkproto.cli.main import main as command
 from sparkproto.export.scorer import load_scorer
 
 PENGUINS = ROOT / "examples" / "penguins.csv"
+#: By the command's `--categories`.
+COLUMNS = {"ignore": "five numbers", "cluster": "five numbers and three categories"}
 
 
 def measure(categories: str, repeats: int) -> list[object]:
@@ -21,10 +23,11 @@ def measure(categories: str, repeats: int) -> list[object]:
         command(["cluster", str(PENGUINS), *flags])
         scorer = load_scorer(f"{folder}/run")
     table = pd.read_csv(PENGUINS)[scorer.inputCols]
-    one = timed(partial(scorer.predict, table.to_numpy()[0]), repeats)[0]
-    many = pd.concat([table] * 300, ignore_index=True)
+    row, many = table.to_numpy()[0], pd.concat([table] * 300, ignore_index=True)
+    forms = row, dict(zip(scorer.inputCols, row.tolist(), strict=True))
+    times = [f"{1000 * timed(partial(scorer.predict, form), repeats)[0]:.2f}" for form in forms]
     seconds = timed(partial(scorer.predict, many))[0]
-    return [categories, table.shape[1], f"{1000 * one:.2f}", f"{len(many) / seconds:,.0f}"]
+    return [COLUMNS[categories], *times, f"{len(many) / seconds / 1e6:.1f}"]
 
 
 def main() -> None:
@@ -32,9 +35,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=2000)
     repeats = parser.parse_args().repeats
     print_table(
-        "The command's model of the penguins, with distances and outlier flags",
-        ["--categories", "columns", "one row, ms", "rows a second, from pandas"],
-        [measure(categories, repeats) for categories in ("ignore", "cluster")],
+        "The scorer on the penguins, with distances and outlier flags",
+        ["columns", "one NumPy row, ms", "one dict, ms", "a pandas frame, million rows a second"],
+        [measure(categories, repeats) for categories in COLUMNS],
     )
 
 

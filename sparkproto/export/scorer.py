@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pyspark.ml import Model
 
+from sparkproto.columns.encoding_model import Encodes
 from sparkproto.core.cells.names import is_uri, local_path
 from sparkproto.selection.selector import KSelectorModel
 from sparkproto.spark.persistence import load_local_model
@@ -50,6 +52,7 @@ class Scorer:
         if params:
             self._stages[-1] = self._stages[-1].copy().setParams(**params)
         self._steps: list[RowStep] = [stage.row_step() for stage in self._stages]
+        self._joined_steps = _joined(self._stages, self._steps)
         self._inputs, made = list[str](), list[str]()
         for step in self._steps:
             self._inputs += [n for n in step.layout.names if n not in (*made, *self._inputs)]
@@ -73,9 +76,10 @@ class Scorer:
         """
         rows, index = held_rows(table, self._inputs, self._is_packed)
         results = []
-        for step in self._steps:
+        for step in self._joined_steps:
             read = step.columns
-            is_absent = isinstance(read.features, str) and not rows.has(read.features)
+            is_vector = isinstance(read.features, str) and not read.made_by
+            is_absent = is_vector and not rows.has(str(read.features))
             if is_absent and read.fitted and all(map(rows.has, read.fitted)):
                 # The model was fitted on a Vector that was assembled from these columns.
                 step = replace(step, columns=replace(read, features=read.fitted))
@@ -111,6 +115,17 @@ class Scorer:
 
     def __repr__(self) -> str:
         return f"Scorer({', '.join(type(stage).__name__ for stage in self._stages)})"
+
+
+def _joined(stages: Sequence[Any], steps: Sequence[RowStep]) -> list[RowStep]:
+    """With an encoder inside the last step, if that alone reads it, so that no Vector is held."""
+    if len(steps) < 2 or not isinstance(stages[-2], Encodes) or steps[-1].columns.appended:
+        return list(steps)
+    *before, encoding, last = steps
+    is_read = last.columns.features == encoding.outputs[0].name
+    # An encoder of a Vector may have to read the columns that it was assembled from.
+    can_join = is_read and not isinstance(encoding.columns.features, str)
+    return [*before, last.after(encoding)] if can_join else list(steps)
 
 
 def flattened(model: Any) -> list[Any]:
