@@ -37,7 +37,7 @@ def customers(spark: SparkSession, rows: int) -> DataFrame:
 
 def explaining(spark: SparkSession, rows: int) -> None:
     frame = customers(spark, rows).cache()
-    table = frame.toPandas()
+    table: Any = frame.toPandas()
     fitted = table[:5000]
     centers = AutoClustering(k=5, method="kspatialmedians").fit(fitted)
     models = {
