@@ -81,7 +81,7 @@ def encoded(sql: Expression, values: Sequence[Feature], encoding: TableEncoding)
     others = {name: given[other] for name, other in partners(encoding.kinds).items()}
     for name, height in encoding.heights.items():
         kind = encoding.all_kinds[name]
-        if name in encoding.levels:
+        if kind.is_nominal:
             codes = np.append(np.arange(len(kind.parts)), np.nan)
             table = np.zeros((len(codes), len(kind.parts)))
             kind.encode(table, codes, None, height)
