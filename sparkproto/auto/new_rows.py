@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,18 +9,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from sparkproto.auto.columns.choice import require_numbers
 from sparkproto.auto.segments.names import name_output
 from sparkproto.auto.stages import Stages
-from sparkproto.cluster.explanation import Explainer, has_rest
+from sparkproto.cluster.explanation import Explainer
 from sparkproto.cluster.lloyd import HasSampling
 from sparkproto.columns.encoder import whole_kinds
 from sparkproto.columns.kinds import Declared, Kind
-from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import Levels
 from sparkproto.core.cells.names import find, places_of, unused_name
 from sparkproto.core.cells.numbers import NumberFormat, missing_levels
@@ -34,7 +30,7 @@ from sparkproto.spark.reading.columns import Columns
 from sparkproto.spark.reading.frames import names_in, require_either_frame
 from sparkproto.spark.reading.held import Rows
 from sparkproto.spark.reading.source import Source, open_source
-from sparkproto.spark.row_step import DOUBLES, Output, RowStep
+from sparkproto.spark.row_step import Output, RowStep
 from sparkproto.spark.sample.opening import open_streamed_sample
 
 
@@ -201,41 +197,19 @@ def explained(stages: Stages, names: Mapping[int, str] | None, data: Any) -> Any
     if len(assignment.centers) < 2:
         raise ValueError("the model has one cluster, so no row has a runner-up; split it first")
     columns, starts = encoding.used, np.unique(encoding.sources, return_index=True)[1]
-    rest = [unused_name("(cluster size)", columns)] if has_rest(assignment) else []
+    rest = [unused_name("(cluster size)", columns)] if assignment.has_rest else []
     added = [Output("", "runnerUp", {"runnerUp": T.IntegerType()})]
     if names:
         added.append(replace(name_output("runnerUpName", names), results=added[0].results))
     added += [
         Output("", "lead", {"lead": T.DoubleType()}),
-        _by_column("reasons", [*columns, *rest]),
-        _by_column("outlierReasons", columns),
+        Output.maps("reasons", [*columns, *rest]),
+        Output.maps("outlierReasons", columns),
     ]
     taken += [output.name for output in step.outputs]
     outputs = [*step.outputs, *(replace(own, name=unused_name(own.name, taken)) for own in added)]
     kernel = Explainer(assignment, step.kernel, starts, bool(rest))
     return transformed(stages, data, replace(step, kernel=kernel, outputs=outputs))
-
-
-def _by_column(name: str, keys: Sequence[str]) -> Output:
-    """A map from the `keys` to a row's list of values, or null if that is empty."""
-
-    def in_spark(values: Any) -> Any:
-        listed = F.from_json(F.lit(json.dumps(keys)), T.ArrayType(T.StringType()))
-        return F.when(F.size(values) > 0, F.map_from_arrays(listed, values))
-
-    def in_memory(found: Any) -> Array:
-        maps, filled = np.full(len(found), None), np.arange(len(found))
-        if isinstance(found, pa.Array):
-            filled = np.flatnonzero(found.value_lengths())
-            found = np.asarray(found.flatten()).reshape(-1, len(keys))
-        # A list for each column, not each row, or the garbage collector takes most of the time.
-        rows = zip(*found.T.tolist(), strict=True)
-        dicts = (dict(zip(keys, row, strict=True)) for row in rows)
-        maps[filled] = np.fromiter(dicts, object, len(filled))
-        return maps
-
-    kind = pa.map_(pa.string(), pa.float64())
-    return Output("", name, {name: DOUBLES}, in_spark, in_memory, arrow_type=kind)
 
 
 def with_clusters(step: RowStep, rows_of: Callable[[Table], Rows], data: Any) -> Any:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkproto.cluster.assignment import Assignment, least_scored
+from sparkproto.cluster.assignment import Assignment, Contest, least_scored
 from sparkproto.core.arrays import Array, tiles
 from sparkproto.core.block import Block
 from sparkproto.core.distance.metrics import Metric
@@ -63,12 +63,20 @@ class Priced(Assignment):
         ties = self.metric if self.prices.anchors is None else None  # Anchors leave no ties.
         return least_scored(tiles, len(rows), count, ties)
 
-    def parts(self, rows: Block, places: Array) -> tuple[Array, Array]:
-        prices, rest = self.prices, self.prices.amounts[places]
-        if prices.anchors is not None:
-            to_anchor = to_own_center(rows, prices.anchors, places, self.metric.quadratic)
-            rest = rest + prices.tie_weight * to_anchor
-        return super().parts(rows, places)[0], rest
+    def lead(self, rows: Block, places: Array, rivals: Array) -> Contest:
+        rest = self._surcharges(rows, rivals) - self._surcharges(rows, places)
+        return super().lead(rows, places, rivals)._replace(rest=rest)
+
+    def _surcharges(self, rows: Block, places: Array) -> Array:
+        prices = self.prices
+        if prices.anchors is None:
+            return prices.amounts[places]
+        to_anchor = to_own_center(rows, prices.anchors, places, self.metric.quadratic)
+        return prices.amounts[places] + prices.tie_weight * to_anchor
+
+    @property
+    def has_rest(self) -> bool:
+        return bool(self.prices.amounts.any()) or self.prices.anchors is not None
 
     def written(self, writer: Writer) -> Term:
         prices = self.prices

@@ -11,7 +11,6 @@ import numpy as np
 from sparkproto.columns.kinds.base import Kind
 from sparkproto.core.arrays import Array
 from sparkproto.core.cells.levels import Levels
-from sparkproto.core.sql import case
 
 
 @dataclass(frozen=True)
@@ -66,9 +65,6 @@ class Category(Kind):
     def listed_values(self, spellings: Sequence[str]) -> dict[str, float]:
         named, codes = self.named_codes, {text: self.counted.code(text) for text in spellings}
         return {text: code for text, code in codes.items() if code in named}
-
-    def sql_coordinates(self, x: str, partner: str | None) -> list[str]:
-        return [case([(f"{x} = {code}", 1), (f"{x} >= 0", 0)]) for code in range(len(self.parts))]
 
     def pmml_coordinates(self, apply: Callable[..., Any], x: str) -> list[Any]:
         return [apply("if", apply("equal", x, code), 1, 0) for code in range(len(self.parts))]

@@ -51,13 +51,10 @@ class Metric(ABC):
         return np.sqrt(sums, out=sums) if self.takes_root else sums
 
     def parts(self, gaps: Array) -> Array:
-        """(n, d) each coordinate's part of the distance across the `gaps`, which it overwrites."""
+        """(n, d) each coordinate's term of the sum across the `gaps`, which it overwrites."""
         if self.is_directional:
             raise NotImplementedError(f"{self.name} distance does not come from gaps")
-        terms = np.abs(gaps, out=gaps) if self.is_absolute else np.square(gaps, out=gaps)
-        if self.takes_root:
-            terms *= formulas.inverse_root(terms.sum(axis=1))[:, None]
-        return terms
+        return np.abs(gaps, out=gaps) if self.is_absolute else np.square(gaps, out=gaps)
 
     def as_points(self, rows: Array) -> Array:
         """Complete rows or centers, placed so that the nearest is that by Euclidean distance."""

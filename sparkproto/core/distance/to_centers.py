@@ -26,6 +26,9 @@ MANY_CENTERS = 1000
 
 def pairwise_tiles(block: Block, centers: Array, metric: Metric) -> Iterator[tuple[slice, Array]]:
     """Yield a run of rows and its (rows, k) distances, so that (n, k) is never held."""
+    if _is_lone(block, metric):
+        yield slice(0, 1), metric.finish(metric.direct(block.values, centers))[None]
+        return
     suits_blas = block.complete and not metric.is_absolute and len(centers) > _FEW_CENTERS
     if not metric.is_directional and not suits_blas and compiled.takes(block.values):
         for tile in tiles(len(block), len(centers)):
@@ -47,6 +50,9 @@ def pairwise(block: Block, centers: Array, metric: Metric) -> Array:
 
 def nearest(block: Block, centers: Array, metric: Metric) -> tuple[Array, Array]:
     """The index of each row's nearest center and the distance to it, (n,) each."""
+    if _is_lone(block, metric):
+        labels, least = first_least(metric.direct(block.values, centers)[None], metric)
+        return labels.astype(np.int32), metric.finish(least)
     if is_compiled(block, centers, metric):
         return _compiled(block, centers, metric, _nearest_in_double)
     if not _has_many(block, centers, metric):
@@ -258,6 +264,11 @@ def _has_many(block: Block, centers: Array, metric: Metric) -> bool:
     return not metric.is_directional or bool(
         row_squares(centers).all() and row_squares(block.values).all()
     )
+
+
+def _is_lone(block: Block, metric: Metric) -> bool:
+    """Whether the block is one row, which is measured sooner than a formula is prepared."""
+    return len(block) == 1 and metric.tie > 0 and _has_direct_form(block.values, metric)
 
 
 def _has_direct_form(rows: Matrix, metric: Metric) -> bool:

@@ -261,6 +261,8 @@ def _extent(entries: Array) -> tuple[bool, float]:
 
 def read_features(batch: pa.RecordBatch, layout: Layout) -> tuple[Matrix, Array]:
     """The rows, (n, width), and the length that each had. A row of another length has no values."""
+    if isinstance(batch, np.ndarray):  # See `HeldRows.lightest_batch`.
+        return batch, np.full(len(batch), layout.width)
     if not (layout.coded and "spellings" in batch.schema.names):
         return _read_values(batch, layout)
     if layout.kind == "columns":  # The numbers come without the places of the spellings.

@@ -56,11 +56,7 @@ class HeldRows:
         read = layout.expansion.layout if layout.expansion else layout
         parts = {} if read.kind == "columns" else self._packed(read.names[0], read.width)
         if plain := read.names[bool(parts) :]:
-            coded, wide = {c.name: c for c in read.coded}, {c.name for c in read.whole}
-            values = np.empty((self.count, len(plain)))
-            for place, name in enumerate(plain):
-                if name not in wide:
-                    values[:, place] = self.numbers(name, "featuresCols", coded.get(name))
+            values = self._plain(plain, read)
             if parts:
                 packed = replace(read, width=read.width - len(plain), sparse=False)
                 entries, lengths = read_features(pa.RecordBatch.from_pydict(parts), packed)
@@ -79,6 +75,22 @@ class HeldRows:
             parts[f"extra{index}"] = cells if is_array else self.numbers(name, "column")
         return pa.RecordBatch.from_pydict(parts)
 
+    def lightest_batch(self, layout: Layout) -> pa.RecordBatch | Array:
+        """As `batch`, but the matrix alone where `decode` reads nothing else."""
+        read = layout.expansion.layout if layout.expansion else layout
+        if read.kind != "columns" or read.whole or layout.weight is not None or layout.extras:
+            return self.batch(layout)
+        return self._plain(read.names, read)
+
+    def _plain(self, names: Sequence[str], read: Layout) -> Array:
+        """(n, names). The places of wide cells are left for `decode` to fill."""
+        coded, wide = {c.name: c for c in read.coded}, {c.name for c in read.whole}
+        values = np.empty((self.count, len(names)))
+        for place, name in enumerate(names):
+            if name not in wide:
+                values[:, place] = self.numbers(name, "featuresCols", coded.get(name))
+        return values
+
     def usual_length(self, name: str) -> int:
         """The commonest length in a column of Vectors or arrays."""
         parts = self._packed(name)
@@ -89,6 +101,8 @@ class HeldRows:
     def find(self, name: str, role: str) -> Any:
         if name in self.added:
             return self.added[name]
+        if self.names.count(name) == 1:
+            return self._column(self.names.index(name))
         places, role = places_of(name, self.names), option(role)
         if len(places) > 1:
             raise ValueError(f"{role} {name!r} is ambiguous: {len(places)} columns have that name")
@@ -123,8 +137,10 @@ class HeldRows:
             if reader.levels and types <= spelt:
                 spellings = [spelled(cell)[:MOST_CHARACTERS] for cell in few]
                 return reader.read_spelt(name, spellings, np.arange(self.count), skips)
-            if types <= {int, float} and not reader.is_always_spelt:
+            if types <= {int, float, np.int64, np.float64} and not reader.is_always_spelt:
                 column = np.array(few, np.float64)
+                if not reader.missing:
+                    return column
         is_plain = getattr(column, "dtype", None) in (np.float64, np.int64) and column.ndim == 1
         if is_plain and not (reader.missing or reader.is_always_spelt):
             return np.asarray(column, np.float64)
@@ -254,8 +270,11 @@ def held_rows(table: Any, inputs: Sequence[str], is_packed: bool) -> tuple[HeldR
     A table without names holds the `inputs` in order, or is the one input if `is_packed`.
     """
     if isinstance(table, Mapping | pd.Series):
-        is_row = isinstance(table, pd.Series) or all(np.ndim(v) == 0 for v in table.values())
-        table = pd.DataFrame([dict(table)] if is_row else dict(table))
+        if isinstance(table, pd.Series) or all(map(_is_scalar, table.values())):
+            row = dict(table)
+            cells = np.fromiter(row.values(), object, len(row))[:, None]
+            return HeldRows(list(row), cells.__getitem__, 1), pd.RangeIndex(1)
+        table = pd.DataFrame(dict(table))
     if isinstance(table, list) and table and isinstance(table[0], Mapping):
         table = pd.DataFrame(table)
     if isinstance(table, pd.DataFrame):
@@ -272,6 +291,10 @@ def held_rows(table: Any, inputs: Sequence[str], is_packed: bool) -> tuple[HeldR
             f"{width}"
         )
     return HeldRows(inputs, to_dense(matrix).T.__getitem__, count), pd.RangeIndex(count)
+
+
+def _is_scalar(cell: Any) -> bool:
+    return np.isscalar(cell) or np.ndim(cell) == 0
 
 
 def _as_matrix(table: Any) -> Matrix:

@@ -123,6 +123,20 @@ def test_an_outlier_is_told_its_columns_and_an_empty_row_nothing():
     assert list(model.explain(rows[:0])) == list(found)
 
 
+def test_the_reasons_are_dicts_that_can_be_spread_joined_and_saved(tmp_path):
+    found = fitted().explain(NEW)
+    dicts = found["reasons"].tolist()
+    assert type(found.iloc[0]["reasons"]) is dict
+    assert found["reasons"].struct.explode().to_dict("records") == dicts
+    joined = pd.concat([found[:9], found[9:]]).sort_values("lead").sort_index()
+    joined.to_parquet(tmp_path / "found.parquet")
+    saved = pd.read_parquet(tmp_path / "found.parquet")
+    assert saved["reasons"].tolist() == dicts
+    assert saved["outlierReasons"].isna().equals(found["outlierReasons"].isna())
+    assert str(dicts[0]) in found.to_csv()
+    assert "{'spend': " in repr(found["reasons"])
+
+
 def test_one_cluster_has_no_runner_up():
     with pytest.raises(ValueError, match="one cluster"):
         AutoClustering(k=1).fit(shoppers(50)).explain(NEW)

@@ -133,17 +133,17 @@ def test_a_model_scores_alike_when_saved_pickled_or_written_as_sql(covariance, t
 
 
 @each_covariance
-def test_the_parts_add_up_to_the_score_and_a_hole_has_none(covariance):
+def test_the_parts_add_up_to_the_log_odds_and_a_hole_has_none(covariance):
     encoder, model = fit(HOLED, covariance=covariance, tol=1e-3).stages
     rows = Block.of(np.stack(Scorer(encoder).predict(HOLED).iloc[:, 0]))
-    assignment, scores = model.assignment, []
+    assignment, first, scores = model.assignment, np.zeros(len(rows), int), []
     for place in range(3):
-        parts, rest = assignment.parts(rows, np.full(len(rows), place))
-        assert not parts[np.isnan(rows.values)].any()
-        scores.append(parts.sum(axis=1) + rest)
-    assert np.log(np.exp(-np.array(scores)).sum(axis=0)).sum() == pytest.approx(
-        model.summary.logLikelihood
-    )
+        found = assignment.lead(rows, first, first + place)
+        assert not found.parts[np.isnan(rows.values)].any()
+        scores.append(found.leads)
+    odds = np.exp(np.min(scores, axis=0) - scores).T
+    expected = assignment.probabilities(rows, first)
+    np.testing.assert_allclose(odds / odds.sum(axis=1, keepdims=True), expected, atol=1e-9)
     assert (assignment.ranked(rows, 3)[0] == np.argsort(scores, axis=0).T).all()
 
 
