@@ -178,11 +178,11 @@ class _Snapshot:
             query = QueryBuilder().register("snapshot", self._table)
             # With more, the rows would come in another order each time.
             query.execute("SET datafusion.execution.target_partitions = 1").read_all()
-            rows = pa.table(query.execute("SELECT * FROM snapshot").read_all())
+            # The query gives views and dictionaries, which much of Arrow does not take yet.
+            rows = pa.table(query.execute("SELECT * FROM snapshot").read_all(), schema=self._schema)
         if not len(rows):
             raise ValueError("the table has no rows")
-        # The query gives views and dictionaries, which much of Arrow does not take yet.
-        return held_as_typed(rows.cast(self._schema), options, spark)
+        return held_as_typed(rows, options, spark)
 
 
 @contextmanager
