@@ -219,7 +219,7 @@ def test_rows_are_clustered_by_their_shape(how):
 
 
 def test_a_note_says_when_the_clusters_differ_only_in_size():
-    assert "differ only in size" in fitted(profiles()[0])[2]
+    assert "differ only in size" in fitted(profiles()[0], method="kspatialmedians")[2]
     assert "only in size" not in fitted(profiles()[0].apply(lambda row: row / row.sum(), axis=1))[2]
 
 

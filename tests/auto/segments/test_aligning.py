@@ -34,7 +34,7 @@ def assert_follows_the_members(old, new, table, least=0.5):
     ("columns", "day", "same"),
     [
         # On all the columns the clusters are unstable, so a fresh fit may find other ones.
-        (None, "2011-11-30", range(1, 5)),
+        (None, "2011-11-30", range(1, 6)),
         (None, "2011-11-01", range(1, 6)),
         (["recency", "orders", "spend"], "2011-11-30", [5]),
     ],
