@@ -23,6 +23,7 @@ from sparkproto.core.dataset import viewing
 from sparkproto.core.messages import FitWarning, muted, option, warn
 from sparkproto.core.progress import progress_bar
 from sparkproto.selection.choose_k import Chooser, ChosenK, alternatives
+from sparkproto.selection.contact import are_borders_crowded
 from sparkproto.selection.evaluators import HasSampleSize, check_ch_weight
 from sparkproto.selection.inner_estimator import (
     CRITERIA,
@@ -217,7 +218,7 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
         ):
             warn(
                 FitWarning,
-                f"the index still rises at k = {ks[-1]}, and those clusters all overlap, so a few "
+                f"the index still rises at k = {ks[-1]}, and those clusters overlap, so a few "
                 f"segments were chosen; {option('k', len(found.fit.centers))} gives finer ones",
             )
             fewer = self.copy().setMaxK(few)
@@ -274,14 +275,17 @@ class KSelector(_SelectorParams, Estimator[KSelectorModel]):
 
 
 def _only_rises(chooser: Chooser, found: ChosenK, screening: Screening, source: Source) -> bool:
-    """Whether the largest k is about the best, though no gap parts any clusters."""
+    """Whether the largest k is about the best, though the clusters run into one another."""
     assert found.fit is not None
     centers, top = found.fit.centers, chooser.ks[-1]
     if top != len(centers) and top not in alternatives(found.scores, chooser.index, len(centers)):
         return False
     nearest = Assignment(centers, chooser.geometry.metric)
-    plan = assess(chooser.geometry, centers, nearest.places, 0, refits=1)
-    return not source.data.run(viewing(screening.rule.inliers, plan)).separated
+    is_crowded = source.data.run(viewing(screening.rule.inliers, are_borders_crowded(centers)))
+    plan = assess(chooser.geometry, centers, nearest.places, 0, refits=None if is_crowded else 1)
+    trust = source.data.run(viewing(screening.rule.inliers, plan))
+    # Among many short pieces of a curve, some gaps show by chance. Such pieces slide in a refit.
+    return not trust.separated or (is_crowded and trust.verdict == "unstable")
 
 
 def _lowest(scores: dict[int, Scores], criterion: str) -> int:

@@ -35,6 +35,7 @@ from sparkproto.core.distance.to_centers import nearest, nearest_labels, pairwis
 from sparkproto.core.hashing import derive_seed
 from sparkproto.core.moments import available_sums
 from sparkproto.selection.category_scores import Categories
+from sparkproto.selection.contact import crowd_at_contact
 from sparkproto.selection.density_valley import (
     SIGNIFICANT,
     Count,
@@ -51,6 +52,7 @@ _REPEATS = 4
 # Of sparse rows, the commonest features are looked at. A category of many levels is one column
 # among them, and a test holds each column densely.
 _SPARSE_FEATURES, _SPARSE_COLUMNS = 10_000, 500
+_NO_VALLEY = (0.0, 1.0)  #: its depth and its floor
 
 
 class Gaps(NamedTuple):
@@ -65,16 +67,24 @@ class Gaps(NamedTuple):
         return bool(self.group.any() != self.rival.any())
 
 
-def find_gaps(geometry: Geometry, rows: Block, labels: Array, centers: Array, seed: int) -> Gaps:
+def find_gaps(
+    geometry: Geometry,
+    rows: Block,
+    labels: Array,
+    centers: Array,
+    seed: int,
+    original: Block | None = None,
+) -> Gaps:
     """Each row is one observation, and there are at least two `centers`.
 
     The clusters are taken in the order of their first rows, so their numbers do not matter.
+    If the `rows` were stretched, clusters that touch among the `original` ones overlap too.
     """
     first = np.full(len(centers), len(rows))
     np.minimum.at(first, labels, np.arange(len(rows)))
     order = first.argsort(kind="stable")
     labels, centers = order.argsort()[labels], centers[order]
-    tests = _Tests(geometry, rows, labels, seed)
+    tests = _Tests(geometry, rows, labels, seed, original)
     groups = _joined(geometry, rows, labels, centers, partial(tests.parts, 0))
     strictness = 1 if np.ptp(groups) else -1
     rival = _joined(geometry, rows, labels, centers, partial(tests.parts, strictness))
@@ -141,7 +151,9 @@ def _closest(borders: list[list[int]], groups: Array) -> list[list[int]]:
 class _Tests:
     """Tests for a gap between two sets of clusters, each made once."""
 
-    def __init__(self, geometry: Geometry, rows: Block, labels: Array, seed: int) -> None:
+    def __init__(
+        self, geometry: Geometry, rows: Block, labels: Array, seed: int, original: Block | None
+    ) -> None:
         self._random = np.random.default_rng(derive_seed(seed, "gaps"))
         values = as_points(geometry, rows).values
         if is_sparse(values):
@@ -150,6 +162,7 @@ class _Tests:
             self._kinds = ColumnKinds.of(values.T, rows.weights)
         values = _with_unrounded(values, self._kinds.fine, self._random)
         self._rows = replace(rows, values=values).reweighted(rows.weights / rows.weights.max())
+        self._views = [self._rows] if original is None else [self._rows, original]
         self._categories = Categories.of(self._rows, self._kinds.categories)
         holes = row_sums(split_holes(values)[1])
         self._labels = labels
@@ -160,15 +173,18 @@ class _Tests:
         """A `strictness` of 1 or -1 moves the bar by the margin of a close call."""
         pair = frozenset([first, second])
         if pair not in self._known:
-            self._known[pair] = self._valley(
-                *(np.isin(self._labels, own) for own in (first, second))
+            sides = [np.isin(self._labels, own) for own in (first, second)]
+            valley = self._valley(*sides)
+            is_bend = _is_gap(valley, -1) and any(
+                crowd_at_contact(view, *sides) >= valley[1] + LOW_FLOOR for view in self._views
             )
+            self._known[pair] = _NO_VALLEY if is_bend else valley
         return _is_gap(self._known[pair], strictness)
 
     def _valley(self, first: Array, second: Array) -> tuple[float, float]:
         """The depth and the floor of the valley between the rows of two masks."""
         if min(first.sum(), second.sum()) < 2:
-            return 0.0, 1.0
+            return _NO_VALLEY
         sides = [np.flatnonzero(own) for own in (first, second, self._between(first, second))]
         found = [self._test(sides)]
         if _is_gap(found[0], -2) and not _is_gap(found[0], 2):

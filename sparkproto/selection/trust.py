@@ -118,9 +118,10 @@ def _gaps_between_shapes(shapes: Classes, rows: Block, labels: Array, seed: int)
     """Tilted groups may overlap along every line between their means, and still have a gap."""
     if shapes.is_diagonal or (white := _untilted(shapes, rows)) is None:
         return None
-    labels = labels[white.extras["place"]]
+    places = white.extras["place"]
+    labels = labels[places]
     centers = available_sums(white, labels, white.weights, len(shapes)).means(0.0)
-    return find_gaps(Means(), white, labels, centers, seed)
+    return find_gaps(Means(), white, labels, centers, seed, rows.take(places))
 
 
 def settled_stability(matches: Iterator[Array], weights: Array, bar: float) -> Array:

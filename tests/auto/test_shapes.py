@@ -66,7 +66,9 @@ def test_groups_that_are_not_round_are_found(case, seed):
     model, score = analysed(table, group)
     assert model.k == len(set(group))
     assert score > 0.9
-    assert model.verdict == ("few rows" if case == "ten wide rows" else "groups")
+    # The pieces of the broken line meet at its corners.
+    without_gaps = {"ten wide rows": "few rows", "broken line": "segments"}
+    assert model.verdict == without_gaps.get(case, "groups")
 
 
 def test_ten_wide_rows_at_a_given_k():
@@ -158,7 +160,8 @@ def test_neither_weights_for_copies_nor_a_mistyped_row_changes_the_shapes():
     counts = 1 + np.arange(len(table)) % 3
     weighted = sp.AutoClustering(weightCol="w").fit(table.assign(w=counts))
     copied = sp.AutoClustering().fit(table.loc[table.index.repeat(counts)])
-    pd.testing.assert_frame_equal(weighted.centers, copied.centers, atol=1e-6)
+    centers = [model.centers.sort_values("x0").to_numpy() for model in (weighted, copied)]
+    np.testing.assert_allclose(*centers, atol=1e-6)
     table.loc[5, "x0"] = 500
     model, score = analysed(table, group, outlierCol="far")
     assert score > 0.97
