@@ -328,7 +328,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         dest="handleInvalid",
         action="store_const",
         const="skip",
-        help="leave out rows with an infinite value, or a negative or missing weight",
+        help="leave out rows with an infinite value in a named column, or a bad weight",
     )
 
 
