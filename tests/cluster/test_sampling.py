@@ -1,6 +1,7 @@
 """Fits that learn from a sample, against fits on all the rows and sums taken in NumPy."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,31 @@ def test_a_plain_table_is_not_cached_and_its_partitions_do_not_matter(spark, sto
     first, second = (estimator.fit(rows).bestModel for rows in (frame, shuffled))
     assert first.summary.numSampledRows < 4000
     np.testing.assert_allclose(first.clusterCenters(), second.clusterCenters(), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "odd_row", [None, *(pytest.param(at, marks=pytest.mark.slow) for at in (0, -1))]
+)
+def test_a_cached_array_column_has_its_commonest_length(stored, odd_row):
+    rows = list(blobs(len(X), 3, k=4))
+    if odd_row is not None:
+        rows[odd_row] = np.ones(5)
+    frame, estimator = stored(pd.DataFrame({"features": rows})), KMeans(k=4, sampleSize=3000)
+    skipping = estimator.copy().setHandleInvalid("skip")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LeftOutWarning)
+        uncached = skipping.fit(frame)
+        try:
+            frame.cache().count()
+            cached = skipping.fit(frame)
+            if odd_row is not None:
+                with pytest.raises(ValueError, match="unequal length, from 3 to 5"):
+                    estimator.fit(frame)
+        finally:
+            frame.unpersist(blocking=True)
+    assert cached.summary.numSampledRows == uncached.summary.numSampledRows < 4000
+    assert cached.summary.numRowsLeftOut == int(odd_row is not None)
+    np.testing.assert_allclose(cached.clusterCenters(), uncached.clusterCenters())
 
 
 @pytest.mark.parametrize(

@@ -218,9 +218,9 @@ class StreamedDataset(Dataset):
 
 
 def row_bytes(layout: Layout) -> int:
-    """About the size of a row on its way to Python, or 0 where rows may differ widely."""
-    is_even = layout.kind != "vector" and not layout.extras
-    return 8 * (layout.width + layout.entries + 2) if is_even else 0
+    """About the most bytes of a row on its way to Python, or 0 where that is not known."""
+    entry = 12 if layout.kind == "vector" else 8  # A sparse Vector has an index for each.
+    return 0 if layout.extras else entry * (layout.width + layout.entries + 2)
 
 
 def _map(

@@ -89,6 +89,18 @@ def survey_cache(frame: DataFrame, layout: Layout) -> InputShape | None:
     return InputShape(rows * layout.width, rows, layout.width, rows, 0) if rows else None
 
 
+def survey_first_row(
+    frame: DataFrame, rows: DataFrame, layout: Layout, least: int
+) -> InputShape | None:
+    """A guess for a cached `frame` of over `least` rows: that all are dense and like the first."""
+    count = (internals.cached_size(frame) or (0, 0))[0]
+    if count <= least:
+        return None
+    is_dense = "`size` IS NULL" if layout.kind == "vector" else "true"
+    ((width,),) = rows.selectExpr(f"if({is_dense}, size(`values`), 0)").head(1)
+    return InputShape(count * width, count, width, count, 0, is_exact=False) if width else None
+
+
 def survey_batches(batches: list[pa.RecordBatch], layout: Layout) -> InputShape | None:
     """Measure rows that are on the driver. None unless the usable ones have one length."""
     if not any(batch.num_rows for batch in batches):

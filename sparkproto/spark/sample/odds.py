@@ -79,6 +79,27 @@ class Census:
         return int(self.counts.sum())
 
 
+class Repeats(NamedTuple):
+    """What the buckets' counts show of repeated rows."""
+
+    is_crowded: Array  #: (BUCKETS,) by a much repeated row
+    copies: float  #: of a row in the other buckets; 1 if they are too few to be worth counting
+
+    @classmethod
+    def of(cls, counts: Array) -> Repeats:
+        median = float(np.median(counts))
+        deviation = max(1.4826 * float(np.median(np.abs(counts - median))), math.sqrt(median))
+        is_crowded = counts > median + _RULE.crowded * deviation
+        # Without repeats the counts' variance equals their mean. It grows with a row's copies.
+        usual = counts[~is_crowded]
+        copies = float(usual.var() / usual.mean()) if usual.any() else 1.0
+        return cls(is_crowded, copies if copies > _RULE.design_effect else 1.0)
+
+    @property
+    def matter(self) -> bool:
+        return self.copies > 1 or bool(self.is_crowded.any())
+
+
 class Odds(NamedTuple):
     """A row's chance is the sum of these terms, times its copies up to `reach`, and at most 1."""
 
@@ -99,14 +120,8 @@ class Odds(NamedTuple):
     def of(cls, census: Census, size: int) -> Odds:
         """For a sample of about `size` rows."""
         counts, rows = census.counts, census.usable
-        median = float(np.median(counts))
-        deviation = max(1.4826 * float(np.median(np.abs(counts - median))), math.sqrt(median))
-        is_crowded = counts > median + _RULE.crowded * deviation
-        # Without repeats the counts' variance equals their mean. It grows with a row's copies.
-        usual = counts[~is_crowded]
-        copies = float(usual.var() / usual.mean()) if usual.any() else 1.0
-        is_repeated = copies > _RULE.design_effect
-        spreads = _spreads(census.means, ~is_crowded * counts / (copies if is_repeated else 1.0))
+        is_crowded, copies = Repeats.of(counts)
+        spreads = _spreads(census.means, np.where(is_crowded, 0.0, counts / copies))
         base = _RULE.part * size / rows
         scale = math.sqrt(base / max(len(spreads), 1))
         return cls(
@@ -116,8 +131,8 @@ class Odds(NamedTuple):
             base,
             census.weight / rows,
             {at: (center, scale / spread) for at, (center, spread) in spreads.items()},
-            *_rare(census, size / copies if is_repeated else size),
-            copies / (_RULE.design_effect - 1) if is_repeated else 1.0,
+            *_rare(census, size / copies),
+            copies / (_RULE.design_effect - 1) if copies > 1 else 1.0,
             np.flatnonzero(is_crowded).tolist(),
             census.has_even_buckets and _rows_behind(int(np.count_nonzero(counts))) <= size,
         )

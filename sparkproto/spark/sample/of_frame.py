@@ -31,6 +31,7 @@ from sparkproto.spark.sample.odds import (
     TURNS,
     Census,
     Odds,
+    Repeats,
     evenly,
     turn,
 )
@@ -42,8 +43,10 @@ _SUSPECT = "1e100D"
 _MOST_METHOD_BYTES = 8000
 #: Spark has no compiler for `map_filter`, so it compiles a step that holds this zero in pieces.
 IN_PIECES = "if(spark_partition_id() < 0, size(map_filter(map(0, 0), (k, v) -> true)), 0)"
-
-
+#: Spark would copy an expression to each use, but not past this zero, which looks nondeterministic.
+_ONCE = "0 * spark_partition_id()"
+#: The entries of an array that a glimpse takes. Hashing them all takes as long as the other work.
+_GLIMPSED = 4
 _INFINITY = "double('Infinity')"
 _IS_USABLE = f"coalesce(weight > 0 AND weight < {_INFINITY}, false)"
 
@@ -68,6 +71,8 @@ class FrameCells:
         self.bytes = [str(8 * len(names))]
         self._width, self._nonzero = width, nonzero
         self._hashed: list[str] = []
+        self._arrays: list[str] = []
+        self._glimpses: list[str] = []  #: of each array, its ends and a few of its entries
         self._shared: list[str] = []  #: columns of `rows`, beside `combined`
         self._odd: list[str] = []  #: conditions, of which one makes a row a suspect
         self._empty: list[str] = []  #: conditions, which together do
@@ -100,10 +105,13 @@ class FrameCells:
         # A hash skips null, so rows that differ only in where they have one would share it.
         self._hashed += [f"coalesce({value}, {_NAN})" for value in longs]
         #: Equal only for copies of a row.
-        self.exact_key = _hash([*self._hashed, *(f"coalesce({x}, {_NAN})" for x in numbers)])
+        filled = (f"coalesce({value}, {_NAN})" for value in numbers)
+        self.exact_key = _hash([*self._arrays, *self._hashed, *filled])
         #: Quicker, but also equal for rows that differ only far below their largest number. That
         #: is why a bigint, which may be a time in nanoseconds, is hashed by itself.
-        self.key = _hash([*self._hashed, "combined"])
+        self.key = _hash([*self._arrays, *self._hashed, "combined"])
+        #: Quicker still, since it takes only a glimpse of an array. That tells real numbers apart.
+        self.quick_key = _hash([*self._glimpses, *self._hashed, "combined"])
         if self._empty:
             self._odd.append(" AND ".join(self._empty))
         if weight:
@@ -111,11 +119,10 @@ class FrameCells:
         self.is_suspect = f"coalesce({' OR '.join(['false', *self._odd])}, false)"
         own = f"double(c{names.index(weight)})" if weight else "1D"
         self.rows = compiled(
-            # Spark would copy these to each use, but not past one that looks nondeterministic.
             lambda zero: frame.select(*selected).selectExpr(
                 "*",
                 f"{own} AS weight",
-                f"{_combined(numbers)} + 0 * spark_partition_id() + {zero} AS combined",
+                f"{_combined(numbers)} + {_ONCE} + {zero} AS combined",
                 *self._shared,
             )
         )
@@ -161,7 +168,9 @@ class FrameCells:
         entries = {f"{own}_{at}": f"if({size} IS NULL, get({values}, {at}), null)" for at in places}
         self._shared += [f"{entry} AS {name}" for name, entry in entries.items()]
         self.measures += map(_finite, [*ends, *entries])
-        self._hashed.append(own)
+        self._arrays.append(own)
+        glimpse = _hash([*ends, *(f"{own}_{places[at]}" for at in evenly(len(places), _GLIMPSED))])
+        self._glimpses.append(f"if({size} IS NULL, {glimpse}, xxhash64({own}))")
         length = f"coalesce({size}, if({values} IS NULL, 0, size({values})))"
         self.bytes.append(f"8 * {length}")
         self.marks.append(f"shiftleft(1L, hash({length}))")  # A rare length is always drawn.
@@ -224,9 +233,23 @@ class FrameSampler:
         self._names = list(dict.fromkeys([*names, *filter(None, [weight]), *carried]))
         self._cells = FrameCells(frame, self._names, len({*names}), weight, width, nonzero)
         self._is_weighted = weight is not None
-        self._bucket = f"({self._cells.key} & {BUCKETS - 1})"
+        self._key = self._cells.quick_key if width else self._cells.key
+        self._census: Census | None = None
+
+    @property
+    def _bucket(self) -> str:
+        return f"({self._key} & {BUCKETS - 1})"
 
     def census(self) -> Census:
+        """It takes one read, and another if rows look alike at a glimpse of their arrays."""
+        if self._census is None:
+            self._census = self._counted()
+            if self._key != self._cells.key and Repeats.of(self._census.counts).matter:
+                self._key = self._cells.key
+                self._census = self._counted()
+        return self._census
+
+    def _counted(self) -> Census:
         cells = self._cells
         rounds = [cells.measures[at : at + TURNS] for at in range(0, len(cells.measures), TURNS)]
         sums = [
@@ -238,7 +261,7 @@ class FrameSampler:
             *(f"avg({_in_turn(measures)})" for measures in rounds),
             *(f"bit_or({word})" for word in cells.marks),
         ]
-        bucket = f"if({_IS_USABLE}, {self._bucket}, {BUCKETS}L) + 0 * spark_partition_id()"
+        bucket = f"if({_IS_USABLE}, {self._bucket}, {BUCKETS}L) + {_ONCE}"
         buckets = cells.rows.selectExpr("*", f"{bucket} AS bucket").groupBy("bucket")
         named = [F.expr(f"{text} AS sum{at}") for at, text in enumerate(sums)]
         with session.described(cells.rows.sparkSession, "taking the census"):
@@ -273,17 +296,21 @@ class FrameSampler:
     def sample(self, odds: Odds, seed: int) -> DataFrame:
         """The drawn rows, with the column `STANDS_FOR`. It is lazy."""
         cells, relative = self._cells, f"(weight / {odds.mean_weight!r}D)"
-        key = cells.exact_key if odds.counts_copies else cells.key
+        key = cells.exact_key if odds.counts_copies else self._key
         # In single precision, the draw does not depend on the unit of the weights.
         bits = f"xxhash64({key}, float({relative}), {seed % 2**63}L)"
         draw = f"shiftrightunsigned({bits}, 11) * {2.0**-53!r}D"
         plain = f"({odds.alike!r}D + {odds.by_weight!r}D * {relative})"
         chance, rows = self._chance(odds, plain), cells.rows.where(_IS_USABLE)
         if not odds.counts_copies:
-            stands_for = f"1 / least({chance} + {IN_PIECES}, 1D)"
-            return compiled(
-                lambda zero: self._named(rows.where(f"{draw} < {chance} + {zero}"), stands_for)
-            )
+
+            def query(zero: str) -> DataFrame:
+                terms = f"{draw} + {_ONCE} + {zero} AS draw", f"{chance} AS chance"
+                drawn = rows.selectExpr(*self._own, *terms).where("draw < chance")
+                # This ends the stage, so that what a caller selects cannot lengthen its method.
+                return self._named(drawn, f"1 / least(chance + {IN_PIECES}, 1D) AS stands_for")
+
+            return compiled(query)
         is_crowded = f"{self._bucket} IN ({', '.join(map(str, [-1, *odds.crowded]))})"
         reach = _INFINITY if odds.takes_all else f"if({is_crowded}, {_INFINITY}, {odds.reach!r}D)"
         terms = (
@@ -305,12 +332,14 @@ class FrameSampler:
 
     def _chance(self, odds: Odds, plain: str) -> str:
         measures, marks = self._cells.measures, self._cells.marks
+        gaps = (
+            f"(({measures[at]} - {center!r}D) * {factor!r}D)"
+            for at, (center, factor) in odds.far.items()
+        )
         terms = [
             plain,
-            *(
-                f"coalesce(pow(({measures[at]} - {center!r}D) * {factor!r}D, 2), 0D)"
-                for at, (center, factor) in odds.far.items()
-            ),
+            # Spark computes a repeated factor once, and its `pow` is a slow call.
+            *(f"coalesce({gap} * {gap}, 0D)" for gap in gaps),
             *(
                 f"double({measures[at]} IS NOT NULL)"
                 for at in odds.rare_values

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import TypeAlias
 
 import pyarrow as pa
@@ -29,6 +30,7 @@ from sparkproto.spark.reading.source import (
     open_frame,
     selected_rows,
     survey_cache,
+    survey_first_row,
     survey_frame,
 )
 from sparkproto.spark.sample.odds import STANDS_FOR, Census, Odds, SampleSize
@@ -71,8 +73,17 @@ def open_sample(
             steady = base.select(*(resolve(base, name, "column")[0].alias(name) for name in needed))
             steady = session.keep_apart(steady, cleanup, storage)[0]
             rows = selected_rows(steady, read, width)[0]
+
+        @cache
+        def sampler_for(width: int) -> FrameSampler:
+            entries = read.made_by.width if read.made_by else width
+            return FrameSampler(steady, read.inputs, read.weight, entries, read.nonzero)
+
         with session.described(frame.sparkSession, "counting the rows"):
-            shape = survey_cache(steady, layout) or survey_frame(rows, layout, read.skip_invalid)
+            shape = survey_cache(steady, layout)
+            shape = shape or survey_first_row(steady, rows, layout, size_for(1).above)
+            if not (shape and _is_borne_out(shape, size_for(shape.width), sampler_for)):
+                shape = survey_frame(rows, layout, read.skip_invalid)
         check_width(shape.width)
 
         def opened(rows: DataFrame, columns: Columns, shape: InputShape) -> Source:
@@ -80,9 +91,7 @@ def open_sample(
 
         source, size = None, size_for(shape.width)
         if shape.rows > size.above:
-            entries = read.made_by.width if read.made_by else shape.width
-            sampler = FrameSampler(steady, read.inputs, read.weight, entries, read.nonzero)
-            source = _checked_sample(sampler, read, shape, size, seed, opened)
+            source = _checked_sample(sampler_for(shape.width), read, shape, size, seed, opened)
         if source is None:
             source = opened(steady, read, shape)
         else:  # What is computed later must not depend on a cache of ours.
@@ -135,6 +144,15 @@ def standing_for(sample: Source, rows: Rows, columns: Columns) -> Source:
 def for_sample(columns: Columns) -> Columns:
     """A sample's invalid rows are skipped, since only the whole table can count them."""
     return replace(columns, weight=STANDS_FOR, skip_invalid=True)
+
+
+def _is_borne_out(
+    shape: InputShape, size: SampleSize, sampler_for: Callable[[int], FrameSampler]
+) -> bool:
+    """A table that is to be sampled needs a census anyway, which finds rows of another length."""
+    if shape.is_exact:
+        return True
+    return shape.rows > size.above and not sampler_for(shape.width).census().suspects
 
 
 def _checked_sample(

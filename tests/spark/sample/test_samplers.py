@@ -139,6 +139,20 @@ def test_an_array_with_one_far_entry_is_drawn(draw, width):
     assert sample["n"].sum() == pytest.approx(ROWS / 5, rel=0.06)
 
 
+@pytest.mark.parametrize("are_flags", [False, True])
+def test_arrays_that_look_alike_at_a_glimpse_are_hashed_whole(
+    spark, tmp_path, monkeypatch, are_flags
+):
+    values = np.random.default_rng(0).normal(size=(ROWS // 5, 40))
+    values = (values > 0).astype(float) if are_flags else values
+    pd.DataFrame({"v": list(values)}).to_parquet(tmp_path / "rows.parquet")
+    queries, collect = [], session.collect_arrow
+    monkeypatch.setattr(session, "collect_arrow", lambda q: queries.append(q) or collect(q))
+    odds = Odds.of(FrameSampler(spark.read.parquet(str(tmp_path)), ["v"], width=40).census(), SIZE)
+    assert not odds.counts_copies
+    assert len(queries) == (2 if are_flags else 1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbers", "texts", "arrays"),
@@ -157,12 +171,14 @@ def test_no_method_on_all_the_rows_is_too_long_for_the_jvm_to_compile(
     monkeypatch.setattr(session, "collect_arrow", lambda q: queries.append(q) or collect(q))
     far = dict.fromkeys(range(sampler.census().means.shape[1]), (1.0, 1.0))
     odds = Odds(9, 0.1, 0.1, 0.1, 1.0, far, [], {}, 1.0, [], False)
-    for query in (queries[0], sampler.sample(odds, 0)):
+    # What a caller selects from the sample has to be in a later stage.
+    long_sum = " + ".join(f"sin(`{STANDS_FOR}` + {at})" for at in range(60))
+    for query in (queries[0], sampler.sample(odds, 0).selectExpr("*", long_sum)):
         stages = query._jdf.queryExecution().debug().codegenToSeq()
         described = [stages.apply(at) for at in range(stages.size())]
         sizes = [
             own._3().maxMethodCodeSize()
             for own in described
-            if "Scan" in own._1() and "Shuffle" not in own._1()
+            if "Scan" in own._1() and "Shuffle" not in own._1() and "SIN" not in own._1()
         ]
         assert 0 < max(sizes) < 8000
