@@ -1,10 +1,8 @@
-"""Mixture against MLlib's GaussianMixture, and the time that shapes add to an analysis."""
+"""Mixture against MLlib's GaussianMixture."""
 
 from __future__ import annotations
 
 import argparse
-import statistics
-import tempfile
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -16,7 +14,6 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import sparkproto as sp
-from jobs.benchmarks.bench_analysis import FILE_ROWS, agreement, write_table
 from jobs.benchmarks.common import CHUNK_ROWS, print_table, start_spark, timed, vector_frame
 from sparkproto.core.arrays import Array
 
@@ -56,64 +53,33 @@ def against_mllib(spark: SparkSession, rows: int, iterations: int) -> None:
     ours.fit(frame)
     theirs.copy().setMaxIter(5).fit(small)
     seconds, model = timed(partial(ours.fit, frame))
-    found = model.classShares, model.clusterCenters(), model.covariances
-    lines = [["Mixture", seconds, model.summary.numIter, log_likelihood(rows, *found)]]
-    seconds, peer = timed(partial(theirs.setMaxIter(iterations).fit, frame), 1)
+    peer_seconds, peer = timed(partial(theirs.setMaxIter(iterations).fit, frame), 1)
     means = [own.mean.toArray() for own in peer.gaussians]
-    found = peer.weights, means, [own.cov.toArray() for own in peer.gaussians]
-    lines.append(["MLlib", seconds, peer.summary.numIter, log_likelihood(rows, *found)])
     shares, centers, roots = planted()
-    truth = log_likelihood(rows, list(shares), list(centers), [own @ own.T for own in roots])
-    lines.append(["the planted classes", "", "", truth])
-    header = ["", "s", "iterations", "log-likelihood of a row"]
-    print_table(f"{rows:,} × {WIDTH}, k = {K}, full covariances", header, lines)
-
-
-def added_time(spark: SparkSession, rows: int, repeats: int, tilt: float) -> None:
-    """Round groups keep their prototypes. With a `tilt`, a mixture has to score all the rows."""
-    seconds: dict[str, list[float]] = {"kspatialmedians": [], "auto": []}
-    with tempfile.TemporaryDirectory() as folder:
-        write_table(folder, rows, tilt)
-        labelled = spark.read.parquet(folder)
-        frame, models = labelled.drop("label"), {}
-        sp.AutoClustering().fit(frame.limit(FILE_ROWS))
-        for method in repeats * list(seconds):
-            took, models[method] = timed(partial(sp.AutoClustering(method=method).fit, frame), 1)
-            seconds[method].append(took)
-        medians = {method: statistics.median(own) for method, own in seconds.items()}
-        lines = [
-            [
-                method,
-                medians[method],
-                medians[method] / medians["kspatialmedians"],
-                type(model.stages[-1]).__name__,
-                agreement(model, labelled),
-            ]
-            for method, model in models.items()
-        ]
-    header = ["method", "s", "ratio", "model", "adjusted Rand index"]
+    likelihoods = (
+        log_likelihood(rows, model.classShares, model.clusterCenters(), model.covariances),
+        log_likelihood(rows, peer.weights, means, [own.cov.toArray() for own in peer.gaussians]),
+        log_likelihood(rows, list(shares), list(centers), [own @ own.T for own in roots]),
+    )
+    lines = (
+        ["Mixture", f"{seconds:.1f}", ""],
+        ["MLlib's GaussianMixture", f"{peer_seconds:.1f}", f"{peer_seconds / seconds:.1f}×"],
+        ["the planted classes", "", ""],
+    )
     print_table(
-        f"An analysis of {rows:,} × 24 mixed columns in Parquet, tilt {tilt}", header, lines
+        f"A mixture of {K} tilted classes with full covariances, {rows:,} × {WIDTH}",
+        ["Fit", "Seconds", "Over ours", "Log-likelihood of a row"],
+        [[*line, f"{own:.3f}"] for line, own in zip(lines, likelihoods, strict=True)],
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000, help="0 skips MLlib")
+    parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--peer-iterations", type=int, default=100, help="MLlib's maxIter")
-    parser.add_argument("--analysis-rows", type=int, default=10_000_000, help="0 skips that")
-    parser.add_argument("--repeats", type=int, default=3, help="of each analysis")
-    parser.add_argument(
-        "--tilts", type=float, nargs="+", default=[0.7, 0.0], help="see write_table"
-    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", sp.SparkprotoWarning)
-    spark = start_spark()
-    if options.rows:
-        against_mllib(spark, options.rows, options.peer_iterations)
-    if options.analysis_rows:
-        for tilt in options.tilts:
-            added_time(spark, options.analysis_rows, options.repeats, tilt)
+    against_mllib(start_spark(), options.rows, options.peer_iterations)
 
 
 if __name__ == "__main__":
