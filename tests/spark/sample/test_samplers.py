@@ -173,7 +173,7 @@ def test_no_method_on_all_the_rows_is_too_long_for_the_jvm_to_compile(
     odds = Odds(9, 0.1, 0.1, 0.1, 1.0, far, [], {}, 1.0, [], False)
     # What a caller selects from the sample has to be in a later stage.
     long_sum = " + ".join(f"sin(`{STANDS_FOR}` + {at})" for at in range(60))
-    for query in (queries[0], sampler.sample(odds, 0).selectExpr("*", long_sum)):
+    for query in (queries[0], sampler.sample(odds, 0).selectExpr(long_sum, "*")):
         stages = query._jdf.queryExecution().debug().codegenToSeq()
         described = [stages.apply(at) for at in range(stages.size())]
         sizes = [
