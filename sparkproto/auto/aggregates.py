@@ -37,7 +37,9 @@ def findings_without_rows(findings: Findings, clustered: Container[str]) -> Find
         findings,
         totals=totals,
         clusters=clusters,
-        profile=[_quartiles(found, sizes[found["cluster"]]) for found in findings.profile],
+        profile=[
+            _quartiles(found, findings.clusters[found["cluster"]]) for found in findings.profile
+        ],
         typical=[],
         worst=[],
         picture=binned(Picture(**findings.picture), drawn)._asdict(),
@@ -112,8 +114,11 @@ def _without_figures(cluster: Record) -> str:
     return cluster["description"] if traits == [] else "; ".join(traits or ())
 
 
-def _quartiles(found: Record, rows: int) -> Record:
+def _quartiles(found: Record, cluster: Record) -> Record:
     names = ("q1", "median", "q3")
-    if found["median"] is None or round(rows * (1 - found["missing"])) < MIN_ROWS:
+    if found["median"] is None or round(cluster["size"] * (1 - found["missing"])) < MIN_ROWS:
         return found | dict.fromkeys(names)
-    return found | {name: coarsened(found[name], found["q3"] - found["q1"]) for name in names}
+    spread = found["q3"] - found["q1"]
+    if not spread and cluster["weight"] != cluster["size"]:  # One heavy row may be all three.
+        spread = abs(found["median"]) / 10
+    return found | {name: coarsened(found[name], spread) for name in names}

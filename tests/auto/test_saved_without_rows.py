@@ -236,3 +236,11 @@ def test_nor_does_an_old_folder_of_groups(tmp_path):
     sent = cloudpickle.loads(cloudpickle.dumps(old)).modelFor(*key)
     assert "The real rows" not in sent.report().html
     pd.testing.assert_frame_equal(sent.centers, old.modelFor(*key).centers)
+
+
+def test_a_row_with_most_of_the_weight_is_not_saved_as_a_quartile(tmp_path):
+    table = staff()[:-1].assign(w=1.0)
+    table.loc[7, "w"] = 1000
+    model = AutoClustering(k=2, featuresCols=["salary", "age"], weightCol="w").fit(table)
+    save_locally(model, tmp_path / "m")
+    assert recovered(numbers_in(text_of(tmp_path / "m")), table, model) == 0
