@@ -108,7 +108,7 @@ def _members(cls: type) -> str:
         rows = {f.name: (f.name, remarks.get(f.name, "")) for f in dataclasses.fields(cls)}
     for base in (base for base in cls.__mro__ if base.__module__.startswith("sparkproto.")):
         for name, member in vars(base).items():
-            if name in described or re.match("[gs]et[A-Z]|read$|write$|copy$", name):
+            if name in described or re.match("[gs]et[A-Z]|read$|write$|copy$|params$", name):
                 continue
             if isinstance(member, property | cached_property):
                 rows.setdefault(name, (name, member.__doc__ or ""))
