@@ -9,7 +9,7 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install "numpy>=1.23" "scipy>=1.10" "pyarrow>=11" "pandas>=1.5,<3" "numba>=0.61"
+# MAGIC %pip install "numpy>=1.23" "scipy>=1.10" "pyarrow>=11" "pandas>=1.5" "numba>=0.61"
 # MAGIC %pip install "matplotlib>=3.6" "jinja2>=3" "tqdm>=4.66"
 # MAGIC %pip install "openpyxl>=3.1" "chardet>=7.8" "clevercsv>=0.8"
 # MAGIC %pip install --no-deps /Volumes/main/default/libraries/sparkproto-0.3.0-py3-none-any.whl

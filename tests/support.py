@@ -71,6 +71,11 @@ def naive_cost(x, centers, metric, weights=1.0):
     return float((naive_distances(x, centers, metric).min(axis=1) * weights).sum())
 
 
+def cells(column):
+    """With None for a missing one, which pandas 3 holds as NaN in text."""
+    return [None if pd.isna(cell) else cell for cell in column]
+
+
 def ordered(centers):
     centers = np.asarray(centers)
     return centers[np.lexsort(centers.T[::-1])]

@@ -59,7 +59,6 @@ class Scorer:
             made += [output.name for output in step.outputs]
         #: Vectors of features that only lead to a later stage.
         self._hidden = {s.layout.names[0] for s in self._steps if s.layout.kind != "columns"}
-        self._outputs = pd.Index([name for name in made if name not in self._hidden])
         self._is_packed = len(self._inputs) == 1 and self._inputs[0] in self._hidden
 
     @property
@@ -75,7 +74,7 @@ class Scorer:
         frame's index, and a missing value wherever `transform` gives null.
         """
         rows, index = held_rows(table, self._inputs, self._is_packed)
-        results = []
+        results = {}
         for step in self._joined_steps:
             read = step.columns
             is_vector = isinstance(read.features, str) and not read.made_by
@@ -88,9 +87,8 @@ class Scorer:
                 if found.dtype.kind in "biuf":
                     rows.added[name] = spread(found, kept, np.nan, np.float64)
                 if name not in self._hidden:
-                    results.append(as_column(found, kept))
-        # The constructor's checks would take a third of the time of one row.
-        return pd.DataFrame._from_arrays(results, self._outputs.view(), index, None, False)
+                    results[name] = as_column(found, kept)
+        return pd.DataFrame(results, index, copy=False)
 
     def to_pmml(self, path: str | os.PathLike[str] | None = None) -> str:
         """A PMML 4.4 document that gives each row's cluster. It is also written to any `path`.

@@ -11,6 +11,7 @@ import sparkproto as sp
 from sparkproto.spark import session
 from tests.cli.running import run
 from tests.io.saving import PENGUINS, penguins, saved
+from tests.support import cells
 
 FOLDERS = ["slot=10%3A00/shop=12", "slot=__HIVE_DEFAULT_PARTITION__/shop=AB", "slot=Zürich/shop=7"]
 EXPECTED = {"x": [0.5, 1.5, 2.5], "slot": ["10:00", None, "Zürich"], "shop": ["12", "AB", "7"]}
@@ -22,7 +23,7 @@ def part(folder, name, **columns):
 
 def as_lists(frame):
     frame = frame if isinstance(frame, pd.DataFrame) else frame.toPandas()
-    return frame.sort_values("x").to_dict("list")
+    return {name: cells(column) for name, column in frame.sort_values("x").items()}
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from sparkproto.auto.columns.choice import Selection
 from sparkproto.io import labelled_parser
 from tests.cli.running import rows_of, run, summary_of
 from tests.io.saving import MEASURES, left_out, names, penguins, read, saved
-from tests.support import ROOT
+from tests.support import ROOT, cells
 
 pyreadstat = pytest.importorskip("pyreadstat")
 
@@ -59,8 +59,8 @@ def survey(folder, name="survey.sav", **columns):
 
 def test_labels_make_categories_and_declared_values_are_missing(tmp_path):
     rows, choice, notes = read(survey(tmp_path))
-    assert rows["region"].tolist() == ["Biscoe", "Dream", "Torgersen", None, "Biscoe", "Dream"]
-    assert rows["town"].tolist() == ["Åbo", "Kemi", None, "Åbo", None, "Kemi"]
+    assert cells(rows["region"]) == ["Biscoe", "Dream", "Torgersen", None, "Biscoe", "Dream"]
+    assert cells(rows["town"]) == ["Åbo", "Kemi", None, "Åbo", None, "Kemi"]
     np.testing.assert_array_equal(rows["trust"], [0, 4, 10, 7, np.nan, 3])
     np.testing.assert_array_equal(rows["pay"], [10.5, np.nan, 12, np.nan, 11, 14])
     assert names(choice.features) == ["often", "trust", "pay"]
@@ -76,7 +76,7 @@ def test_the_user_has_the_last_word_on_codes_and_labels(tmp_path):
     )
     assert names(choice.features) == ["region", "pay"]
     assert rows["often"].tolist()[:3] == ["Never", "Sometimes", "Often"]
-    assert rows["trust"].tolist() == ["None", "4", "Full", "7", None, "3"]
+    assert cells(rows["trust"]) == ["None", "4", "Full", "7", None, "3"]
 
 
 def test_stata_files_of_another_writer_read_as_pandas_reads_them(tmp_path):
@@ -99,7 +99,7 @@ def test_statas_lettered_missing_values_are_missing(tmp_path):
     )
     rows = read(saved(tmp_path, "t.dta.gz", gzip.compress((tmp_path / "t.dta").read_bytes())))[0]
     np.testing.assert_array_equal(rows["x"], [1, np.nan, 3, np.nan])
-    assert rows["g"].tolist() == ["No", "Yes", None, "No"]
+    assert cells(rows["g"]) == ["No", "Yes", None, "No"]
 
 
 def test_a_sas_table_takes_its_labels_from_the_catalog_beside_it(tmp_path):

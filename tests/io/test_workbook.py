@@ -7,6 +7,7 @@ import pytest
 
 from sparkproto import open_table
 from tests.io.saving import left_out, names, read, saved
+from tests.support import cells
 
 
 def book(rows, *merged):
@@ -30,7 +31,7 @@ def test_a_merged_region_fills_its_cells_and_a_blank_stays_blank(reading):
     ]
     data = book([["region", "x", "rate"], *body], "A2:A101", "A102:A201", "C2:C4")
     rows, _, notes = reading(data)
-    assert rows["region"].tolist() == ["North"] * 100 + ["South"] * 100 + [None] * 3
+    assert cells(rows["region"]) == ["North"] * 100 + ["South"] * 100 + [None] * 3
     assert rows["rate"].dropna().tolist() == [7.5] * 3
     assert "3 merged regions" in notes
 

@@ -77,8 +77,7 @@ def test_missing_values_and_unseen_levels_are_drift():
     assert moved["where"].to_dict() == {"spend": "missing", "plan": "missing or unseen"}
     rows = shoppers(5000, 1, missing=0.1)
     assert set(fitted().drift(rows).columns["where"]) == {"missing", "missing or unseen"}
-    rows[:] = None
-    assert fitted().drift(rows).misfits == 1
+    assert fitted().drift(rows.iloc[:0].reindex(rows.index)).misfits == 1
 
 
 def test_weights_count_in_the_shares_but_their_unit_is_no_evidence():

@@ -4,7 +4,7 @@ import pytest
 from sparkproto import AutoClustering, AutoClusteringModel, load_scorer, report
 from sparkproto.auto.segments.names import _suggested
 from tests.segments_support import by_spend, fitted, shoppers
-from tests.support import ROOT, save_locally
+from tests.support import ROOT, cells, save_locally
 
 ODD = '<b>O\'Neil & "Co" \\ ${x} é'
 
@@ -33,7 +33,7 @@ def test_names_reach_the_rows_the_report_and_the_saved_model(tmp_path, no_pictur
     loaded = AutoClusteringModel.read().local().load(str(tmp_path / "m"))
     for found in (loaded.transform(rows), load_scorer(tmp_path / "m").predict(rows)):
         expected = [None, *(model.names[n] for n in found["prediction"][1:])]
-        assert found["clusterName"].tolist() == expected
+        assert cells(found["clusterName"]) == expected
     for shown in (loaded.report(), report(loaded, rows)):
         assert shown.summary["names"] == list(model.names.values())
         assert "&lt;b&gt;O" in shown.html
