@@ -6,7 +6,7 @@ import argparse
 import statistics
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -64,17 +64,19 @@ def stored_table(rows: int, tilt: float = 0.0) -> Iterator[str]:
         yield folder
 
 
-def mllib_pipeline() -> Pipeline:
-    filled = [f"{name}_filled" for name in NUMBERS]
-    indexed, hot = ([f"{name}_{stage}" for name in LEVELS] for stage in ("index", "hot"))
+def mllib_pipeline(
+    numbers: Iterable[str] = NUMBERS, levels: Iterable[str] = LEVELS, k: int = GROUPS
+) -> Pipeline:
+    filled = [f"{name}_filled" for name in numbers]
+    indexed, hot = ([f"{name}_{stage}" for name in levels] for stage in ("index", "hot"))
     stages: list[Any] = [
-        feature.Imputer(inputCols=NUMBERS, outputCols=filled),
-        feature.StringIndexer(inputCols=list(LEVELS), outputCols=indexed, handleInvalid="keep"),
+        feature.Imputer(inputCols=list(numbers), outputCols=filled),
+        feature.StringIndexer(inputCols=list(levels), outputCols=indexed, handleInvalid="keep"),
         feature.OneHotEncoder(inputCols=indexed, outputCols=hot),
         feature.VectorAssembler(inputCols=filled, outputCol="numbers"),
         feature.StandardScaler(inputCol="numbers", outputCol="scaled"),
         feature.VectorAssembler(inputCols=["scaled", *hot], outputCol="features"),
-        clustering.KMeans(k=GROUPS, seed=0),
+        clustering.KMeans(k=k, seed=0),
     ]
     return Pipeline(stages=stages)
 

@@ -23,11 +23,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pyspark.ml import Pipeline, PipelineModel, clustering, feature
+from pyspark.ml import PipelineModel
 from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 import sparkproto as sp
+from jobs.benchmarks.bench_analysis import mllib_pipeline
 from jobs.benchmarks.common import bare_scan, print_table, python, start_spark, timed
 
 Calls: TypeAlias = dict[str, Callable[[], Any]]
@@ -230,18 +231,7 @@ def in_scikit_learn(file: Path, saved: str) -> Calls:
 
 def in_mllib(file: Path, saved: str) -> Calls:
     frame = session(False).read.parquet(str(file))
-    filled = [f"{name}_filled" for name in NUMBERS]
-    indexed, hot = ([f"{name}_{stage}" for name in LEVELS] for stage in ("index", "hot"))
-    stages: list[Any] = [
-        feature.Imputer(inputCols=NUMBERS, outputCols=filled),
-        feature.StringIndexer(inputCols=list(LEVELS), outputCols=indexed, handleInvalid="keep"),
-        feature.OneHotEncoder(inputCols=indexed, outputCols=hot),
-        feature.VectorAssembler(inputCols=filled, outputCol="numbers"),
-        feature.StandardScaler(inputCol="numbers", outputCol="scaled"),
-        feature.VectorAssembler(inputCols=["scaled", *hot], outputCol="features"),
-        clustering.KMeans(k=K, seed=0),
-    ]
-    fit = cache(partial(Pipeline(stages=stages).fit, frame))
+    fit = cache(partial(mllib_pipeline(NUMBERS, LEVELS, K).fit, frame))
 
     def fit_anew() -> None:
         fit.cache_clear()
