@@ -23,7 +23,12 @@ _STEP = 0.05
 
 
 def off_the_rows(assignment: Assignment) -> Plan[Assignment]:
-    """A center that lies on a row moves a little, unless `MIN_ROWS` rows share that place."""
+    """A center that lies on a row moves a little, unless `MIN_ROWS` rows share that place.
+
+    Medians by coordinate stay, since each of their coordinates is some row's value by definition.
+    """
+    if assignment.metric.is_absolute:
+        return assignment
     at_center = yield scan(_count_at_centers, assignment)
     if at_center is None:
         return assignment
