@@ -18,7 +18,7 @@ def test_the_defaults_beat_the_textbook_recipe():
     assert min(scores[TABLES.index(name)] for name in ("leaves", "oils")) >= 0.4
     assert np.count_nonzero(scores < textbook - 0.15) <= 2
     noisy = [adjusted_rand_score(y, ours(with_noise(x))[1]) for x, y in map(labelled, TABLES)]
-    assert np.mean(noisy) >= scores.mean() - 0.03  # The smallest tables cannot rule noise out.
+    assert np.mean(noisy) >= 0.60
 
 
 @pytest.mark.parametrize("name", ["s1", "s2", "s3", "a1", "unbalance", "dim032"])

@@ -35,7 +35,8 @@ print(json.dumps([clusters, model.report().summary]))
 def test_holes_text_and_weights(tmp_path, request):
     table = public_table("pisa2012_schools")
     # Copies of a row that lie in different partitions are sampled apart, which changes the seeds.
-    table = table.drop_duplicates(table.columns.difference(["SCHOOLID", "W_FSCHWT"]))
+    # Light countries are pooled, so rows that differ only in theirs are copies too.
+    table = table.drop_duplicates(table.columns.difference(["CNT", "SCHOOLID", "W_FSCHWT"]))
     table = table.rename_axis("id").reset_index()
     table.to_parquet(tmp_path / "schools.parquet")
     flags = ["--weight", "W_FSCHWT", "--max-k", 6]

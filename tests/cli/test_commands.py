@@ -107,7 +107,7 @@ def test_a_failed_run_leaves_the_old_results_whole(spark, tmp_path, monkeypatch,
     run(*words, "--k", 2)
     old, before = files(), cached(spark)
     with monkeypatch.context() as patch:
-        patch.setattr(report, "render", lambda *_: 1 / 0)
+        patch.setattr(report, "render", lambda *_, **__: 1 / 0)
         assert main([*words, "--k", "3"]) == 1
     assert capsys.readouterr().err.splitlines()[-1].startswith("sparkproto: division by zero")
     assert (files(), cached(spark)) == (old, before)
