@@ -23,12 +23,7 @@ _STEP = 0.05
 
 
 def off_the_rows(assignment: Assignment) -> Plan[Assignment]:
-    """A center that lies on a row moves a little, unless `MIN_ROWS` rows share that place.
-
-    Medians by coordinate stay, since each of their coordinates is some row's value by definition.
-    """
-    if assignment.metric.is_absolute:
-        return assignment
+    """A center that lies on a row moves a little, unless `MIN_ROWS` rows share that place."""
     at_center = yield scan(_count_at_centers, assignment)
     if at_center is None:
         return assignment

@@ -300,8 +300,11 @@ def _cluster(
 
 
 def with_centers_off_rows(model: ClusteringModel, features: Source) -> ClusteringModel:
-    """Centers that meet size limits stay, since a move could break those."""
-    if type(model.assignment) is not Assignment:
+    """Centers that meet size limits stay, since a move could break those.
+
+    So do medians by coordinate, each of which is some row's value by definition.
+    """
+    if type(model.assignment) is not Assignment or model.assignment.metric.is_absolute:
         return model
     return model.with_assignment(features.data.run(off_the_rows(model.assignment)))
 
