@@ -81,7 +81,7 @@ bench: bench-clustering bench-large_k
 bench-%: peers
 	$(BIN)/python -m jobs.benchmarks.bench_$* $(ARGS)
 
-# Writes the tables of docs/measurements.md, in about 50 minutes; ARGS="small scorer" writes only those.
+# Writes the tables of docs/measurements.md, in about an hour; ARGS="small scorer" writes only those.
 measurements: peers
 	$(BIN)/python -m jobs.build_measurements $(ARGS)
 

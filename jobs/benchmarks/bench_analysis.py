@@ -27,7 +27,7 @@ from jobs.benchmarks.common import bare_scan, peak_megabytes, print_table, start
 NUMBERS = [f"x{at}" for at in range(16)]
 LEVELS = {f"c{at}": count for at, count in enumerate((2, 2, 3, 4, 5, 6, 8, 12))}
 GROUPS, FILE_ROWS = 6, 500_000
-TILT = 0.7
+TILT = 1.5  #: enough for the default to give the clusters shapes
 SEEDS = 3  #: over which a cost is averaged
 
 Line = list[str]
@@ -127,7 +127,8 @@ def agreements(models: Sequence[Any], labelled: DataFrame) -> str:
 
 
 def warmed_up(frame: DataFrame, repeats: int) -> tuple[float, Any]:
-    sp.AutoClustering().fit(frame.limit(FILE_ROWS))
+    """It takes a whole fit, since the JVM compiles other code for a limited frame."""
+    sp.AutoClustering().fit(frame)
     return timed(partial(sp.AutoClustering().fit, frame), repeats)
 
 
